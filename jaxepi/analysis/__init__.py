@@ -1,0 +1,1 @@
+"""Equilibria, thresholds, extinction probabilities and stationary laws."""

@@ -1,0 +1,1 @@
+"""What a model is, and the checks and tracing tools that every layer shares."""

@@ -1,0 +1,92 @@
+"""Checks of users' arguments, each of which returns the value in its plain form."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import JaxepiError
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numbers(value: Any, name: str) -> np.ndarray:
+    """A finite float64 array."""
+    if is_traced(value):
+        raise JaxepiError(f"{name} must be a plain number here, not a value traced by jit, vmap or grad.")
+    try:
+        array = np.array(value)
+    except ValueError:
+        raise JaxepiError(f"{name} has rows of different lengths; make it rectangular.") from None
+    if array.dtype.kind not in "iuf":
+        raise JaxepiError(f"{name} must be a number or an array of numbers, not {value!r:.80}.")
+    if not np.isfinite(array).all():
+        raise JaxepiError(f"{name} must be finite, but it holds {array[~np.isfinite(array)].flat[0]}.")
+    return array.astype(np.float64)
+
+
+def number(value: Any, name: str, *, positive: bool = False, signed: bool = False) -> float:
+    """One finite number, by default zero or more."""
+    array = numbers(value, name)
+    if array.ndim:
+        raise JaxepiError(f"{name} must be one number, not an array of shape {array.shape}.")
+    if (array < 0 and not signed) or (positive and array <= 0):
+        raise JaxepiError(f"{name} must be {'positive' if positive else 'zero or more'}, not {array:g}.")
+    return float(array)
+
+
+def count(value: Any, name: str, low: int = 1, high: int = 2**62) -> int:
+    """A whole number; `1e6` will do."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        value = number(value, name, signed=True)
+    if value != math.floor(value) or not low <= value <= high:
+        raise JaxepiError(f"{name} must be a whole number from {low} to {high:.4g}, not {value}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise JaxepiError(f"{name} must be true or false, not {value!r:.80}.")
+    return bool(value)
+
+
+def names(value: Any, name: str) -> tuple[str, ...]:
+    """Distinct names, from one name or a list."""
+    if value is None or isinstance(value, str):
+        return () if value is None else (value,)
+    found = tuple(value) if isinstance(value, Iterable) else (value,)
+    if not all(isinstance(item, str) for item in found):
+        raise JaxepiError(f"{name} must be a list of names, not {value!r:.80}.")
+    return tuple(dict.fromkeys(found))
+
+
+def float_type(dtype: Any) -> str:
+    """`"float32"` or `"float64"`; by default JAX's own setting."""
+    if dtype is None:
+        return str(jnp.result_type(float))
+    with contextlib.suppress(TypeError):
+        if (name := np.dtype(dtype).name) in ("float32", "float64"):
+            return name
+    raise JaxepiError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+
+
+def precision(dtype: str) -> contextlib.AbstractContextManager[Any]:
+    """Compute in `dtype` in this thread, leaving JAX's global setting alone."""
+    return jax.enable_x64(dtype == "float64")
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Run small computations at once, in float64 and on the CPU, even inside a trace."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        device = None
+    with jax.core.eval_context(), precision("float64"), jax.default_device(device):
+        yield

@@ -1,0 +1,1 @@
+"""Noise, schemes, the time loop, mergeable statistics, devices and checkpoints."""

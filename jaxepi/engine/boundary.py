@@ -1,0 +1,42 @@
+"""Holds states at zero without creating people."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core import guards
+from ..core.equations import State
+from ..core.structure import Pool
+
+
+def any_negative(y: State, names: Sequence[str]) -> Array:
+    return functools.reduce(operator.or_, [(y[name] < 0).any() for name in names], jnp.array(False))
+
+
+def held(y: State, names: Sequence[str]) -> State:
+    # y - y rather than 0, so that a path that has reached -inf still counts as failed.
+    return {**y, **{name: jnp.where(y[name] < 0, y[name] - y[name], y[name]) for name in names}}
+
+
+def repaid(before: State, after: State, pool: Pool) -> State:
+    """`after`, with what its states overdrew taken back from those that gained in the step.
+
+    What left the pool altogether counts as a gain of the outside world. The gains are never
+    less than the overdraft, so no state is pushed below its value in `before`.
+    """
+
+    def total(values: State) -> Array:
+        return functools.reduce(operator.add, [v if pool.elementwise else v.sum() for v in values.values()])
+
+    def positive(value: Array) -> Array:
+        return jnp.where(value > 0, value, 0)
+
+    change = {name: after[name] - before[name] for name in pool.states}
+    gains = {name: positive(value) for name, value in change.items()}
+    overdraft = total({name: positive(-after[name]) for name in pool.states})
+    share = guards.divide(overdraft, total(gains) + positive(-total(change)))
+    share = jnp.where(share > 1, 1, share)
+    return {**after, **{name: after[name] - share * gains[name] for name in pool.states}}

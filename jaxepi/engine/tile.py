@@ -1,0 +1,81 @@
+"""Runs a tile: some paths at some parameter values, side by side along a last axis of lanes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.equations import State
+from ..core.model import Model, assign
+from ..core.staging import Staged
+from . import backend
+from .clock import Clock
+from .loop import asked, march
+from .noise import Counted, components
+from .walkers import Walker
+
+
+class Lanes:
+    """A walker on `width` lanes. `varied` has each lane's own values, with the lanes last."""
+
+    def __init__(self, walker: Walker, model: Model, varied: State, width: int) -> None:
+        self.walker, self.model, self.varied, self.width = walker, model, varied, width
+
+    def map(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(model, *args)` in each lane, with that lane's model."""
+
+        def one(varied: State, *mine: Any) -> Any:
+            return function(assign(self.model, varied), *mine)
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1, axis_size=self.width)(self.varied, *args)
+
+    def observe(self, walk: Any, t: Array) -> Any:
+        return self.map(lambda model, mine: self.walker.observe(model, mine, t), walk)
+
+    def run(
+        self, clock: Clock, noise: Any, shape: backend.Shape, pause: Callable[[Any, Array], tuple[Any, Any]]
+    ) -> tuple[Any, Any]:
+        """What is seen at the end, and what `pause(walk, t)` recorded at the clock's times."""
+
+        def step(walk: Any, t: Array, h: Array, dw: Array) -> Any:
+            return self.map(lambda model, mine, dw: self.walker.advance(model, mine, t, h, dw), walk, dw)
+
+        walk = jax.tree.map(
+            lambda leaf: leaf.astype(leaf.dtype), self.map(self.walker.begin)
+        )  # no weak types
+        size, scalar = len(components(self.model._structure.noises, self.walker.streams)), jnp.zeros(())
+        dw = jnp.zeros((size, self.width))
+        staged = Staged(step, walk, scalar, scalar, dw, looped=True)
+
+        if shape == "tiled":
+            staged.pack()
+            # Each state and each noise tends to bring one stored intermediate, such as a quotient.
+            operands = staged.arrays() + 2 * len(jax.tree.leaves(walk)) + size + 5
+
+            def tuned(*args: Any) -> Any:
+                return backend.fused(staged(*args), operands)
+
+            last, records = backend.one_kernel(
+                clock.steps > 0, lambda: march(tuned, pause, walk, clock, noise, shape)
+            )
+        else:
+            last, records = march(staged, pause, walk, clock, noise, shape)
+        return self.observe(last, clock.t_end), asked(clock, records)
+
+    def noise(self, key: Array, first: Array, paths: int) -> Counted:
+        """Noise for `paths` paths from number `first`, the same for each run of `paths` lanes."""
+        identifiers = components(self.model._structure.noises, self.walker.streams)
+        return Counted.make(key, identifiers, first, paths, self.width // paths)
+
+
+def tile_width(model: Model, streams: int = 1) -> int:
+    """Lanes in a CPU tile: enough to amortise the loops, and few enough to stay in cache."""
+    import os
+
+    if "W" in os.environ:
+        return int(os.environ["W"])
+    size = sum(np.size(value) for value in model.initial.values())
+    return 256 if size * streams <= 128 else 64

@@ -1,0 +1,139 @@
+"""What one path carries through the time loop, and what is read off it."""
+
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.equations import State
+from ..core.model import Model, infected_total, start
+from . import boundary
+from .crossing import Barrier, Passage, Place
+from .logspace import to_log
+from .noise import by_name
+from .schemes import Scheme, logged, take_step
+
+
+class Walker(Protocol):
+    """The loop's view of one path. `dw` has `streams` increments for each Brownian motion."""
+
+    @property
+    def streams(self) -> int: ...
+    def begin(self, model: Model) -> Any: ...
+    def advance(self, model: Model, walk: Any, t: Array, h: Array, dw: Array) -> Any: ...
+    def observe(self, model: Model, walk: Any, t: Array) -> Any: ...
+
+
+class Walk(NamedTuple):
+    """A state is held at zero when it is next read, so that XLA computes each step only once."""
+
+    y: State  # in the scheme's coordinates
+    lost: State | None  # what rounding has dropped from each state
+    passage: Passage | None
+    peak: tuple[Array, Array] | None  # the largest infected total so far, and when
+    clipped: Array
+
+
+class Seen(NamedTuple):
+    y: State
+    clipped: Array
+    extinct: Array | None
+    peak: tuple[Array, Array] | None
+
+
+class Path(eqx.Module):
+    """A path of the model itself."""
+
+    scheme: Scheme = eqx.field(static=True)
+    barrier: Barrier | None = None
+    repay: bool = eqx.field(static=True, default=True)  # may be off as long as nothing is clipped
+    compensate: bool = eqx.field(static=True, default=False)  # Kahan summation
+    peaks: bool = eqx.field(static=True, default=False)
+
+    @property
+    def streams(self) -> int:
+        return 1
+
+    def begin(self, model: Model) -> Walk:
+        logs, zero = logged(model, self.scheme), jnp.zeros(())
+        y = {name: to_log(x) if name in logs else x for name, x in start(model).items()}
+        return Walk(
+            y,
+            {name: jnp.zeros_like(value) for name, value in y.items()} if self.compensate else None,
+            None if self.barrier is None else self.barrier.begin(),
+            (zero - jnp.inf, zero) if self.peaks else None,
+            zero,
+        )
+
+    def natural(self, model: Model, y: State) -> State:
+        logs = logged(model, self.scheme)
+        return {name: jnp.exp(value) if name in logs else value for name, value in y.items()}
+
+    def _bounded(self, model: Model) -> list[str]:
+        return [name for name in model.states if name not in (*model.signed, *logged(model, self.scheme))]
+
+    def place(self, model: Model, y: State) -> Place:
+        assert self.barrier is not None
+        return self.barrier.place(model, logged(model, self.scheme), y)
+
+    def observe(self, model: Model, walk: Walk, t: Array) -> Seen:
+        bounded = self._bounded(model)
+        y, extinct, peak = boundary.held(walk.y, bounded), None, None
+        if self.barrier is not None and walk.passage is not None:
+            extinct = self.barrier.touched(walk.passage, self.place(model, y).distance)
+        if walk.peak is not None:
+            total = infected_total(model, self.natural(model, y))
+            peak = jnp.maximum(total, walk.peak[0]), jnp.where(total > walk.peak[0], t, walk.peak[1])
+        return Seen(y, jnp.where(boundary.any_negative(walk.y, bounded), 1, walk.clipped), extinct, peak)
+
+    def advance(self, model: Model, walk: Walk, t: Array, h: Array, dw: Array) -> Walk:
+        seen = self.observe(model, walk, t)
+        move = take_step(model, self.scheme, seen.y, t, h, by_name(model._structure.noises, dw))
+        change = move.change if walk.lost is None else {k: v + walk.lost[k] for k, v in move.change.items()}
+        y, lost, passage = {k: move.base[k] + v for k, v in change.items()}, None, None
+        if walk.lost is not None:
+            lost = {k: v - (y[k] - move.base[k]) for k, v in change.items()}
+        if self.barrier is not None and seen.extinct is not None:
+            passage = self.barrier.advance(model, seen.extinct, self.place(model, seen.y), move, h)
+        if self.repay:
+            y = self._repaid(model, seen.y, y)
+        return Walk(y, lost, passage, seen.peak, seen.clipped)
+
+    def _repaid(self, model: Model, before: State, after: State) -> State:
+        logs, bounded = logged(model, self.scheme), self._bounded(model)
+        for pool in model._structure.pools:
+            if any(name in bounded for name in pool.states):
+                old, new = self.natural(model, before), self.natural(model, after)
+                repaid = boundary.repaid(old, new, pool)
+                after = after | {
+                    k: jnp.where(repaid[k] < new[k], to_log(repaid[k]), after[k]) if k in logs else repaid[k]
+                    for k in pool.states
+                }
+        return after
+
+
+class Halved(eqx.Module):
+    """A walker twice on one Brownian motion: at the step itself, and at half of it.
+
+    The second stream fills in each step's midpoint, so the first path is the one that the
+    walker takes alone.
+    """
+
+    walker: Any
+
+    @property
+    def streams(self) -> int:
+        return 2
+
+    def begin(self, model: Model) -> tuple[Any, Any]:
+        return self.walker.begin(model), self.walker.begin(model)
+
+    def advance(self, model: Model, walk: tuple[Any, Any], t: Array, h: Array, dw: Array) -> tuple[Any, Any]:
+        whole, bend = jnp.split(dw, 2)
+        fine = self.walker.advance(model, walk[1], t, h / 2, (whole + bend) / 2)
+        fine = self.walker.advance(model, fine, t + h / 2, h / 2, (whole - bend) / 2)
+        return self.walker.advance(model, walk[0], t, h, whole), fine
+
+    def observe(self, model: Model, walk: tuple[Any, Any], t: Array) -> tuple[Any, Any]:
+        return self.walker.observe(model, walk[0], t), self.walker.observe(model, walk[1], t)

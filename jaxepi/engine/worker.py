@@ -1,0 +1,125 @@
+"""Turns a task into a tally, chunk by chunk, on one device."""
+
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core import checks
+from . import backend, kernels, quantiles
+from .clock import make_clock
+from .crossing import make_barrier
+from .job import Job
+from .layout import Layout
+from .ledger import Tally, Task
+from .moments import Moments
+from .noise import words
+from .outcomes import counting_infections
+from .walkers import Path
+
+
+class Stopped(Exception):
+    """The run is ending, and nobody waits for this task."""
+
+
+def chunks(first: int, count: int, most: int) -> Iterator[tuple[int, int]]:
+    """Runs of at most `most` paths, none of which crosses a multiple of 2³²."""
+    end = first + count
+    while first < end:
+        size = min(most, end - first, 2**32 - first % 2**32)
+        yield first, size
+        first += size
+
+
+def _by_point(values: list[Any], points: int, paths: int) -> np.ndarray:
+    """The first `paths` paths of a chunk's variables, on the host as [point, row, path]."""
+    parts = []
+    for v in values:
+        groups, _, rows, width, lanes = v.shape
+        if v.device.platform != "cpu":  # only what is needed leaves an accelerator
+            v = v[..., :paths]
+        v = np.asarray(v)[:, : -(-paths // lanes)]
+        parts.append(v.transpose(0, 3, 2, 1, 4).reshape(groups * width, rows, -1)[:points, :, :paths])
+    return np.concatenate(parts, 1)
+
+
+class Worker:
+    """Shared by a run's threads."""
+
+    def __init__(self, job: Job, layout: Layout, chunk_paths: int | None, compensate: bool) -> None:
+        self.job, self.chunk_paths, self.stop = job, chunk_paths, threading.Event()
+        self.model = counting_infections(job.model) if job.outcomes and job.model.transmission else job.model
+        structure = job.model._structure
+        barrier = None if job.level is None else make_barrier(job.model, job.level)
+        # Repaying overdrafts costs half the speed, so it waits until a path has been clipped.
+        repay = bool(structure.pools) and any(j.rough for j in structure.noises)
+        self.path = Path(job.scheme, barrier, repay, compensate, job.outcomes)
+        self.clock = make_clock(job.t_end, job.steps, job.times, backend.shape())
+        returned = len(job.distributed) if job.quantiles or job.kept else 0
+        kinds = tuple(v.kind for v in job.variables)
+        self.plan = kernels.Plan(layout, backend.shape(), kinds, returned, job.check_step)
+        self._compiled: dict[Any, threading.Lock | None] = {}
+
+    def _call(self, key: Any, function: Callable[..., Any], *args: Any) -> Any:
+        """Only one thread compiles each kernel for each device."""
+        lock = self._compiled.setdefault((function, key), threading.Lock())
+        if lock is None:
+            return function(*args)
+        with lock:
+            result = function(*args)
+        self._compiled[function, key] = None
+        return result
+
+    def tally(self, task: Task, scale: np.ndarray | None, final: bool, device: Any) -> Tally:
+        """With the points' histogram `scale` it counts into bins; with `final` it gives quantiles."""
+        with checks.precision(self.job.dtype), jax.default_device(device):
+            path = self.path
+            tally = self._tally(task, scale, path, device)
+            if tally is None:
+                self.path = Path(path.scheme, path.barrier, True, path.compensate, path.peaks)
+                tally = self._tally(task, scale, self.path, device)
+        assert tally is not None
+        if final and tally.values is not None:
+            found = quantiles.exact(tally.values, self.job.distributed, self.job.quantiles)
+            return tally._replace(values=None, quantiles=found.swapaxes(0, 1))
+        return tally
+
+    def _tally(self, task: Task, scale: np.ndarray | None, path: Path, device: Any) -> Tally | None:
+        """None if a path was clipped while overdrafts were not being repaid."""
+        job, plan, points = self.job, self.plan, task.end - task.begin
+        sampling = bool(job.quantiles) and scale is None
+        if sampling and job.paths > job.exact_paths:
+            plan = plan._replace(layout=plan.layout.narrowed(job.exact_paths))
+        padded = np.minimum(np.arange(plan.layout.block), points - 1)
+        varied = job.design.at(job.model, task.begin + padded)
+        inputs = jax.device_put((self.model, path, self.clock, varied, words(job.seed)))
+        if scale is not None:
+            scales = jax.device_put([scale[:, padded][..., v.rows] for v in job.distributed])
+            counts = jax.device_put(
+                [np.zeros(len(padded) * v.size * quantiles.BINS, np.int32) for v in job.distributed]
+            )
+        total, flags, taken = None, np.zeros((points, 2), np.int64), []
+        for first, count in chunks(task.first, task.count, min(plan.layout.paths, self.chunk_paths or 2**31)):
+            if self.stop.is_set():
+                raise Stopped
+            key, size = (device, plan, path.repay), np.int32(count)
+            sums, flagged, values = self._call(key, kernels.run_chunk, *inputs, words(first), size, plan)
+            if scale is not None:
+                counts = self._call(key, kernels.add_to_bins, counts, values, scales, size, plan)
+            moments = Moments.from_sums(np.asarray(sums)[:, :points], count)
+            total = moments if total is None else total.merge(moments)
+            flags += np.asarray(flagged)[:points]
+            if flags[:, 0].any() and job.model._structure.pools and not path.repay:
+                return None
+            if (wanted := count if sampling else min(count, job.kept - first)) > 0:
+                taken.append(_by_point(values, points, wanted))
+        assert total is not None
+        seen = np.concatenate(taken or [np.zeros((points, job.distributed_rows, 0))], -1)
+        kept = quantiles.natural(seen[..., : max(job.kept - task.first, 0)], job.distributed)
+        tally = Tally(task, total.mean, total.spread, flags, kept, seen if sampling else None)
+        if scale is None:
+            return tally
+        bins = [np.asarray(c).reshape(len(padded), -1, quantiles.BINS)[:points] for c in counts]
+        return tally._replace(counts=np.concatenate(bins, 1))

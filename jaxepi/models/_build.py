@@ -1,0 +1,38 @@
+"""What the built-ins share."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..core.errors import UnknownKeyword, hint
+from ..core.model import Model, Theory, altered
+
+
+def build(
+    name: str,
+    drift: Callable[..., Any],
+    diffusion: Callable[..., Any],
+    params: Mapping[str, float],
+    initial: Mapping[str, float],
+    values: Mapping[str, Any],
+    *,
+    infected: tuple[str, ...] = ("I",),
+    transmission: str = "beta",
+    theory: Callable[[Model], Theory] | None = None,
+    other_keywords: tuple[str, ...] = (),
+) -> Model:
+    """An ordinary `Model` whose parameters are all non-negative, with `values` over its defaults."""
+    known = [*params, *initial, *other_keywords]
+    for key in values:
+        if key not in known:
+            raise UnknownKeyword(f"Unknown keyword {key!r} for {name}. {hint(key, known)}")
+    model = Model(
+        drift,
+        diffusion,
+        params=params,
+        initial=initial,
+        infected=infected,
+        transmission=[transmission],
+        nonnegative=list(params),
+        name=name,
+    )
+    return altered(model.replace(**values), _theory=theory)

@@ -1,0 +1,49 @@
+"""SIR with logistic growth (Xu, Wang and Jiang, 2025)."""
+
+from typing import Any
+
+from ..core.model import Model, Theory
+from ._build import build
+
+
+def drift(t: Any, x: Any, p: Any) -> dict[str, Any]:
+    S, I = x["S"], x["I"]
+    infections = p["beta"] * S * I
+    return {
+        "S": p["r"] * S * (1 - (S + I) / p["K"]) - infections,
+        "I": infections - (p["mu"] + p["gamma"] + p["alpha"]) * I,
+    }
+
+
+def diffusion(t: Any, x: Any, p: Any) -> dict[str, Any]:
+    return {"B1": {"S": p["sigma1"] * x["S"]}, "B2": {"I": p["sigma2"] * x["I"]}}
+
+
+def sir_logistic(**values: Any) -> Model:
+    """SIR with logistic growth, and independent noise in proportion to S and to I.
+
+    The recovered do not feed back, and are left out:
+
+        dS = [rS(1 − (S + I)/K) − βSI] dt + σ1 S dB1
+        dI = [βSI − (μ + γ + α)I] dt + σ2 I dB2
+    """
+    params = dict(r=0.6, K=0.9, beta=0.9, mu=0.2, gamma=0.2, alpha=0.1, sigma1=0.05**0.5, sigma2=0.05**0.5)
+    return build("sir_logistic", drift, diffusion, params, dict(S=0.6, I=0.8), values, theory=theory)
+
+
+def theory(model: Model) -> Theory:
+    """The paper's closed forms, and which of its theorems applies."""
+    r, K, beta, mu, gamma, alpha, sigma1, sigma2 = model.params.values()
+    m = mu + gamma + alpha
+    if r <= sigma1**2 / 2:
+        return Theory(
+            {"R0": beta * K / m}, ["r ≤ σ1²/2: the hosts die out (lemma 3.1), and R0^S does not apply."]
+        )
+    stochastic = beta * K * (r - sigma1**2 / 2) / (r * (m + sigma2**2 / 2))
+    if stochastic < 1:
+        found = "Theorem 3.1 proves extinction: R0^S < 1."
+    elif stochastic > 1:
+        found = "Theorem 4.1 proves a stationary law: R0^S > 1."
+    else:
+        found = "No theorem applies: R0^S = 1."
+    return Theory({"R0": beta * K / m, "R0^S": stochastic}, [found], stochastic)

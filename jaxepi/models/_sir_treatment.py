@@ -1,0 +1,44 @@
+"""SIR with saturated treatment, reconstructed from the introduction of Liu, Li and Kuang (2023)."""
+
+from typing import Any
+
+from ..core.model import Model, Theory
+from ._build import build
+
+
+def drift(t: Any, x: Any, p: Any) -> dict[str, Any]:
+    S, I, R = x["S"], x["I"], x["R"]
+    infections = p["beta"] * S * I / (1 + p["alpha"] * I**2)
+    treated = p["a"] * I / (1 + p["b"] * I)
+    return {
+        "S": p["r"] * S * (1 - S / p["K"]) - infections,
+        "I": infections - (p["mu"] + p["delta"] + p["gamma"]) * I - treated,
+        "R": p["gamma"] * I + treated - p["mu"] * R,
+    }
+
+
+def diffusion(t: Any, x: Any, p: Any) -> dict[str, Any]:
+    return {f"B{i}": {name: p[f"sigma{i}"] * x[name]} for i, name in enumerate("SIR", 1)}
+
+
+def sir_treatment(**values: Any) -> Model:
+    """SIR with logistic growth, non-monotone incidence and saturated treatment.
+
+    The equations and defaults are a reconstruction from the three parts that the paper names:
+
+        dS = [rS(1 − S/K) − βSI/(1 + αI²)] dt + σ1 S dB1
+        dI = [βSI/(1 + αI²) − (μ + δ + γ)I − aI/(1 + bI)] dt + σ2 I dB2
+        dR = [γI + aI/(1 + bI) − μR] dt + σ3 R dB3
+    """
+    params = dict(r=0.6, K=2.0, beta=0.5, alpha=0.5, mu=0.1, delta=0.1, gamma=0.1, a=0.3, b=2.0)
+    params |= dict(sigma1=0.2, sigma2=0.2, sigma3=0.2)
+    return build("sir_treatment", drift, diffusion, params, dict(S=1.0, I=0.5, R=0.2), values, theory=theory)
+
+
+def theory(model: Model) -> Theory:
+    """Closed forms derived for the reconstructed equations."""
+    r, K, beta, _, mu, delta, gamma, a, _, sigma1, sigma2, _ = model.params.values()
+    exits = mu + delta + gamma + a
+    stochastic = beta * K * max(1 - sigma1**2 / (2 * r), 0) / (exits + sigma2**2 / 2)
+    note = "No theorem is checked: the equations are a reconstruction, and these closed forms are derived."
+    return Theory({"R0": beta * K / exits, "R0^S": stochastic}, [note], stochastic)

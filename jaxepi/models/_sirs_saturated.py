@@ -1,0 +1,55 @@
+"""SIRS with saturated incidence, and noise around the endemic equilibrium."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..core.model import Model, Theory
+from ._build import build
+
+
+def equilibrium(p: Any) -> dict[str, Any]:
+    """E*, or the disease-free state that it merges into when R0 ≤ 1."""
+    b, d, k, alpha, gamma, mu = (p[name] for name in ("b", "d", "k", "alpha", "gamma", "mu"))
+    excess = jnp.maximum(b * k - d * (d + mu), 0)
+    I = (d + gamma) * excess / (d * (alpha * (d + mu) * (d + gamma) + k * (d + mu + gamma)))
+    R = mu * I / (d + gamma)
+    return {"S": b / d - I - R, "I": I, "R": R}
+
+
+def drift(t: Any, x: Any, p: Any) -> dict[str, Any]:
+    S, I, R = x["S"], x["I"], x["R"]
+    infections = p["k"] * S * I / (1 + p["alpha"] * I)
+    return {
+        "S": p["b"] - p["d"] * S - infections + p["gamma"] * R,
+        "I": infections - (p["d"] + p["mu"]) * I,
+        "R": p["mu"] * I - (p["d"] + p["gamma"]) * R,
+    }
+
+
+def diffusion(t: Any, x: Any, p: Any) -> dict[str, Any]:
+    star = equilibrium(p)
+    return {"B": {name: p[f"sigma{i}"] * (x[name] - star[name]) for i, name in enumerate("SIR", 1)}}
+
+
+def sirs_saturated(**values: Any) -> Model:
+    """SIRS with saturated incidence, and one noise around the endemic equilibrium.
+
+    E* = (S*, I*, R*) follows the parameters:
+
+        dS = [b − dS − kSI/(1 + αI) + γR] dt + σ1 (S − S*) dB
+        dI = [kSI/(1 + αI) − (d + μ)I] dt + σ2 (I − I*) dB
+        dR = [μI − (d + γ)R] dt + σ3 (R − R*) dB
+    """
+    params = dict(b=1.0, d=0.2, k=1.0, alpha=0.5, gamma=0.25, mu=0.3, sigma1=0.05, sigma2=0.01, sigma3=0.03)
+    initial = dict(S=1.35, I=0.9, R=0.45)
+    return build("sirs_saturated", drift, diffusion, params, initial, values, transmission="k", theory=theory)
+
+
+def theory(model: Model) -> Theory:
+    """The paper's closed forms, and whether its permanence condition holds."""
+    b, d, k, _, _, mu, *sigmas = model.params.values()
+    values = {"R0": b * k / (d * (d + mu)), "max sigma^2": max(sigmas) ** 2, "2(b - d)": 2 * (b - d)}
+    if values["max sigma^2"] < values["2(b - d)"]:
+        return Theory(values, ["The permanence condition of theorem 9 holds: max σ² < 2(b − d)."])
+    return Theory(values, ["No theorem applies: the permanence condition max σ² < 2(b − d) does not hold."])
