@@ -20,7 +20,7 @@ class Named(dict[str, Any]):
     """A read-only dict that keeps its order as a pytree and suggests the nearest name."""
 
     def __missing__(self, name: str) -> NoReturn:
-        raise UnknownName(f"Unknown name {name!r}. {hint(name, self)}")
+        raise UnknownName(f"Unknown name {name!r}. {hint(name, self)}", name)
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("A model is immutable; use model.replace(name=value).")

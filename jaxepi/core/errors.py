@@ -24,6 +24,10 @@ class JaxepiWarning(UserWarning):
 class UnknownName(JaxepiError, KeyError):
     """A failed look-up, which code that expects a mapping can catch as a `KeyError`."""
 
+    def __init__(self, message: str, name: object = None) -> None:
+        super().__init__(message)
+        self.name = name
+
     __str__ = ValueError.__str__
 
 

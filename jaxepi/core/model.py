@@ -1,9 +1,10 @@
 """What a model is."""
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,11 +14,12 @@ from jax import Array
 
 from . import checks
 from .equations import Equations, Named, State
-from .errors import JaxepiError, require_known, suggests_keywords
+from .errors import JaxepiError, UnknownName, require_known, suggests_keywords
 from .staging import Staged
 from .structure import Pool, Structure, examine
 
-Start = Callable[[Mapping[str, Any]], Any]
+T = TypeVar("T")
+Starts = tuple[tuple[str, Callable[[Mapping[str, Any]], Any]], ...]  # initial values that follow others
 
 
 class Theory(NamedTuple):
@@ -97,7 +99,7 @@ class Model(eqx.Module):
     nonnegative: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[tuple[str, tuple[Hashable, ...]], ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
-    _starts: tuple[tuple[str, Start], ...] = eqx.field(static=True, repr=False)
+    _starts: Starts = eqx.field(static=True, repr=False)
     _structure: Structure = eqx.field(static=True, repr=False)
     _theory: Callable[["Model"], Theory] | None = eqx.field(static=True, repr=False)
 
@@ -134,8 +136,8 @@ class Model(eqx.Module):
         require_known([self.calculus], ["ito", "stratonovich"], "calculus")
         self.name, self._theory = str(name), None
         self.params = Named({k: _leaf(v, f"The parameter {k!r}") for k, v in params.items()})
-        self._starts = tuple((k, v) for k, v in initial.items() if callable(v))
-        self.initial = _settled(self.params, initial, self._starts)
+        rules = tuple((k, v) for k, v in initial.items() if callable(v))
+        self.initial, self._starts = _settled(self.params, initial, rules)
         self.groups = _labels(groups or {})
         require_signs(self, {**self.params, **self.initial})
         self._structure = examine(
@@ -160,7 +162,7 @@ class Model(eqx.Module):
         require_known(values, current, "parameter or state")
         leaves = {k: _shaped(_leaf(v, repr(k)), np.shape(current[k]), k) for k, v in values.items()}
         model = assign(self, leaves)
-        model = altered(model, initial=_settled(model.params, model.initial, model._starts))
+        model = altered(model, initial=_settled(model.params, model.initial, model._starts)[0])
         require_signs(model, {**model.params, **model.initial})
         return model
 
@@ -194,18 +196,25 @@ def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Any:
     )
 
 
-def _settled(
-    params: Mapping[str, Any], initial: Mapping[str, Any], starts: Sequence[tuple[str, Start]]
-) -> Named:
-    """The initial values as leaves, with those that follow other values worked out."""
-    follows = dict(starts)
-    known = {k: _leaf(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in follows}
-    for name, rule in starts:
-        with checks.precision(checks.float_type(None) if checks.is_traced((params, known)) else "float64"):
-            with jax.ensure_compile_time_eval():
-                value = rule(Named({**params, **known}))
-            known[name] = _leaf(value, f"The initial value of {name!r}")
-    return Named({name: known[name] for name in initial})
+def _settled(params: Mapping[str, Any], initial: Mapping[str, Any], starts: Starts) -> tuple[Named, Starts]:
+    """The initial values as leaves, and the rules in an order in which each finds what it reads."""
+    waiting, ordered = dict(starts), []
+    known = {k: _leaf(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in waiting}
+    while waiting:
+        for name, rule in waiting.items():
+            try:
+                with contextlib.nullcontext() if checks.is_traced((params, known)) else checks.on_host():
+                    known[name] = _leaf(rule(Named({**params, **known})), f"The initial value of {name!r}")
+                break
+            except UnknownName as error:
+                if error.name not in waiting:
+                    raise
+        else:
+            raise JaxepiError(
+                f"The initial values of {', '.join(waiting)} depend on each other. Give one a number."
+            )
+        ordered.append((name, waiting.pop(name)))
+    return Named({name: known[name] for name in initial}), tuple(ordered)
 
 
 def require_signs(model: Model, values: Mapping[str, Any]) -> None:
@@ -251,8 +260,13 @@ def assign(model: Model, values: Mapping[str, Any]) -> Model:
     )
 
 
-def cast(model: Model) -> Model:
-    """The model with its leaves in the working precision."""
+def without(params: Mapping[str, Any], names: Sequence[str]) -> Named:
+    """`params` with those in `names` set to zero."""
+    return Named({name: jnp.zeros_like(v) if name in names else v for name, v in params.items()})
+
+
+def cast(model: T) -> T:
+    """A model, or any pytree, with its leaves in the working precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), model)
 
 

@@ -45,6 +45,7 @@ class Structure:
     states: tuple[str, ...]
     noises: tuple[Brownian, ...]
     timed: bool
+    unread: tuple[str, ...]  # states that no equation depends on, such as cumulative counts
     commutes: bool
     logged: tuple[str, ...]  # unsigned states whose noise vanishes at least linearly at zero
     infected_power: float = 1.0  # the noise on the infected total scales as this power of it
@@ -189,8 +190,9 @@ def _outline(traced: Staged, x: State, independent: Sequence[str], unsigned: tup
         j.reads.intersection(k.drives) and (j is not k or j.shape)
         for j, k in itertools.product(noises, noises)
     )
-    timed = any(0 in read for terms in (f, *g.values()) for read in terms.values())
-    return Structure(tuple(x), tuple(noises), timed, not coupled, unsigned)
+    read = {i for terms in (f, *g.values()) for term in terms.values() for i in term}
+    unread = tuple(name for i, name in leaves.items() if i not in read)
+    return Structure(tuple(x), tuple(noises), 0 in read, unread, not coupled, unsigned)
 
 
 def examine(

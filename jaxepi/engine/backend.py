@@ -106,6 +106,24 @@ def fused(tree: T, operands: int) -> T:
     return structure.unflatten(leaves)
 
 
+def lane_sums(a: Array, b: Array) -> tuple[Array, Array]:
+    """Both sums along the last axis. As a pair they become one vectorised loop on the CPU."""
+    zero = np.zeros((), a.dtype)
+    return lax.reduce((a, b), (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), (a.ndim - 1,))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """Under `vmap`, one flag for all lanes, so that a `cond` on it stays a real branch."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _in_any_lane(lanes: int, _: Any, flag: Array) -> tuple[Array, bool]:
+    halves = flag[: (lanes + 1) // 2], flag[lanes // 2 :]
+    return sum(lane_sums(*(half.astype(jnp.int32) for half in halves))) > 0, False
+
+
 def _primitives(jaxpr: Any) -> Iterator[str]:
     for equation in jaxpr.eqns:
         yield equation.primitive.name

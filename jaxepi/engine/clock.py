@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from ..core import checks
@@ -103,4 +104,13 @@ def make_clock(t_end: float, steps: int, times: np.ndarray, shape: Shape) -> Clo
         block,
         int(blocks.max()) if fixed else None,
         bool((fraction < 1).any()),
+    )
+
+
+def equal_segments(t_end: Any, segments: int, steps_each: Any) -> Clock:
+    """A clock whose step count may be traced, and can change without compiling again."""
+    edges = jnp.arange(segments + 1, dtype=jnp.int32) * jnp.asarray(steps_each, jnp.int32)
+    t_end, block = jnp.asarray(t_end, float), 8 if segments == 1 else 2
+    return Clock(
+        edges[:-1], edges[1:], jnp.ones(segments), t_end, edges[-1].astype(float), None, block, None, False
     )

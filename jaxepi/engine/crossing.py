@@ -20,76 +20,90 @@ from ..core import checks, guards
 from ..core.equations import State
 from ..core.errors import JaxepiError
 from ..core.model import Model, infected_total
-from . import quick
+from . import backend, quick
 from .logspace import Lifted
 from .schemes import Move, Scheme, logged
 
-_NEVER = -1e30
+_FAR = 5.0  # standard deviations; with both ends further away, the chance is below 1e-21
 
 
 class Passage(NamedTuple):
-    """The last step's bridge is settled when the next begins, which spares XLA redoing the step."""
+    """A step's bridge is settled when the next begins, which spares XLA redoing the step."""
 
     touched: Array  # the probability, up to the start of the last step
-    pending: Array  # −2 d0 / v of the last step
-
-
-class Place(NamedTuple):
-    """How far a path is above the level, and how that distance stretches the infected total."""
-
-    distance: Array
-    stretch: Any  # d(distance) / d(total) is stretch / shrink; apart, they save a division
-    shrink: Any
+    height: Array  # where that step began
+    reach: Array  # the standard deviation of the height over it
 
 
 class Barrier(eqx.Module):
-    level: Any
-    log_level: Any
-    power: float = eqx.field(static=True)
+    """A path's height is its infected total, or with `logarithmic` the logarithm of that."""
+
+    level: Any  # as a height
+    power: float = eqx.field(static=True)  # the noise grows like this power of the height
+    logarithmic: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)  # where noise does not reach the total, ramp up over a step
+    skips: bool = eqx.field(static=True)  # no bridge is worked out while a whole tile is far away
 
-    def begin(self) -> Passage:
-        return Passage(jnp.zeros(()), jnp.full((), _NEVER))
-
-    def place(self, model: Model, logs: tuple[str, ...], y: State) -> Place:
+    def height(self, model: Model, logs: tuple[str, ...], y: State) -> Array:
         """For the state `y`, in which the states in `logs` are logarithms."""
-        x = Lifted.make(model, {name: y[name] for name in logs})
-        total = infected_total(model, x.natural(y | x.y))
-        if self.power == 0:
-            return Place(total - self.level, 1.0, 1.0)
-        if self.power == 0.5:
-            return Place(2 * (guards.root(total) - guards.root(self.level)), 1.0, guards.root(total))
-        if set(model.infected) <= set(logs):
-            return Place(_log_total(model, y) - self.log_level, guards.reciprocal(total), 1.0)
-        # A series for ln(total / level): good to 1e-3 within a factor e, beyond which no bridge reaches.
-        unit = guards.reciprocal(total + self.level)
-        s = (total - self.level) * unit
-        return Place(s * (2 + s * s * (2 / 3 + s * s * (2 / 5))), unit, total * unit)
+        if self.logarithmic:
+            return _log_total([y[name] for name in model.infected])
+        lifted = Lifted.make(model, {name: y[name] for name in logs})
+        return infected_total(model, lifted.natural(y | lifted.y))
 
-    def touched(self, passage: Passage, distance: Array) -> Array:
-        chance = quick.decay(passage.pending * jnp.where(distance < 0, 0, distance))
-        return jnp.where(distance <= 0, 1, passage.touched + (1 - passage.touched) * chance)
+    def _distance(self, height: Array) -> Array:
+        height = jnp.where(height < self.level, self.level, height)
+        if self.power == 1:  # a series for ln(height / level), good to 1e-3 within a factor e
+            s = (height - self.level) * guards.reciprocal(height + self.level)
+            return s * (2 + s * s * (2 / 3 + s * s * (2 / 5)))
+        return 2 * (guards.root(height) - guards.root(self.level)) if self.power else height - self.level
 
-    def advance(self, model: Model, touched: Array, place: Place, move: Move, h: Array) -> Passage:
-        squares = []
+    def touched(self, passage: Passage, height: Array) -> Array:
+        """The probability of having touched by the end of the last step, which ended at `height`."""
+        touched, before, reach = passage
+
+        def settled() -> Array:
+            d0, d1 = self._distance(before), self._distance(height)
+            stretch = before if self.power == 1 else guards.root(before) if self.power else 1.0
+            # The floor keeps derivatives finite, and is far too small to let a path touch.
+            per_deviation = guards.divide(stretch, reach + 1e-6 * d0 * stretch + 1e-35)
+            chance = quick.decay(-2 * (d0 * per_deviation) * (d1 * per_deviation))
+            return jnp.where((height <= self.level) | (touched >= 1), 1, touched + (1 - touched) * chance)
+
+        if not self.skips:
+            return settled()
+        edge = self.level + _FAR * reach
+        near = ~((before > edge) & (height > edge)) & (touched < 1)
+        return lax.cond(backend.in_any_lane(near), settled, lambda: touched)
+
+    def reach(self, model: Model, move: Move, h: Array) -> Array:
+        unit = guards.reciprocal(infected_total(model, move.x)) if self.logarithmic else 1.0
+        spreads = []
         for j in model._structure.noises:
             if terms := [term for name, term in move.noise[j.name].items() if name in model.infected]:
-                spread = sum(terms[1:], terms[0]) if j.shape else infected_total(model, move.noise[j.name])
-                squares.append(jnp.square(spread * place.stretch).sum())
-        variance = sum(squares[1:], squares[0]) * h if squares else jnp.zeros(())
-        ahead = jnp.where(place.distance > 0, place.distance, 0) * place.shrink
-        if self.smooth:  # the last floor keeps derivatives finite, and is too small to let a path touch
-            drift = infected_total(model, move.drift) * place.stretch * h
-            variance = jnp.maximum(variance, drift * drift) + jnp.square(1e-5 * ahead)
-        return Passage(touched, -2 * ahead * place.shrink * guards.reciprocal(variance + 1e-30))
+                spreads.append(
+                    sum(terms[1:], terms[0]) if j.shape else infected_total(model, move.noise[j.name])
+                )
+        reach = _norm(spreads) * jnp.sqrt(h)
+        if self.smooth:
+            reach = jnp.maximum(reach, jnp.abs(infected_total(model, move.drift)) * h)
+        return reach * unit
 
 
-def _log_total(model: Model, y: State) -> Array:
-    values = [y[name] for name in model.infected]
-    if len(values) == 1 and values[0].ndim == 0:
-        return values[0]
-    top = lax.stop_gradient(jnp.stack([value.max() for value in values]).max())
-    return top + jnp.log(sum(jnp.exp(value - top).sum() for value in values))
+def _norm(terms: list[Array]) -> Array:
+    """The root of the sum of squares, without underflow."""
+    size = sum((jnp.abs(term).sum() for term in terms), jnp.zeros(()))
+    if sum(term.size for term in terms) <= 1:
+        return size
+    unit = guards.reciprocal(lax.stop_gradient(size))
+    return lax.stop_gradient(size) * guards.root(sum(jnp.square(term * unit).sum() for term in terms))
+
+
+def _log_total(logs: list[Array]) -> Array:
+    if len(logs) == 1 and logs[0].ndim == 0:
+        return logs[0]
+    top = lax.stop_gradient(jnp.stack([value.max() for value in logs]).max())
+    return top + jnp.log(sum(jnp.exp(value - top).sum() for value in logs))
 
 
 def checked_level(model: Model, scheme: Scheme, level: Any, dtype: str) -> Any:
@@ -114,9 +128,12 @@ def level_note(model: Model, level: Any) -> str | None:
     return None
 
 
-def make_barrier(model: Model, level: Any, *, smooth: bool = False) -> Barrier:
+def make_barrier(model: Model, scheme: Scheme, level: Any, *, smooth: bool = False) -> Barrier:
     power, traced = model._structure.infected_power, checks.is_traced(level)
     if power == 1 and not traced and level == 0:
         power = 0.0
     xp: Any = jnp if traced else np
-    return Barrier(xp.asarray(level), xp.log(level) if power == 1 else None, power, smooth)
+    skips = backend.shape() == "tiled"
+    if power == 1 and set(model.infected) <= set(logged(model, scheme)):
+        return Barrier(xp.log(level), 0.0, True, smooth, skips)
+    return Barrier(xp.asarray(level), power, False, smooth, skips)

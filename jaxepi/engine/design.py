@@ -32,6 +32,16 @@ class Design:
     def columns(self) -> dict[str, np.ndarray]:
         return {name: values for columns in self.dimensions.values() for name, values in columns.items()}
 
+    def coordinates(self) -> dict[str, Any]:
+        """For xarray. A dimension of arrays or of rows is numbered, with its values beside it."""
+        found: dict[str, Any] = {}
+        for (axis, columns), size in zip(self.dimensions.items(), self.shape):
+            found[axis] = np.arange(size)
+            for name, values in columns.items():
+                inner = [f"{name}_value_axis{i}" for i in range(values.ndim - 1)]
+                found[f"{name}_value" if inner else name] = (axis, *inner), values
+        return found
+
     def at(self, model: Model, points: np.ndarray) -> dict[str, np.ndarray]:
         """The values at some points, by their flat index, which is each array's first axis."""
         current, found = {**model.params, **model.initial}, {}

@@ -56,10 +56,11 @@ def from_first(compute: Callable[[], Arrays]) -> Arrays:
     try:
         mine = compute() if is_first() else {}
     except JaxepiError as error:
-        mine = {"error": np.array(str(error))}
+        mine = {"error": np.array([str(error), type(error).__name__])}
     found = _gather(mine)[0]
     if "error" in found:
-        raise JaxepiError(str(found["error"]))
+        message, kind = map(str, found["error"])
+        raise next((k for k in JaxepiError.__subclasses__() if k.__name__ == kind), JaxepiError)(message)
     return found
 
 

@@ -1,4 +1,4 @@
-"""The compiled work on one chunk: its paths and their moments, and their histogram."""
+"""The compiled work on one chunk: its paths, their moments and their histogram."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.equations import State
-from ..core.model import Model, cast
+from ..core.equations import Named, State
+from ..core.model import Model, altered, assign, cast
 from . import backend, moments
 from .clock import Clock
 from .job import Kind
@@ -25,100 +25,123 @@ class Plan(NamedTuple):
     layout: Layout
     shape: backend.Shape
     kinds: tuple[Kind, ...]  # of `Job.variables`
-    returned: int  # how many of them, from the first, come back path by path
+    distributed: int  # how many of them, from the first, have quantiles and kept paths
+    returned: int  # how many of each tile's paths come back whole
     check_step: bool
 
 
-def _tile(model: Model, path: Path, clock: Clock, varied: State, key: Array, first: Array, plan: Plan) -> Any:
-    """Each of the job's variables as [row, lane], and the flags `clipped` and `failed`."""
-    lanes = Lanes(
-        Halved(path) if plan.check_step else path, model, varied, plan.layout.points * plan.layout.lanes
-    )
-    states = [name for name in model.states if not name.startswith(COUNTER)]
+def _listed(model: Model, seen: Seen, y: State) -> list[Array]:
+    states = [y[name] for name in model.states if not name.startswith(COUNTER)]
+    return states + ([] if seen.extinct is None else [seen.extinct])
 
-    def listed(seen: Seen, y: State) -> list[Array]:
-        return [y[name] for name in states] + ([] if seen.extinct is None else [seen.extinct])
+
+def _outcomes(last: Seen) -> list[Array]:
+    counters = [v.reshape(-1, v.shape[-1]).sum(0) for k, v in last.y.items() if k.startswith(COUNTER)]
+    return [*(last.peak or ()), *([sum(counters[1:], counters[0])] if counters else [])]
+
+
+def _tile(lanes: Lanes, path: Path, clock: Clock, noise: Any, valid: Array, plan: Plan, shown: int) -> Any:
+    """The sums [5, row, point], the flags [2, point], and `shown` paths of each distributed variable."""
+    model, points, paths = lanes.model, plan.layout.points, plan.layout.lanes
+    states = sum(not name.startswith(COUNTER) for name in model.states)
+    timed = [*range(states), *range(plan.distributed, len(plan.kinds))]
+
+    def digest(values: list[Array], indices: Any) -> dict[int, tuple[Array, Array | None]]:
+        found = {i: v.reshape(-1, points, paths) for i, v in zip(indices, values)}
+        return {
+            i: (moments.sums(v, valid, plan.kinds[i]), v[..., :shown] if i < plan.distributed else None)
+            for i, v in found.items()
+        }
 
     def pause(walk: Any, t: Array) -> tuple[Any, Any]:
         seen = lanes.observe(walk, t)
-        if not plan.check_step:
-            return walk, listed(seen, seen.y)
-        coarse, fine = (listed(side, path.natural(model, side.y)) for side in seen)
-        # With weak order 1, the bias at dt is twice its difference from the result at dt / 2.
-        return walk, listed(seen[0], seen[0].y) + [2 * (a - b) for a, b in zip(coarse, fine)]
+        if plan.check_step:
+            coarse, fine = (_listed(model, side, path.natural(model, side.y)) for side in seen)
+            # With weak order 1, the bias at dt is twice its difference from the result at dt / 2.
+            values = _listed(model, seen[0], seen[0].y) + [2 * (a - b) for a, b in zip(coarse, fine)]
+        else:
+            values = _listed(model, seen, seen.y)
+        # A CPU takes the sums while the values are in its first cache; an accelerator all at once.
+        return walk, digest(values, timed) if plan.shape == "tiled" else values
 
-    last, records = lanes.run(clock, lanes.noise(key, first, plan.layout.lanes), plan.shape, pause)
+    last, records = lanes.run(clock, noise, plan.shape, pause)
     last = last[0] if plan.check_step else last
-    outcomes = list(last.peak or ())
-    if counters := [v.reshape(-1, lanes.width).sum(0) for k, v in last.y.items() if k.startswith(COUNTER)]:
-        outcomes.append(sum(counters[1:], counters[0]))
+    if plan.shape == "tiled":
+        records = {i: (s.swapaxes(0, 1).reshape(5, -1, points), v) for i, (s, v) in records.items()}
+    else:
+        records = digest(records, timed)
+    records |= digest(_outcomes(last), range(states, plan.distributed))
+    sums, values = zip(*(records[i] for i in range(len(plan.kinds))))
     finite = jnp.stack([jnp.isfinite(v).reshape(-1, lanes.width).all(0) for v in last.y.values()]).all(0)
-    found = [
-        *records[: len(states)],
-        *outcomes,
-        *records[len(states) :],
-        jnp.stack([last.clipped > 0, ~finite]),
-    ]
-    return [values.reshape(-1, lanes.width) for values in found]
+    flags = (jnp.stack([last.clipped > 0, ~finite]).reshape(2, points, paths) & valid).sum(
+        -1, dtype=jnp.int32
+    )
+    rows = [s.shape[1] for s in sums[: plan.distributed]]
+    return jnp.concatenate(sums, 1), flags, [v.reshape(n, points, shown) for v, n in zip(values, rows)]
 
 
-def _valid(layout: Layout, count: Array) -> Array:
-    return jnp.arange(layout.paths).reshape(1, layout.tiles, 1, 1, layout.lanes) < count
+def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
+    """Work out once a chunk, not once a tile, the costly `constants(p)` that a diffusion may offer."""
+    constants = getattr(model.diffusion, "constants", None)
+    if constants is None:
+        return model, varied
+    if varied:
+        varied = varied | jax.vmap(lambda mine: constants(assign(model, mine).params))(varied)
+    return altered(model, params=Named(model.params | constants(model.params))), varied
 
 
-def _on_one_core(plan: Plan, count: Array, compute: Any) -> Any:
-    """Every core already has a chunk, so XLA's own threads would only get in the way."""
-    return backend.apart(count > 0, compute) if plan.shape == "tiled" else compute()
+def _binned(counts: Array, values: Array, scale: Array, valid: Array, kind: Kind) -> Array:
+    rows, points, _ = values.shape
+    offsets = jnp.arange(points * rows, dtype=jnp.int32).reshape(points, rows).T * BINS
+    index = bin_index(jnp, values, [s.T[..., None] for s in scale], kind) + offsets[..., None]
+    index = jnp.where(valid, index, counts.size)
+    return counts.at[index.ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
 
-@functools.partial(jax.jit, static_argnames="plan")
+@functools.partial(jax.jit, static_argnames="plan", donate_argnames="counts")
 def run_chunk(
-    model: Model, path: Path, clock: Clock, varied: State, key: Array, first: Array, count: Array, plan: Plan
-) -> tuple[Array, Array, list[Array]]:
+    model: Model,
+    path: Path,
+    clock: Clock,
+    varied: State,
+    key: Array,
+    scales: list[Array],
+    counts: list[Array],
+    first: Array,
+    count: Array,
+    plan: Plan,
+) -> tuple[list[Array], Array, Array, list[Array]]:
     """`count` paths from number `first`, at the points whose values `varied` has along its first axis.
 
-    Returns their `moments.sums`, the counts [point, 2] of clipped and failed paths, and the values.
+    For a histogram, each distributed variable has `scales` as [5, point, row], and `counts` as
+    [point × row × bin]. Returns the new counts, the `moments.sums` as [5, point, row], the numbers
+    of clipped and failed paths as [point, 2], and values as [group, tile, row, point, path].
     """
-    groups, tiles, points, lanes = plan.layout
-    model = cast(model)
+    groups, tiles, points, paths = plan.layout
+    model, varied = _with_constants(cast(model), varied)
+    walker = Halved(path) if plan.check_step else path
 
-    def tile(index: Array) -> list[Array]:
-        group, offset = jnp.divmod(index, jnp.uint32(tiles))
+    def tile(counts: list[Array], index: Array) -> tuple[list[Array], Any]:
+        group, offset = index // tiles, index % tiles * paths
         mine = {k: v.reshape(groups, points, *v.shape[1:])[group] for k, v in varied.items()}
-        mine = {k: jnp.repeat(jnp.moveaxis(v, 0, -1), lanes, -1) for k, v in mine.items()}
-        return _tile(model, path, clock, mine, key, jnp.stack([first[0], first[1] + offset * lanes]), plan)
+        mine = {k: jnp.repeat(jnp.moveaxis(v, 0, -1), paths, -1) for k, v in mine.items()}
+        lanes = Lanes(walker, model, mine, points * paths)
+        noise = lanes.noise(key, jnp.stack([first[0], first[1] + offset.astype(jnp.uint32)]), paths)
+        valid = offset + jnp.arange(paths, dtype=jnp.int32) < count
+        sums, flags, values = _tile(
+            lanes, path, clock, noise, valid, plan, paths if counts else plan.returned
+        )
+        counts = [_binned(c, v, s, valid, kind) for c, v, s, kind in zip(counts, values, scales, plan.kinds)]
+        return counts, (sums, flags, [v[..., : plan.returned] for v in values])
 
-    found = (
-        tile(jnp.uint32(0))
-        if groups * tiles == 1
-        else lax.map(tile, jnp.arange(groups * tiles, dtype=jnp.uint32))
-    )
-    *values, flags = (v.reshape(groups, tiles, -1, points, lanes) for v in found)
+    def chunk() -> tuple[list[Array], Array, Array, list[Array]]:
+        after, found = lax.scan(tile, counts, jnp.arange(groups * tiles, dtype=jnp.int32))
+        sums, flags, values = jax.tree.map(lambda v: v.reshape(groups, tiles, *v.shape[1:]), found)
+        sums = jax.vmap(moments.pooled, (0, None))(
+            sums, jnp.clip(count - jnp.arange(tiles) * paths, 0, paths)
+        )
+        sums = sums.transpose(1, 0, 3, 2).reshape(5, groups * points, -1)
+        return after, sums, flags.sum(1).swapaxes(1, 2).reshape(-1, 2), values
 
-    def statistics() -> tuple[Array, Array]:
-        valid = _valid(plan.layout, count)
-        sums = [moments.sums(v, valid, count.astype(v.dtype), kind) for v, kind in zip(values, plan.kinds)]
-        flagged = (flags & valid).sum(moments.PATH_AXES, dtype=jnp.int32)
-        return jnp.concatenate(sums, -1), flagged.transpose(0, 2, 1).reshape(-1, 2)
-
-    return *_on_one_core(plan, count, statistics), values[: plan.returned]
-
-
-@functools.partial(jax.jit, static_argnames="plan", donate_argnums=0)
-def add_to_bins(
-    counts: list[Array], values: list[Array], scales: list[Array], count: Array, plan: Plan
-) -> list[Array]:
-    """For each variable: `counts` is [point × row × bin], and `scales` [5, point, row]."""
-    groups, _, points, _ = plan.layout
-    found = []
-    for before, v, scale, kind in zip(counts, values, scales, plan.kinds):
-        rows = v.shape[2]
-
-        def spread(array: Array, rows: int = rows) -> Array:
-            return array.reshape(groups, points, rows).transpose(0, 2, 1)[:, None, :, :, None]
-
-        index = bin_index(jnp, v, [spread(s) for s in scale], kind)
-        index += spread(jnp.arange(groups * points * rows, dtype=jnp.int32) * BINS)
-        index = jnp.where(_valid(plan.layout, count), index, before.size)
-        found.append(before.at[index.ravel()].add(1, mode="drop", wrap_negative_indices=False))
-    return found
+    # Every core already has a chunk, so XLA's own threads would only get in the way.
+    return backend.apart(count > 0, chunk) if plan.shape == "tiled" else chunk()

@@ -14,7 +14,7 @@ from .job import Job
 from .quantiles import BINS
 from .tile import tile_width
 
-_CPU_BYTES = 6 * 2**20  # a chunk's values stay in the last cache until their statistics are taken
+_CPU_BYTES = 12 * 2**20  # of a chunk's values, where they are returned
 _CPU_WORK = 2**26  # path-steps in a chunk, so that progress and Ctrl-C stay prompt
 _WIDEST = 2**21  # lanes on an accelerator: enough to fill one, and to hide a launch
 

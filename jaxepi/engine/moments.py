@@ -1,4 +1,4 @@
-"""Means and spreads: two passes over a chunk on its device, then merged in float64 on the host."""
+"""Means and spreads: two passes over a tile on its device, then merged in float64 on the host."""
 
 from typing import NamedTuple
 
@@ -6,24 +6,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .backend import lane_sums
 from .job import Kind
 from .logspace import EMPTY
 
-PATH_AXES = (1, 4)  # of a chunk's values: [group of points, tile of paths, row, point, path]
 
-
-def sums(values: Array, valid: Array, count: Array, kind: Kind) -> Array:
-    """[5, point, row]. They are scaled so that no square underflows, however small the values."""
-    shift = jnp.zeros((), values.dtype)
+def sums(values: Array, valid: Array, kind: Kind) -> Array:
+    """[5, ...] for the `valid` paths along the last axis, scaled so that no square underflows."""
+    shift, count = jnp.zeros((), values.dtype), jnp.maximum(valid.sum(), 1).astype(values.dtype)
     if kind == "log":
-        shift = jnp.where(valid, values, EMPTY).max(PATH_AXES, keepdims=True)
-        values = jnp.exp(values - shift)
-    centre = jnp.where(valid, values, 0).sum(PATH_AXES, keepdims=True) / count
-    scale = jnp.ones_like(centre) if kind == "signed" else centre + jnp.finfo(values.dtype).tiny * 2**24
-    deviation = jnp.where(valid, (values - centre) * (1 / scale), 0)
-    first, second = (d.sum(PATH_AXES, keepdims=True) for d in (deviation, deviation * deviation))
-    parts = jnp.stack(jnp.broadcast_arrays(shift, centre, scale, first, second))[:, :, 0, :, :, 0]
-    return parts.transpose(0, 1, 3, 2).reshape(5, -1, values.shape[2])
+        shift = jnp.where(valid, values, EMPTY).max(-1)
+        values = jnp.exp(values - shift[..., None])
+    values = jnp.where(valid, values, 0)
+    centre, size = (total / count for total in lane_sums(values, jnp.abs(values)))
+    scale = size + jnp.finfo(values.dtype).tiny * 2**24
+    deviation = jnp.where(valid, (values - centre[..., None]) * (1 / scale)[..., None], 0)
+    return jnp.stack(jnp.broadcast_arrays(shift, centre, scale, *lane_sums(deviation, deviation * deviation)))
+
+
+def pooled(parts: Array, counts: Array) -> Array:
+    """`sums` over several tiles, from theirs as [tile, 5, ...] and their numbers of valid paths."""
+    shifts, centres, scales, first, second = jnp.moveaxis(parts, 1, 0)
+    counts = counts.astype(parts.dtype).reshape(-1, *[1] * (shifts.ndim - 1))
+    shift = jnp.where(counts > 0, shifts, EMPTY).max(0)
+    factor = jnp.where(counts > 0, jnp.exp(shifts - shift), 0)
+    centre, scale = (counts * factor * centres).sum(0) / counts.sum(), (factor * scales).max(0)
+    gap, ratio = (factor * centres - centre) / scale, factor * scales / scale
+    second = counts * gap * gap + ratio * (2 * gap * first + ratio * second)
+    return jnp.stack([shift, centre, scale, (counts * gap + ratio * first).sum(0), second.sum(0)])
 
 
 class Moments(NamedTuple):

@@ -9,13 +9,9 @@ import numpy as np
 
 from ..core import checks
 from ..core.equations import Named
-from ..core.model import Model, altered, cast, coefficients, start
+from ..core.model import Model, altered, cast, coefficients, start, without
 
 COUNTER = "new infections in "
-
-
-def _without_transmission(p: Any, transmission: tuple[str, ...]) -> Named:
-    return Named({name: jnp.zeros_like(v) if name in transmission else v for name, v in p.items()})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +22,7 @@ class _Drift:
 
     def __call__(self, t: Any, x: Any, p: Any) -> dict[str, Any]:
         x = Named({name: value for name, value in x.items() if not name.startswith(COUNTER)})
-        f, rest = self.drift(t, x, p), self.drift(t, x, _without_transmission(p, self.transmission))
+        f, rest = self.drift(t, x, p), self.drift(t, x, without(p, self.transmission))
         return {**f, **{COUNTER + name: f[name] - rest[name] for name in self.infected}}
 
 
@@ -51,9 +47,7 @@ def _infecting(model: Model) -> tuple[str, ...]:
         # Ones, so that a noise or a rate that is zero here but not along a grid is still seen.
         plain = altered(plain, params=Named({k: jnp.where(v == 0, 1, v) for k, v in plain.params.items()}))
         drift, diffusion = coefficients(plain, 0.0, x)
-        rest = coefficients(
-            altered(plain, params=_without_transmission(plain.params, model.transmission)), 0.0, x
-        )[0](x)
+        rest = coefficients(altered(plain, params=without(plain.params, model.transmission)), 0.0, x)[0](x)
         drained = [name for name, value in drift(x).items() if (value < rest[name]).any()]
         found = []
         for j, terms in diffusion(x).items():

@@ -43,13 +43,17 @@ def _first_step(model: Model, varied: State, index: Any) -> tuple[State, State, 
     return jax.vmap(one)(varied, index)
 
 
+def needs_compensation(steps: int, dtype: str) -> bool:
+    return dtype == "float32" and steps > _LONG
+
+
 def look_ahead(model: Model, design: Design, scheme: Scheme, dt: float, steps: int, dtype: str) -> Outlook:
     index = np.linspace(0, design.points - 1, min(design.points, _MOST_POINTS)).astype(np.int64)
     varied = design.at(model, index)
     with checks.on_host():
         x, f, variance = jax.device_get(_first_step(model, varied, index))
     require_signs(model, x)
-    compensate, notes = steps > _LONG, []
+    compensate, notes = needs_compensation(steps, dtype), []
     for name in model.states:
         bad = ~np.isfinite(x[name] + f[name] + variance[name]).reshape(len(index), -1).all(1)
         if bad.any():

@@ -98,12 +98,7 @@ def make_dataset(ledger: Ledger) -> "xr.Dataset":
 
     job, design = ledger.job, ledger.job.design
     axes, data = tuple(design.dimensions), {}
-    coordinates: dict[str, Any] = {}
-    for (axis, columns), size in zip(design.dimensions.items(), design.shape):
-        coordinates[axis] = np.arange(size)
-        for name, values in columns.items():
-            inner = [f"{name}_value_axis{i}" for i in range(values.ndim - 1)]
-            coordinates[f"{name}_value" if inner else name] = (axis, *inner), values
+    coordinates = design.coordinates()
     for v in job.variables:
         coordinates |= {axis: np.asarray(labels) for axis, labels in v.coordinates.items()}
         for name, (extra, values) in _fields(ledger, v).items():

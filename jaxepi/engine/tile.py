@@ -71,11 +71,7 @@ class Lanes:
         return Counted.make(key, identifiers, first, paths, self.width // paths)
 
 
-def tile_width(model: Model, streams: int = 1) -> int:
+def tile_width(model: Model) -> int:
     """Lanes in a CPU tile: enough to amortise the loops, and few enough to stay in cache."""
-    import os
-
-    if "W" in os.environ:
-        return int(os.environ["W"])
     size = sum(np.size(value) for value in model.initial.values())
-    return 256 if size * streams <= 128 else 64
+    return 256 if size <= 128 else 64

@@ -1,15 +1,17 @@
 """What one path carries through the time loop, and what is read off it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.equations import State
 from ..core.model import Model, infected_total, start
 from . import boundary
-from .crossing import Barrier, Passage, Place
+from .crossing import Barrier, Passage
 from .logspace import to_log
 from .noise import by_name
 from .schemes import Scheme, logged, take_step
@@ -61,7 +63,7 @@ class Path(eqx.Module):
         return Walk(
             y,
             {name: jnp.zeros_like(value) for name, value in y.items()} if self.compensate else None,
-            None if self.barrier is None else self.barrier.begin(),
+            None if self.barrier is None else Passage(zero, self.height(model, y), zero),
             (zero - jnp.inf, zero) if self.peaks else None,
             zero,
         )
@@ -73,15 +75,15 @@ class Path(eqx.Module):
     def _bounded(self, model: Model) -> list[str]:
         return [name for name in model.states if name not in (*model.signed, *logged(model, self.scheme))]
 
-    def place(self, model: Model, y: State) -> Place:
+    def height(self, model: Model, y: State) -> Array:
         assert self.barrier is not None
-        return self.barrier.place(model, logged(model, self.scheme), y)
+        return self.barrier.height(model, logged(model, self.scheme), y)
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Seen:
         bounded = self._bounded(model)
         y, extinct, peak = boundary.held(walk.y, bounded), None, None
         if self.barrier is not None and walk.passage is not None:
-            extinct = self.barrier.touched(walk.passage, self.place(model, y).distance)
+            extinct = self.barrier.touched(walk.passage, self.height(model, y))
         if walk.peak is not None:
             total = infected_total(model, self.natural(model, y))
             peak = jnp.maximum(total, walk.peak[0]), jnp.where(total > walk.peak[0], t, walk.peak[1])
@@ -95,7 +97,7 @@ class Path(eqx.Module):
         if walk.lost is not None:
             lost = {k: v - (y[k] - move.base[k]) for k, v in change.items()}
         if self.barrier is not None and seen.extinct is not None:
-            passage = self.barrier.advance(model, seen.extinct, self.place(model, seen.y), move, h)
+            passage = Passage(seen.extinct, self.height(model, seen.y), self.barrier.reach(model, move, h))
         if self.repay:
             y = self._repaid(model, seen.y, y)
         return Walk(y, lost, passage, seen.peak, seen.clipped)
@@ -137,3 +139,31 @@ class Halved(eqx.Module):
 
     def observe(self, model: Model, walk: tuple[Any, Any], t: Array) -> tuple[Any, Any]:
         return self.walker.observe(model, walk[0], t), self.walker.observe(model, walk[1], t)
+
+
+class Tangent(eqx.Module):
+    """A walker together with its derivative in one direction."""
+
+    walker: Any
+    direction: dict[int, Array]  # for the moving leaves of (model, walker), by their index
+
+    @property
+    def streams(self) -> int:
+        return self.walker.streams
+
+    def _pushed(self, model: Model, method: Callable[..., Any], walk: tuple[Any, Any]) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten((model, self.walker))
+
+        def moved(moving: dict[int, Array], walk: Any) -> Any:
+            return method(*tree.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)]), walk)
+
+        return jax.jvp(moved, ({i: leaves[i] for i in self.direction}, walk[0]), (self.direction, walk[1]))
+
+    def begin(self, model: Model) -> tuple[Any, Any]:
+        return self._pushed(model, lambda model, walker, _: walker.begin(model), (None, None))
+
+    def advance(self, model: Model, walk: tuple[Any, Any], t: Array, h: Array, dw: Array) -> tuple[Any, Any]:
+        return self._pushed(model, lambda model, walker, walk: walker.advance(model, walk, t, h, dw), walk)
+
+    def observe(self, model: Model, walk: tuple[Any, Any], t: Array) -> tuple[Any, Any]:
+        return self._pushed(model, lambda model, walker, walk: walker.observe(model, walk, t), walk)

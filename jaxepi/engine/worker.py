@@ -1,7 +1,8 @@
 """Turns a task into a tally, chunk by chunk, on one device."""
 
+import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -52,24 +53,21 @@ class Worker:
         self.job, self.chunk_paths, self.stop = job, chunk_paths, threading.Event()
         self.model = counting_infections(job.model) if job.outcomes and job.model.transmission else job.model
         structure = job.model._structure
-        barrier = None if job.level is None else make_barrier(job.model, job.level)
+        barrier = None if job.level is None else make_barrier(job.model, job.scheme, job.level)
         # Repaying overdrafts costs half the speed, so it waits until a path has been clipped.
         repay = bool(structure.pools) and any(j.rough for j in structure.noises)
         self.path = Path(job.scheme, barrier, repay, compensate, job.outcomes)
         self.clock = make_clock(job.t_end, job.steps, job.times, backend.shape())
-        returned = len(job.distributed) if job.quantiles or job.kept else 0
         kinds = tuple(v.kind for v in job.variables)
-        self.plan = kernels.Plan(layout, backend.shape(), kinds, returned, job.check_step)
+        self.plan = kernels.Plan(layout, backend.shape(), kinds, len(job.distributed), 0, job.check_step)
         self._compiled: dict[Any, threading.Lock | None] = {}
 
-    def _call(self, key: Any, function: Callable[..., Any], *args: Any) -> Any:
-        """Only one thread compiles each kernel for each device."""
-        lock = self._compiled.setdefault((function, key), threading.Lock())
-        if lock is None:
-            return function(*args)
-        with lock:
-            result = function(*args)
-        self._compiled[function, key] = None
+    def _run_chunk(self, key: Any, *args: Any) -> Any:
+        """Only one thread compiles the kernel that `key` stands for."""
+        lock = self._compiled.setdefault(key, threading.Lock())
+        with lock or contextlib.nullcontext():
+            result = kernels.run_chunk(*args)
+        self._compiled[key] = None
         return result
 
     def tally(self, task: Task, scale: np.ndarray | None, final: bool, device: Any) -> Tally:
@@ -92,22 +90,20 @@ class Worker:
         sampling = bool(job.quantiles) and scale is None
         if sampling and job.paths > job.exact_paths:
             plan = plan._replace(layout=plan.layout.narrowed(job.exact_paths))
+        plan = plan._replace(returned=plan.layout.lanes if sampling else min(job.kept, plan.layout.lanes))
         padded = np.minimum(np.arange(plan.layout.block), points - 1)
         varied = job.design.at(job.model, task.begin + padded)
-        inputs = jax.device_put((self.model, path, self.clock, varied, words(job.seed)))
-        if scale is not None:
-            scales = jax.device_put([scale[:, padded][..., v.rows] for v in job.distributed])
-            counts = jax.device_put(
-                [np.zeros(len(padded) * v.size * quantiles.BINS, np.int32) for v in job.distributed]
-            )
+        scales = [] if scale is None else [scale[:, padded][..., v.rows] for v in job.distributed]
+        inputs = jax.device_put((self.model, path, self.clock, varied, words(job.seed), scales))
+        counts = jax.device_put([np.zeros(s[0].size * quantiles.BINS, np.int32) for s in scales])
         total, flags, taken = None, np.zeros((points, 2), np.int64), []
         for first, count in chunks(task.first, task.count, min(plan.layout.paths, self.chunk_paths or 2**31)):
             if self.stop.is_set():
                 raise Stopped
-            key, size = (device, plan, path.repay), np.int32(count)
-            sums, flagged, values = self._call(key, kernels.run_chunk, *inputs, words(first), size, plan)
-            if scale is not None:
-                counts = self._call(key, kernels.add_to_bins, counts, values, scales, size, plan)
+            key = device, plan, path.repay, sampling
+            counts, sums, flagged, values = self._run_chunk(
+                key, *inputs, counts, words(first), np.int32(count), plan
+            )
             moments = Moments.from_sums(np.asarray(sums)[:, :points], count)
             total = moments if total is None else total.merge(moments)
             flags += np.asarray(flagged)[:points]

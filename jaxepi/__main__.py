@@ -1,0 +1,5 @@
+"""`python -m jaxepi`."""
+
+from .cli.main import main
+
+main()

@@ -1,0 +1,108 @@
+"""The reasons to doubt a fit."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.errors import JaxepiWarning
+from ..core.model import Model
+from ..engine.simulate import simulate
+from .observations import Observations
+from .search import Optimum
+from .uncertainty import Errors, Goodness
+from .unknowns import Unknowns
+
+
+class Check(NamedTuple):
+    """The fitted model on fresh noise, for each row."""
+
+    chance: np.ndarray
+    stderr: np.ndarray
+    bias: np.ndarray  # of the step
+    bias_stderr: np.ndarray
+    notes: list[str]
+
+
+def check_afresh(model: Model, observations: Observations, settings: dict[str, Any]) -> Check:
+    times, time = np.unique(observations.columns["time"], return_inverse=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxepiWarning)  # the fit passes on those that concern it
+        run = simulate(
+            model,
+            t_end=times[-1],
+            save_at=times,
+            rows=observations.settings or None,
+            quantiles=(),
+            keep_paths=0,
+            check_step=True,
+            progress=False,
+            **settings,
+        )
+    fields = ("extinct", "extinct_stderr", "extinct_step_error", "extinct_step_error_stderr")
+    chance, stderr, bias, doubt = (
+        run[k].values.reshape(-1, len(times))[observations.group, time] for k in fields
+    )
+    notes = [note for note in json.loads(run.attrs["warnings"]) if "clipped" in note or "failed" in note]
+    return Check(chance, stderr, bias, doubt, notes)
+
+
+def about_search(optima: list[Optimum], unknowns: Unknowns, found: Errors) -> Iterator[str]:
+    best, scale = optima[0], unknowns.scale
+    theta = best.prediction.theta
+    if not best.converged:
+        yield "The fit did not converge. Raise max_steps, give bounds, or start from the values found."
+    for i, name in enumerate(scale.names):
+        if min(theta[i] - unknowns.low[i], unknowns.high[i] - theta[i]) < 1e-3:
+            yield f"The estimate of {name} is on a bound, at {scale.value(i, theta[i]):.4g}. The best fit may lie beyond it."
+    deviations = np.sqrt(np.diag(found.covariance))
+    correlation = found.covariance / np.outer(deviations, deviations)
+    for i, j in zip(*np.triu_indices(len(theta), 1)):
+        if (
+            abs(correlation[i, j]) > 0.95
+            and max(deviations[i], deviations[j]) > 0.25
+            or abs(correlation[i, j]) > 0.998
+        ):
+            yield (
+                f"The data cannot tell {scale.names[i]} and {scale.names[j]} apart (correlation "
+                f"{correlation[i, j]:.3f}), so they are not identified. Fix one, or add rows with other settings."
+            )
+    for other in optima[1:]:
+        apart = np.abs(other.prediction.theta - theta) > np.maximum(3 * found.stderr, 0.05)
+        if other.deviance - best.deviance < 1.5 * found.cutoff.max() and apart.any():
+            first, second = (
+                ", ".join(f"{k} = {v:.4g}" for k, v in scale.values(t, np).items())
+                for t in (theta, other.prediction.theta)
+            )
+            yield f"Two values fit about equally well: {first} and {second}. The intervals are around the first; bounds can choose."
+
+
+def about_intervals(intervals: dict[str, tuple[float, float]], unknowns: Unknowns) -> Iterator[str]:
+    for (name, interval), bounds in zip(intervals.items(), unknowns.bounds):
+        if sides := [side for side, end, bound in zip(("below", "above"), interval, bounds) if end == bound]:
+            yield f"The data set no limit on {name} from {' or '.join(sides)}: it is not identified, and its interval runs to the bound."
+
+
+def about_fit(
+    best: Optimum, unknowns: Unknowns, found: Errors, fit: Goodness | None, check: Check, dt: float
+) -> Iterator[str]:
+    if fit and fit.poor:
+        yield (
+            f"Poor fit: the deviance is {fit.deviance:.1f} on {fit.degrees_of_freedom} degrees of freedom (p = "
+            f"{fit.p_value:.2g}). The intervals are widened for an overdispersion of {fit.dispersion:.1f}, but the "
+            "model may be wrong, and its parameters may stand in for what it lacks."
+        )
+    if (np.abs(check.chance - best.prediction.chance) > 7 * check.stderr).any():
+        yield "The fitted probabilities do not hold on fresh noise. Use more paths."
+    shift = found.response @ check.bias
+    ratio = np.abs(shift) / (found.stderr / 2 if fit else 0.01)
+    if ratio.max() > 1 and (np.abs(check.bias) > 3 * check.bias_stderr).any():
+        i, theta = int(ratio.argmax()), best.prediction.theta
+        moved = unknowns.scale.value(i, theta[i]) - unknowns.scale.value(i, theta[i] - shift[i])
+        yield (
+            f"The step dt = {dt:g} biases the probabilities by up to {np.abs(check.bias).max():.2g}, and so "
+            f"{unknowns.scale.names[i]} by about {moved:+.2g}, which the interval leaves out. "
+            f"Use dt = {dt / ratio.max() / 2:.1g} or less, or try scheme='log-milstein'."
+        )

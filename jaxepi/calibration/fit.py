@@ -1,0 +1,169 @@
+"""Fits parameters to observed extinctions."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..analysis.extinction import extinction_walker
+from ..core import checks
+from ..core.errors import JaxepiError, suggests_keywords, warn
+from ..core.model import Model, require_model
+from ..core.progress import progress_bar
+from ..engine import backend
+from ..engine.clock import make_clock, step_count
+from ..engine.runner import device_threads
+from ..engine.schemes import find_scheme
+from . import diagnostics
+from .likelihood import Cells
+from .observations import Observations, match
+from .predictors import BATCHES, Simulator, approximation
+from .search import maximise
+from .uncertainty import Goodness, Profile, errors, goodness, profile
+from .unknowns import make_unknowns
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WORK = 2**26  # path-steps in one evaluation, above which the default uses fewer paths
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit:
+    """`intervals` are 95% ones. They and `goodness` need counts: plain probabilities give none."""
+
+    params: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    converged: bool
+    warnings: list[str]
+    model: Model
+    table: "pd.DataFrame"  # the observations, with `observed`, and `fitted` on fresh noise
+    goodness: Goodness | None
+    profiles: dict[str, Profile]
+    settings: dict[str, Any]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{self.model.name}: fit to {len(self.table)} rows{'' if self.converged else ', not converged'}"
+        ]
+        for name, value in self.params.items():
+            interval = "  (95%: {:.4g} to {:.4g})".format(*self.intervals[name]) if self.intervals else ""
+            lines.append(f"  {name} = {value:.4g}{interval}")
+        if self.goodness is None:
+            lines.append("  No intervals: the observations are probabilities without totals.")
+        elif self.goodness.degrees_of_freedom:
+            lines.append("  deviance {:.1f} on {} degrees of freedom, p = {:.2g}".format(*self.goodness))
+        return "\n".join(lines + [f"  - {note}" for note in self.warnings])
+
+
+def _default_paths(observations: Observations, steps: int) -> int:
+    """Ten for each replicate of a group of rows, within a budget. The intervals allow for what is left."""
+    wanted = 10 * observations.columns["total"].sum() / observations.groups if observations.counted else 2**15
+    return int(np.clip(min(wanted, _WORK / (steps * observations.groups)), 4096, 2**17))
+
+
+def _table(observations: Observations, check: diagnostics.Check) -> "pd.DataFrame":
+    import pandas as pd
+
+    columns = observations.columns
+    observed = columns["extinct"] / columns["total"] if observations.counted else columns["probability"]
+    settings = {name: values[observations.group] for name, values in observations.settings.items()}
+    fitted = {
+        "observed": observed,
+        "fitted": check.chance,
+        "fitted_stderr": check.stderr,
+        "step_error": check.bias,
+    }
+    return pd.DataFrame(columns | settings | fitted)
+
+
+@suggests_keywords
+def calibrate(
+    model: Model,
+    observations: Any,
+    *,
+    fit: Sequence[str] = ("sigma",),
+    extinct_below: float,
+    dt: float,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+    scheme: str = "milstein",
+    dtype: Any = None,
+    max_steps: int = 30,
+    progress: bool | None = None,
+) -> Fit:
+    """The maximum-likelihood values of the parameters in `fit`, starting from the model's own.
+
+    Args:
+        observations: a file, a DataFrame or a dict; see `read_observations`. A column named like
+            a parameter or a state sets that value for its row.
+        fit: parameters, or states for their initial values. A positive one stays positive.
+        bounds: `(low, high)` for some of them; either may be `None`.
+        paths: for each distinct setting of the rows; by default about ten for each replicate.
+        max_steps: the most steps of the search.
+    """
+    require_model(model, infected_for="calibrate")
+    unknowns = make_unknowns(model, fit, bounds)
+    data = match(observations, model, unknowns.scale.names)
+    times, precision, method = np.unique(data.columns["time"]), checks.float_type(dtype), find_scheme(scheme)
+    if not times[-1]:
+        raise JaxepiError(
+            "Every observation is at time 0, which says nothing of the parameters. Add later ones."
+        )
+    steps = step_count(times[-1], checks.number(dt, "dt", positive=True))
+    count = _default_paths(data, steps) if paths is None else checks.count(paths, "paths", BATCHES, 2**30)
+    unit = BATCHES * (256 if paths is None else 1)
+    count, seed = -(-count // unit) * unit, checks.count(seed, "seed", 0, 2**63 - 1)
+    most, cells = checks.count(max_steps, "max_steps", 0), Cells.make(data, count / 4)
+
+    with (
+        checks.precision(precision),
+        device_threads() as run,
+        progress_bar(None, "simulations", progress) as bar,
+    ):
+        walker = extinction_walker(model, method, extinct_below, steps)
+        clock = make_clock(times[-1], steps, times, backend.shape())
+        simulator = Simulator(model, data, unknowns.scale, walker, clock, count, seed, precision, run, bar)
+        rough = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
+        best, *_ = optima = maximise(simulator, rough, cells, unknowns, most)
+        if not np.isfinite(best.deviance):
+            raise JaxepiError(
+                "Paths stop being finite at every value tried. Use a smaller dt, or another first guess."
+            )
+        quality = goodness(best, cells, count) if data.counted else None
+        found = errors(best, cells, quality)
+        profiles = {
+            name: profile(simulator, cells, unknowns, best, found, i)
+            for i, name in enumerate(unknowns.scale.names)
+        }
+
+    params = {name: float(value) for name, value in unknowns.scale.values(best.prediction.theta, np).items()}
+    params = {
+        name: float(np.clip(value, *ends)) for (name, value), ends in zip(params.items(), unknowns.bounds)
+    }
+    intervals = {name: interval for name, (_, interval) in profiles.items() if data.counted}
+    settings = dict(
+        extinct_below=float(extinct_below),
+        dt=float(times[-1] / steps),
+        paths=count,
+        seed=seed,
+        scheme=method.name,
+        dtype=precision,
+    )
+    fitted = model.replace(**params)
+    check = diagnostics.check_afresh(fitted, data, settings)
+    notes = [
+        *data.notes,
+        *diagnostics.about_search(optima, unknowns, found),
+        *diagnostics.about_intervals(intervals, unknowns),
+        *diagnostics.about_fit(best, unknowns, found, quality, check, dt),
+        *check.notes,
+    ]
+    for note in notes:
+        warn(note)
+    curves = {name: curve for name, (curve, _) in profiles.items()}
+    return Fit(
+        params, intervals, best.converged, notes, fitted, _table(data, check), quality, curves, settings
+    )

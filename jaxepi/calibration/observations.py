@@ -1,0 +1,227 @@
+"""Tables of observed extinctions: read, checked, and matched to a model."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.errors import JaxepiError, hint
+from ..core.model import Model, require_signs
+from ..core.numerals import Cell
+from ..core.tables import Table, clean, match_names, read_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+COLUMNS = ("time", "extinct", "total", "probability", "cohort")
+
+
+def _from_memory(data: Any) -> Table:
+    import pandas as pd
+
+    try:
+        frame = pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        try:
+            frame = pd.DataFrame([dict(data)])  # one row, given as plain numbers
+            if any(np.ndim(value) for value in frame.iloc[0]):
+                raise ValueError
+        except (ValueError, TypeError):
+            raise JaxepiError(
+                f"Observations must be a file, a DataFrame or a dict of equal columns: {error}."
+            ) from None
+    if frame.columns.duplicated().any():
+        raise JaxepiError(
+            f"The observations have two columns named {frame.columns[frame.columns.duplicated()][0]!r}."
+        )
+    frame = frame.dropna(how="all")
+    if frame.empty:
+        raise JaxepiError("The observations have no rows.")
+
+    def plain(value: Any) -> Any:
+        value = value.item() if hasattr(value, "item") else value
+        return None if pd.isna(value) is True else clean(value)
+
+    columns = {
+        str(clean(name)): [
+            Cell(plain(value), f"Observations, row {label}") for label, value in column.items()
+        ]
+        for name, column in frame.items()
+    }
+    return Table("Observations", columns, None)
+
+
+def _refuse_where(bad: np.ndarray, cells: Sequence[Cell], problem: str) -> None:
+    if bad.any():
+        raise JaxepiError(f"{cells[int(bad.argmax())].where}: {problem}")
+
+
+def _label(value: Any) -> str | None:
+    return (
+        None
+        if value is None
+        else str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    )
+
+
+def _core(table: Table, headers: dict[str, str]) -> dict[str, Any]:
+    """The checked columns among `COLUMNS`. `headers` gives each one's header."""
+    wanted = ("time", "probability") if "probability" in headers and "extinct" not in headers else COLUMNS[:3]
+    for name in wanted:
+        if name not in headers:
+            raise JaxepiError(
+                f"{table.source} has no column {name!r}. It needs `time`, and `extinct` with `total`, or "
+                f"`probability`. Its columns: {hint(name, table.columns).replace('Known: ', '')}"
+            )
+    found: dict[str, Any] = {
+        name: table.numbers(headers[name], whole=name in ("extinct", "total"), percent=name == "probability")
+        for name in wanted
+    }
+    cells = table.columns[headers["time"]]
+    _refuse_where(found["time"] < 0, cells, "time is negative. Count it from the start of the replicates.")
+    if "probability" in found:
+        outside = (found["probability"] < 0) | (found["probability"] > 1)
+        _refuse_where(
+            outside, cells, "probability must be from 0 to 1. Write a percentage with its sign, as 35%."
+        )
+    else:
+        _refuse_where((found["total"] < 1) | (found["total"] > 2**53), cells, "total must be from 1 to 9e15.")
+        _refuse_where(found["extinct"] < 0, cells, "extinct is negative.")
+        _refuse_where(
+            found["extinct"] > found["total"],
+            cells,
+            "extinct is greater than total. Are the columns swapped?",
+        )
+        found |= {name: found[name].astype(np.int64) for name in ("extinct", "total")}
+    if "cohort" in headers:
+        found["cohort"] = np.array([_label(cell.value) for cell in table.columns[headers["cohort"]]], object)
+        _check_cohorts(found, cells)
+    return found
+
+
+def cohort_rows(columns: Any) -> list[np.ndarray]:
+    """The rows of each set of replicates, by time. A row without a cohort is a set of its own."""
+    time, labels = np.asarray(columns["time"]), columns.get("cohort", [None] * len(columns["time"]))
+    groups: dict[Any, list[int]] = {}
+    for row, label in enumerate(labels):
+        groups.setdefault(label if isinstance(label, str) else row, []).append(row)
+    return [np.array(sorted(rows, key=lambda row: time[row])) for rows in groups.values()]
+
+
+def _check_cohorts(found: dict[str, Any], cells: Sequence[Cell]) -> None:
+    for rows in cohort_rows(found):
+        later, cohort = [cells[row] for row in rows[1:]], f"the cohort {found['cohort'][rows[0]]!r}"
+        share = found["extinct" if "extinct" in found else "probability"][rows]
+        _refuse_where(
+            np.diff(found["time"][rows]) == 0, later, f"{cohort} has this time twice. Keep one row."
+        )
+        if "total" in found:
+            _refuse_where(
+                np.diff(found["total"][rows]) != 0,
+                later,
+                f"the total of {cohort} changes. A cohort is fixed.",
+            )
+        _refuse_where(
+            np.diff(share) < 0,
+            later,
+            f"the count of {cohort} falls. Give how many had died out by each time.",
+        )
+
+
+def _read(source: Any) -> tuple[Table, dict[str, str], dict[str, Any]]:
+    table = read_table(source, COLUMNS) if isinstance(source, str | os.PathLike) else _from_memory(source)
+    headers = {name: header for header, name in match_names(table.columns, COLUMNS, table.source).items()}
+    found = _core(table, headers)
+    return table, {name: headers[name] for name in found}, found
+
+
+def read_observations(path: Any) -> "pd.DataFrame":
+    """The checked table from a CSV, TSV or xlsx file, or from a DataFrame or a dict.
+
+    It needs `time`, and `extinct` with `total`, or `probability`. Rows of one `cohort` count the
+    same replicates. Other columns are kept, as numbers where they can be read as such.
+    """
+    import pandas as pd
+
+    table, headers, found = _read(path)
+    for header, cells in table.columns.items():
+        if header not in headers.values():
+            found[header] = [cell.value for cell in cells]
+            with contextlib.suppress(JaxepiError):  # `calibrate` refuses it if the model needs it
+                found[header] = table.numbers(header, blank=True)
+    return pd.DataFrame(found)
+
+
+@dataclasses.dataclass(frozen=True)
+class Observations:
+    columns: dict[str, Any]  # those among `COLUMNS`
+    settings: dict[str, np.ndarray]  # the parameters and initial values of each distinct group of rows
+    group: np.ndarray  # of each row
+    notes: list[str]
+
+    @property
+    def counted(self) -> bool:
+        return "total" in self.columns
+
+    @property
+    def groups(self) -> int:
+        return int(self.group.max()) + 1
+
+
+def _unmarked_cohort(columns: dict[str, Any], group: np.ndarray) -> bool:
+    alone = np.array([rows[0] for rows in cohort_rows(columns) if len(rows) == 1], int)
+    for key in set(zip(group[alone], columns["total"][alone])):
+        rows = alone[(group[alone] == key[0]) & (columns["total"][alone] == key[1])]
+        rows = rows[np.argsort(columns["time"][rows])]
+        if (
+            len(rows) >= 3
+            and (np.diff(columns["time"][rows]) > 0).all()
+            and (np.diff(columns["extinct"][rows]) >= 0).all()
+        ):
+            return True
+    return False
+
+
+def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
+    """The observations, with the columns that are named like the model's values."""
+    table, headers, columns = _read(source)
+    current, others = (
+        {**model.params, **model.initial},
+        [h for h in table.columns if h not in headers.values()],
+    )
+    names, values = match_names(others, current, table.source), {}
+    for header, name in names.items():
+        if name in fitted:
+            raise JaxepiError(
+                f"{name!r} is to be fitted, but the column {header!r} sets it. Drop one of the two."
+            )
+        column = table.numbers(header, blank=True)
+        if np.ndim(current[name]) or name in dict(model._starts):
+            _refuse_where(np.isnan(column), table.columns[header], f"{header} is empty. Fill the cell.")
+        values[name] = np.where(np.isnan(column), np.mean(current[name]), column)
+        try:
+            require_signs(model, {name: values[name]})
+        except JaxepiError as error:
+            _refuse_where(values[name] < 0, table.columns[header], str(error))
+    distinct, group = np.unique(
+        np.array([np.zeros(len(columns["time"])), *values.values()]), axis=1, return_inverse=True
+    )
+    for rows in cohort_rows(columns):
+        cells = [table.columns[headers["time"]][row] for row in rows]
+        _refuse_where(
+            group[rows] != group[rows[0]], cells, "the rows of one cohort must have the same settings."
+        )
+    notes = []
+    if unused := [header for header in others if header not in names]:
+        notes.append(
+            f"Not used, as no parameter or state has the name: the columns {', '.join(map(repr, unused))}."
+        )
+    if "total" in columns and _unmarked_cohort(columns, group):
+        notes.append(
+            "Some rows have one total and counts that never fall, like one cohort seen at several times. If they "
+            "are, give them one label in a `cohort` column; as independent rows they make the intervals too narrow."
+        )
+    return Observations(columns, dict(zip(values, distinct[1:])), group, notes)

@@ -1,0 +1,171 @@
+"""Each row's probability of extinction and its slopes: simulated, or from the threshold alone."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+from ..analysis.extinction import Extinction
+from ..analysis.invasion import invasion, is_exact
+from ..core import checks
+from ..core.errors import JaxepiError
+from ..core.model import Model, assign, cast, infected_total, start
+from ..engine.averages import Draw, Spread, averages, slopes, spread
+from ..engine.clock import Clock
+from ..engine.design import Design
+from ..engine.noise import words
+from .observations import Observations
+from .unknowns import Scale
+
+BATCHES = 16  # whose scatter gives the Monte Carlo error
+
+
+class Prediction(NamedTuple):
+    theta: np.ndarray
+    odds: np.ndarray  # logarithms, for each row
+    slopes: np.ndarray  # of those, as [parameter, row]
+    batches: np.ndarray | None = None  # the probabilities as [batch, row]
+
+    @property
+    def chance(self) -> np.ndarray:
+        return 0.5 + 0.5 * np.tanh(self.odds / 2)
+
+
+def _settings(model: Model, observations: Observations) -> list[dict[str, np.ndarray]]:
+    design = Design({"row": observations.settings} if observations.settings else {})
+    values = design.at(model, np.arange(observations.groups))
+    return [{name: column[i] for name, column in values.items()} for i in range(observations.groups)]
+
+
+@functools.partial(jax.jit, static_argnames=("scale", "where"))
+def _simulated(
+    model: Model,
+    setting: Any,
+    theta: Array,
+    walker: Extinction,
+    clock: Clock,
+    draw: Draw,
+    scale: Scale,
+    where: Spread,
+) -> Array:
+    def chance(theta: Array) -> Array:
+        return averages(assign(cast(model), setting | scale.values(theta)), walker, clock, draw, where)[0][
+            :, 0
+        ]
+
+    value, slope = slopes(chance, theta)
+    return jnp.concatenate([value[None], slope])
+
+
+@dataclasses.dataclass
+class Simulator:
+    """Every value is tried on the same noise. Each group of rows has noise of its own."""
+
+    model: Model
+    observations: Observations
+    scale: Scale
+    walker: Extinction
+    clock: Clock
+    paths: int
+    seed: int
+    dtype: str
+    run: Callable[..., Any]
+    bar: Any
+    compiled: bool = False
+
+    def many(self, thetas: Sequence[np.ndarray], paths: int, batches: int) -> list[Prediction]:
+        settings, size = _settings(self.model, self.observations), paths // batches
+        where = spread(self.model, self.paths // BATCHES, sharded=False)
+
+        def work(task: tuple[np.ndarray, int, int], device: Any) -> np.ndarray:
+            theta, group, batch = task
+            draw = Draw(words(self.seed), words((group + 1) << 32 | batch * size), np.int32(size))
+            with checks.precision(self.dtype), jax.default_device(device):
+                found = _simulated(
+                    self.model, settings[group], theta, self.walker, self.clock, draw, self.scale, where
+                )
+                return np.asarray(found, np.float64)
+
+        tasks = [(theta, g, b) for theta in thetas for b in range(batches) for g in range(len(settings))]
+        parts = [] if self.compiled else list(self.run(work, tasks[:1]))  # alone, so that it compiles once
+        self.compiled = True
+        found = np.array(parts + list(self.run(work, tasks[len(parts) :])))
+        self.bar.update()
+        time = np.unique(self.observations.columns["time"], return_inverse=True)[1]
+        found = found.reshape(len(thetas), batches, len(settings), *found.shape[1:]).transpose(0, 1, 3, 2, 4)
+        return [
+            _predicted(theta, rows, paths)
+            for theta, rows in zip(thetas, found[..., self.observations.group, time])
+        ]
+
+    def __call__(self, theta: np.ndarray) -> Prediction:
+        return self.many([theta], self.paths, BATCHES)[0]
+
+
+def _predicted(theta: np.ndarray, batches: np.ndarray, paths: int) -> Prediction:
+    """From [batch, 1 + parameter, row]. A quarter of a path keeps the odds of the unseen finite."""
+    mean, floor = batches.mean(0), 0.25 / paths
+    dead, alive = np.clip(mean[0], 0, 1) + floor, np.clip(1 - mean[0], 0, 1) + floor
+    return Prediction(theta, np.log(dead / alive), mean[1:] * (1 / dead + 1 / alive), batches[:, 0])
+
+
+def _passage_odds(distance: Array, rate: Array, variance: Array, time: Array) -> Array:
+    """The log odds that a Brownian motion with drift `rate` has fallen by `distance` at `time`."""
+    deviation = jnp.sqrt(variance * time)
+    direct = (-distance - rate * time) / deviation
+    reflected = -2 * rate * distance / variance + log_ndtr((rate * time - distance) / deviation)
+    survives = log_ndtr(-direct) + jnp.log(-jnp.expm1(jnp.minimum(reflected - log_ndtr(-direct), -1e-12)))
+    return jnp.logaddexp(log_ndtr(direct), reflected) - survives
+
+
+@functools.partial(jax.jit, static_argnames=("scale", "exact", "where"))
+def _approximated(
+    model: Model,
+    setting: Any,
+    theta: Array,
+    level: float,
+    times: Array,
+    scale: Scale,
+    exact: Any,
+    where: Spread,
+) -> tuple[Array, Array]:
+    def odds(theta: Array) -> Array:
+        mine = assign(cast(model), setting | scale.values(theta))
+        growth = invasion(mine, jnp.asarray(words(0)), where.width, exact, where)
+        distance = jnp.maximum(jnp.log(infected_total(mine, start(mine)) / level), 1e-3)
+        return _passage_odds(distance, growth.rate, growth.variance + 1e-12, jnp.maximum(times, 1e-9))
+
+    return slopes(odds, theta)
+
+
+def approximation(
+    model: Model, observations: Observations, scale: Scale, theta: np.ndarray, level: float
+) -> Callable[[np.ndarray], Prediction] | None:
+    """ln(infected) as a Brownian motion with the invasion rate as its drift; None where that fails.
+
+    Unlike a simulation, it has a slope even where extinction is vanishingly rare.
+    """
+    settings, times = _settings(model, observations), observations.columns["time"]
+    if level <= 0 or model._structure.infected_power != 1:
+        return None
+    try:
+        with checks.on_host():
+            exact = is_exact(model.replace(**settings[0], **scale.values(theta, np)))
+    except JaxepiError:
+        return None
+
+    def predict(theta: np.ndarray) -> Prediction:
+        with checks.on_host():
+            where = spread(model, 32, sharded=False)
+            found = [_approximated(model, s, theta, level, times, scale, exact, where) for s in settings]
+            odds, slope = (np.array(part) for part in zip(*found))
+        rows = np.arange(len(times))
+        return Prediction(theta, odds[observations.group, rows], slope[observations.group, :, rows].T)
+
+    return predict

@@ -1,0 +1,108 @@
+"""Goodness of fit, and profile-likelihood intervals that include the Monte Carlo error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine.results import Z95
+from .likelihood import Cells
+from .predictors import Simulator
+from .search import Optimum, deviance, local_best
+from .unknowns import Unknowns
+
+POOR_FIT = 0.01  # below this p-value the intervals are widened for overdispersion
+
+
+class Goodness(NamedTuple):
+    """`dispersion` is the deviance per degree of freedom, after allowing for Monte Carlo noise."""
+
+    deviance: float
+    degrees_of_freedom: int
+    p_value: float
+    dispersion: float
+
+    @property
+    def poor(self) -> bool:
+        return self.p_value < POOR_FIT
+
+
+def goodness(best: Optimum, cells: Cells, paths: int) -> Goodness:
+    from scipy.special import chdtrc
+
+    rows = len(best.prediction.odds)
+    freedom = rows - len(best.prediction.theta)
+    if freedom < 1:
+        return Goodness(best.deviance, 0, np.nan, np.nan)
+    scaled = best.deviance / (1 + cells.totals[cells.upper < rows].mean() / paths)
+    return Goodness(best.deviance, freedom, float(chdtrc(freedom, max(scaled, 0))), scaled / freedom)
+
+
+class Errors(NamedTuple):
+    """On the scale of the search."""
+
+    covariance: np.ndarray  # from the data alone
+    response: np.ndarray  # of the estimate to an error in each row's probability
+    cutoff: np.ndarray  # the rise in deviance at the end of each 95% interval
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance) * self.cutoff) / Z95
+
+
+def errors(best: Optimum, cells: Cells, fit: Goodness | None) -> Errors:
+    from scipy.special import stdtrit
+
+    at = best.prediction
+    assert at.batches is not None
+    covariance, response = cells.response(at.chance, at.slopes * at.chance * (1 - at.chance))
+    simulated = (at.batches @ response.T).var(0, ddof=1) / len(at.batches)
+    widened = stdtrit(fit.degrees_of_freedom, 0.975) ** 2 * fit.dispersion if fit and fit.poor else Z95**2
+    return Errors(covariance, response, widened + Z95**2 * simulated / np.diag(covariance))
+
+
+class Profile(NamedTuple):
+    """The least deviance at some values of one parameter, above the best, and the 95% cutoff."""
+
+    values: np.ndarray
+    rise: np.ndarray
+    cutoff: float
+
+
+def _side(
+    simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Optimum, found: Errors, i: int, sign: int
+) -> tuple[list[tuple[float, float]], float | None]:
+    """Points of the profile on one side, and where it crosses the cutoff, if it does."""
+    theta, points = best.prediction.theta, [(best.prediction.theta[i], 0.0)]
+    ridge, step = found.covariance[i] / found.covariance[i, i], min(0.8 * found.stderr[i], 0.25)
+    others = 0.5 * (np.arange(len(theta)) != i)
+    for taken in range(9):
+        theta = np.clip(theta + sign * step * np.clip(ridge, -4, 4), unknowns.low, unknowns.high)
+        if theta[i] == points[-1][0]:
+            break
+        value = deviance(cells, at := simulator(theta))
+        if not np.isfinite(value):
+            break
+        if others.any():
+            box = np.maximum(theta - others, unknowns.low), np.minimum(theta + others, unknowns.high)
+            theta, value = local_best(cells, at, *box)
+        points.append((theta[i], max(value - best.deviance, 0)))
+        if points[-1][1] >= found.cutoff[i]:
+            places, rises = zip(*points[-2:])
+            return points[1:], float(np.interp(np.sqrt(found.cutoff[i]), np.sqrt(rises), places))
+        step *= 1 if taken < 2 else 1.7
+    return points[1:], None
+
+
+def profile(
+    simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Optimum, found: Errors, i: int
+) -> tuple[Profile, tuple[float, float]]:
+    """The profile of parameter `i` and its interval, which runs to a bound where the data set no limit."""
+    (below, low), (above, high) = (
+        _side(simulator, cells, unknowns, best, found, i, sign) for sign in (-1, 1)
+    )
+    places, rise = np.array([*below[::-1], (best.prediction.theta[i], 0.0), *above]).T
+    first, last = (
+        bound if end is None else float(unknowns.scale.value(i, end))
+        for end, bound in zip((low, high), unknowns.bounds[i])
+    )
+    return Profile(unknowns.scale.value(i, places), rise, float(found.cutoff[i])), (first, last)

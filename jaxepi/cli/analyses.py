@@ -1,0 +1,171 @@
+"""`jaxepi threshold`, `jaxepi extinction` and `jaxepi calibrate`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import click
+
+from ..analysis.critical import critical_value, sensitivity
+from ..analysis.multilevel import estimate_extinction
+from ..analysis.phases import invasion_grid
+from ..analysis.threshold import threshold as find_threshold
+from ..calibration.fit import calibrate as find_fit
+from ..core.errors import JaxepiError
+from ..core.model import require_model
+from ..report import page, plot
+from ..report.tables import write_csv
+from . import output
+from .options import flags, pairs, picked, study_with
+
+
+def _ranges(entries: tuple[str, ...], flag: str) -> dict[str, Any]:
+    found = {}
+    for name, text in pairs(entries, flag).items():
+        try:
+            low, high = (float(end) if end.strip() else None for end in text.split(":"))
+        except ValueError:
+            raise JaxepiError(f"{flag} needs NAME=LOW:HIGH, not {name}={text}.") from None
+        found[name] = low, high
+    return found
+
+
+@click.command()
+@click.argument("study")
+@flags("set", "grid", "rows", "paths", "seed", "dtype", "out", "overwrite", "json")
+@click.option(
+    "--critical", multiple=True, metavar="NAME=LOW:HIGH", help="Find where this parameter tips the model."
+)
+def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
+    """Say whether STUDY's infection dies out or persists. With a grid, draw the phase diagram."""
+    with output.shown_warnings() as warnings:
+        loaded, brackets = study_with(study, given), _ranges(critical, "--critical")
+        # A file's paths are those of its run; only the flag sets the threshold's.
+        model, settings = (
+            loaded.model,
+            picked(loaded, "seed", "dtype", *["paths"] * (given["paths"] is not None)),
+        )
+        with output.fresh_folder(
+            given, f"{model.name}-threshold", "threshold.json", "report.html", "phase*"
+        ) as folder:
+            varied = picked(loaded, "grid", "rows")
+            rates = invasion_grid(model, progress=True, **varied, **settings) if varied else None
+            report, figures = find_threshold(model, **settings), {}
+            slopes = sensitivity(model, **picked(loaded, "seed", "dtype")) if report.invasion_rate else {}
+            tips = {
+                name: critical_value(model, name, bracket=ends, **settings) for name, ends in brackets.items()
+            }
+            facts = {"invasion rate": report.invasion_rate or "none", "R0": report.r0, **report.closed_forms}
+            sections = {
+                "Results": page.table(facts | {f"critical {k}": v for k, v in tips.items()})
+                + page.bullets(report.notes),
+                "Equilibria": page.bullets(report.equilibria),
+                "Derivatives of the invasion rate": page.table(slopes) if slopes else "",
+            }
+            summary = dataclasses.asdict(report) | {
+                "sensitivity": slopes,
+                "critical": tips,
+                "warnings": warnings,
+            }
+            if rates is not None:
+                summary["grid"] = table = rates.to_dataframe().reset_index()
+                sections["Over the grid"] = page.table(table)
+                write_csv(table, folder / "phases.csv")
+                if "row" not in rates.dims and rates.invasion_rate.squeeze().ndim in (1, 2):
+                    figures["phase_diagram.png"] = page.png(lambda ax: plot.phase_diagram(rates, ax=ax))
+            html = page.page(
+                model, f"Verdict: {report.verdict}.", warnings, figures, sections, {"seed": 0} | settings
+            )
+            output.write(folder, figures | {"report.html": html, "threshold.json": output.as_json(summary)})
+    lines = [str(report), *(f"Critical {name}: {value}" for name, value in tips.items())]
+    if slopes:
+        lines.append(
+            "Derivatives of the rate: " + ", ".join(f"{k} {v.value:+.3g}" for k, v in slopes.items())
+        )
+    lines.append(f"Results are in {folder}: {', '.join(['report.html', 'threshold.json', *figures])}")
+    click.echo(output.as_json(summary) if given["json"] else "\n".join(lines))
+
+
+@click.command()
+@click.argument("study")
+@click.option("--tolerance", type=float, help="The largest error wanted; by default 0.002.")
+@click.option("--relative-tolerance", type=float, help="The same as a share of the probability.")
+@click.option("--max-seconds", type=float, help="Refuse a tolerance that would take longer; by default 600.")
+@flags("set", "t-end", "extinct-below", "seed", "dtype", "json")
+def extinction(study: str, **given: Any) -> None:
+    """Estimate STUDY's probability of extinction to a stated error, choosing the step and the paths."""
+    with output.shown_warnings() as warnings:
+        loaded = study_with(study, given)
+        require_model(loaded.model, infected_for="jaxepi extinction")
+        settings = picked(
+            loaded,
+            "t_end",
+            "extinct_below",
+            "seed",
+            "dtype",
+            "tolerance",
+            "relative_tolerance",
+            "max_seconds",
+        )
+        found = estimate_extinction(loaded.model, progress=True, **settings)
+    text = f"{loaded.model.name}: P(infected touch {settings['extinct_below']:g} by time {settings['t_end']:g}) = {found}"
+    summary = {"model": loaded.model.name, **found._asdict(), **settings, "warnings": warnings}
+    click.echo(output.as_json(summary) if given["json"] else text)
+
+
+@click.command()
+@click.argument("study")
+@click.argument("observations")
+@click.option(
+    "--fit", multiple=True, default=["sigma"], metavar="NAME", help="What to fit; by default sigma."
+)
+@click.option("--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Keep a fitted value within these.")
+@flags("set", "paths", "dt", "seed", "extinct-below", "scheme", "dtype", "out", "overwrite", "json")
+def calibrate(
+    study: str, observations: str, fit: tuple[str, ...], bounds: tuple[str, ...], **given: Any
+) -> None:
+    """Fit STUDY's parameters to the extinctions in OBSERVATIONS, a CSV, TSV or xlsx table."""
+    with output.shown_warnings() as warnings:
+        loaded = study_with(study, given)
+        require_model(loaded.model, infected_for="jaxepi calibrate")
+        settings = picked(
+            loaded,
+            "extinct_below",
+            "dt",
+            "seed",
+            "scheme",
+            "dtype",
+            *["paths"] * (given["paths"] is not None),
+        )
+        names = [name.strip() for entry in fit for name in entry.split(",")]
+        with output.fresh_folder(given, f"{loaded.model.name}-fit", "fit.*", "report.html") as folder:
+            found = find_fit(
+                loaded.model,
+                observations,
+                fit=names,
+                bounds=_ranges(bounds, "--bounds"),
+                progress=True,
+                **settings,
+            )
+            figures = {"fit.png": page.png(lambda ax: plot.fit(found, ax=ax))}
+            for name in found.profiles:
+                draw = functools.partial(plot.likelihood, found, name)
+                figures[f"{output.default_folder('likelihood', name).name}.png"] = page.png(
+                    lambda ax, draw=draw: draw(ax=ax)
+                )  # type: ignore[misc]
+            fields = ("params", "intervals", "converged", "goodness", "settings", "table")
+            summary = {
+                "model": found.model.name,
+                **{k: getattr(found, k) for k in fields},
+                "warnings": warnings,
+            }
+            lines = str(dataclasses.replace(found, warnings=[])).split("\n")  # they were printed as they came
+            sections = {"Results": page.bullets(lines[1:]), "Observed and fitted": page.table(found.table)}
+            html = page.page(
+                found.model, f"Fitted to {observations}.", warnings, figures, sections, found.settings
+            )
+            write_csv(found.table, folder / "fit.csv")
+            output.write(folder, figures | {"report.html": html, "fit.json": output.as_json(summary)})
+    lines.append(f"  extinct at {found.settings['extinct_below']:g}, dt = {found.settings['dt']:g}")
+    lines.append(f"Results are in {folder}: {', '.join(['report.html', 'fit.json', 'fit.csv', *figures])}")
+    click.echo(output.as_json(summary) if given["json"] else "\n".join(lines))

@@ -1,0 +1,72 @@
+"""A command's folder of results, and what it prints."""
+
+import contextlib
+import itertools
+import json
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..core import files
+from ..core.errors import JaxepiError, JaxepiWarning
+from ..engine.checkpoint import locked
+from ..report.tables import plain
+
+FORMAT = 1  # of the JSON summaries
+
+
+def default_folder(*parts: str) -> Path:
+    return Path("results", re.sub(r"[^\w-]", "_", "-".join(parts)))
+
+
+def taken(folder: Path) -> JaxepiError:
+    return JaxepiError(
+        f"{folder} already holds other results. Add --overwrite to replace them, or choose another --out."
+    )
+
+
+@contextlib.contextmanager
+def fresh_folder(given: dict[str, Any], name: str, *results: str) -> Iterator[Path]:
+    """The folder of `--out`, or else a new one, held for this command. `results` are patterns of its files."""
+    folder = given["out"]
+    if folder is None:
+        numbered = (default_folder(name, *[str(i)] * (i > 1)) for i in itertools.count(1))
+        folder = next(f for f in numbered if given["overwrite"] or not any(f.glob("[!.]*")))
+    with locked(folder):
+        if not given["overwrite"] and any(any(folder.glob(pattern)) for pattern in results):
+            raise taken(folder)
+        yield folder
+
+
+def write(folder: Path, contents: Mapping[str, bytes | str]) -> None:
+    for name, content in contents.items():
+        with files.atomic(folder / name) as partial:
+            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def as_json(summary: Mapping[str, Any]) -> str:
+    return json.dumps(plain({"format_version": FORMAT, **summary}), indent=2, allow_nan=False, default=str)
+
+
+@contextlib.contextmanager
+def shown_warnings() -> Iterator[list[str]]:
+    """Print each of jaxepi's warnings once, plainly, and collect them for the report."""
+    found: list[str] = []
+    default = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if not issubclass(category, JaxepiWarning):
+            default(message, category, *rest, **more)
+        elif str(message) not in found:
+            found.append(str(message))
+            click.echo(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxepiWarning)
+        warnings.showwarning = show
+        yield found

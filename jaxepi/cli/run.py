@@ -1,0 +1,211 @@
+"""`jaxepi run`."""
+
+import contextlib
+import functools
+import hashlib
+import ipaddress
+import os
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+import jax
+
+from ..core import files
+from ..core.errors import JaxepiError
+from ..core.model import Model
+from ..engine import checkpoint, hosts, identity
+from ..engine.design import make_design
+from ..engine.simulate import simulate
+from ..report import page, plot
+from ..report.tables import grid_axes, main_state, summary_table, write_csv
+from . import output
+from .options import flags, picked, study_with
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_RESULTS = ("result.nc", "summary.csv", "report.html", "fan_chart.png", "extinction.png", "heat_map.png")
+_HEARTBEAT = 30  # seconds of silence after which a process counts as dead
+
+
+def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    explicit: dict[str, Any] = {}
+    if None not in (coordinator, processes, process_id):
+        explicit["cluster_detection_method"] = "deactivate"
+        with contextlib.suppress(ValueError):  # a job on one machine need not listen to the network
+            if ipaddress.ip_address(
+                str(coordinator).rpartition(":")[0].replace("localhost", "127.0.0.1")
+            ).is_loopback:
+                explicit["coordinator_bind_address"] = coordinator
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, heartbeat_timeout_seconds=_HEARTBEAT, **explicit
+        )
+    except (ValueError, RuntimeError) as error:
+        raise JaxepiError(
+            f"Cannot join the job ({error}). Outside a cluster that JAX detects, give --coordinator HOST:PORT, "
+            "--processes and --process-id."
+        ) from None
+
+
+def _default_folder(model: Model, settings: dict[str, Any]) -> Path:
+    """One for each study, so that the same command finds its checkpoint and no other's."""
+    design = make_design(model, settings.get("grid"), settings.get("rows"))
+    varied = {name: hashlib.sha256(values.tobytes()).hexdigest() for name, values in design.columns.items()}
+    study = {
+        **settings,
+        "grid": varied,
+        "rows": None,
+        "values": [model.params, model.initial],
+        **identity.code(model),
+    }
+    text = output.as_json(study | {"kind": [model.infected, model.signed, model.calculus]})
+    return output.default_folder(model.name, hashlib.sha256(text.encode()).hexdigest()[:6])
+
+
+def _simulated(
+    model: Model, settings: dict[str, Any], folder: Path, saving: bool, overwrite: bool
+) -> "xr.Dataset":
+    saved = folder / "checkpoint"
+    run = functools.partial(simulate, model, checkpoint=saved if saving else None, progress=True, **settings)
+
+    def check() -> dict[str, Any]:
+        resumable = saving and (saved / checkpoint.FILE).exists()
+        if not (overwrite or resumable) and any((folder / name).exists() for name in _RESULTS):
+            raise output.taken(folder)
+        if overwrite and not saving:
+            (saved / checkpoint.FILE).unlink(
+                missing_ok=True
+            )  # it would vouch for results that it did not make
+        return {}
+
+    hosts.from_first(check)
+    try:
+        return run()
+    except checkpoint.Refused as error:
+        if not overwrite:
+            raise JaxepiError(
+                f"{error} Or add --overwrite to replace it and the results in {folder}."
+            ) from None
+    if hosts.is_first():
+        (saved / checkpoint.FILE).unlink()
+    return run()
+
+
+def _headline(result: "xr.Dataset") -> "pd.DataFrame":
+    """The main numbers at the last time."""
+    state, table = main_state(result), summary_table(result, last_only=True)
+    wanted = [f"{state}_mean", f"{state}_std", "extinct", "extinct_low", "extinct_high", "extinct_step_error"]
+    wanted += ["peak_mean", "peak_time_mean", "final_size_mean", "clipped", "failed"]
+    if f"{state}_mean" not in table:  # an array state
+        groups = [axis for axis in result[f"{state}_mean"].dims if axis not in (*grid_axes(result), "time")]
+        table[wanted[0]] = result[wanted[0]].isel(time=-1).sum(groups, skipna=False).values.ravel()
+    return table[
+        [*table.columns[: list(table.columns).index("time") + 1], *(name for name in wanted if name in table)]
+    ]
+
+
+def _write(model: Model, result: "xr.Dataset", folder: Path, lead: str, warnings: list[str]) -> None:
+    """`result.nc` comes last, so that a folder that has it is complete."""
+    try:
+        drawn: dict[str, Any] = {"fan_chart.png": plot.fan_chart}
+        if "extinct" in result:
+            drawn["extinction.png"] = plot.extinction_curves
+        if len(grid_axes(result)) == 2:
+            drawn["heat_map.png"] = plot.heat_map
+        figures = {name: page.png(lambda ax, draw=draw: draw(result, ax=ax)) for name, draw in drawn.items()}  # type: ignore[misc]
+        settings = {
+            k: v
+            for k, v in result.attrs.items()
+            if k not in ("model", "equations", "params", "initial", "infected", "calculus", "warnings")
+        }
+        html = page.page(
+            model,
+            lead,
+            warnings,
+            figures,
+            {"Results at the last time": page.table(_headline(result))},
+            settings,
+        )
+        output.write(folder, figures | {"report.html": html})
+        for stale in set(_RESULTS[3:]) - set(figures):
+            (folder / stale).unlink(missing_ok=True)
+        write_csv(summary_table(result), folder / "summary.csv")
+    finally:
+        with files.atomic(folder / "result.nc") as partial:
+            partial.write_bytes(result.to_netcdf(engine="h5netcdf"))
+
+
+def _earlier_paths(path: Path) -> int | None:
+    import h5py
+
+    if not path.exists():
+        return None
+    try:
+        with h5py.File(path) as file:
+            return int(file.attrs["paths"].item())
+    except (OSError, KeyError):
+        raise output.taken(path.parent) from None
+
+
+@click.command()
+@click.argument("study")
+@flags("set", "grid", "rows", "paths", "t-end", "dt", "seed", "extinct-below", "scheme", "dtype")
+@flags("check-step", "outcomes", "out", "overwrite", "json")
+@click.option("--no-checkpoint", is_flag=True, help="Do not save progress.")
+@click.option("--distributed", is_flag=True, help="Be one process of a job on many hosts.")
+@click.option(
+    "--coordinator", metavar="HOST:PORT", help="The address of process 0, without cluster detection."
+)
+@click.option("--processes", type=click.IntRange(1), help="The job's number of processes.")
+@click.option("--process-id", type=click.IntRange(0), help="This process's number, from 0.")
+def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> None:
+    """Simulate STUDY, a TOML file or a built-in's name.
+
+    The same command goes on after an interruption, and with more --paths it extends the run in --out.
+    """
+    job = [given.pop(name) for name in ("coordinator", "processes", "process_id")]
+    if distributed or job != [None] * 3:
+        _join(*job)
+    with output.shown_warnings() as warnings, contextlib.ExitStack() as stack:
+        loaded = study_with(study, given)
+        model, settings = loaded.model, picked(loaded)
+        folder = given["out"] or _default_folder(model, settings)
+        hosts.from_first(lambda: stack.enter_context(checkpoint.locked(folder)) or {})
+        result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
+        if not hosts.is_first():
+            return
+        points, level = result.clipped.size, result.attrs.get("extinct_below")
+        lead = f"{result.paths:,} paths{f' at each of {points:,} points' * (points > 1)} to time {result.t_end:g}, "
+        lead += f"by {result.scheme} at dt = {result.attrs['dt']:g}" + (
+            "." if level is None else f"; extinct at {level:g}."
+        )
+        earlier = None if given["overwrite"] else _earlier_paths(folder / "result.nc")
+        if earlier not in (None, result.paths):
+            with files.atomic(folder / f"result-{earlier}-paths.nc") as partial:
+                shutil.copyfile(folder / "result.nc", partial)
+        if earlier != result.paths:
+            _write(model, result, folder, lead, warnings)
+    _tell(result, folder, lead, warnings, given["json"])
+
+
+def _tell(result: "xr.Dataset", folder: Path, lead: str, warnings: list[str], as_json: bool) -> None:
+    written, table = [name for name in _RESULTS if (folder / name).exists()], _headline(result)
+    if as_json:
+        settings = {
+            k: result.attrs.get(k)
+            for k in ("model", "paths", "t_end", "dt", "seed", "scheme", "dtype", "extinct_below")
+        }
+        click.echo(
+            output.as_json(
+                settings
+                | {"results": table, "warnings": warnings, "out": os.fspath(folder), "files": written}
+            )
+        )
+        return
+    click.echo(f"{result.model}: {lead}")
+    click.echo(table.to_string(index=False, max_rows=24, min_rows=12, float_format="{:.4g}".format))
+    click.echo(f"Results and figures are in {folder}: {', '.join(written)}")

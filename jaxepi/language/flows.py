@@ -1,0 +1,277 @@
+"""Builds a `Model` from flows between compartments, or from equations."""
+
+import graphlib
+import json
+import re
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..core import checks
+from ..core.equations import Named
+from ..core.errors import JaxepiError, require_known, suggests_keywords, warn
+from ..core.model import Model
+from .expressions import EQUILIBRIUM, Expression, quoting
+from .syntax import NAME, Node
+from .system import Anchor, Diffusion, Drift, Source, Start, Term, demographic_name
+
+MOST_ENTRIES = 500
+_FLOW = re.compile(rf"\s*({NAME})?\s*(?:->|→)\s*({NAME})?\s*(?::\s*(.*?)\s*)?")
+
+
+def _table(value: Any, name: str) -> dict[str, Any]:
+    if value is not None and not (isinstance(value, Mapping) and all(isinstance(key, str) for key in value)):
+        raise JaxepiError(f"{name} must be a table (a dict) from names to values, not {value!r:.60}.")
+    if len(value or {}) > MOST_ENTRIES:
+        raise JaxepiError(
+            f"{name} has {len(value)} entries, and the limit is {MOST_ENTRIES}. Use array states."
+        )
+    return dict(value or {})
+
+
+def _require_distinct(**tables: Collection[str]) -> None:
+    seen = {"t": "the time"}
+    for table, names in tables.items():
+        for name in names:
+            if not re.fullmatch(NAME, name):
+                raise JaxepiError(
+                    f"{name!r} in {table} is not a name. Use letters, digits and _, from a letter on."
+                )
+            if name in seen:
+                raise JaxepiError(f"{name!r} in {table} is already {seen[name]}. Rename one of them.")
+            seen[name] = f"in {table}"
+
+
+def _in_order(expressions: Mapping[str, Expression]) -> list[Expression]:
+    """Each after those that it reads. A function may read all that stand before it."""
+    order = list(expressions)
+    needs = {
+        k: order[:i] if e.names is None else sorted(e.names & set(order))
+        for i, (k, e) in enumerate(expressions.items())
+    }
+    try:
+        return [expressions[name] for name in graphlib.TopologicalSorter(needs).static_order()]
+    except graphlib.CycleError as error:
+        with quoting(error.args[1][0], expressions[error.args[1][0]].source):
+            raise JaxepiError(
+                f"It depends on itself: {' -> '.join(error.args[1])}. Break the circle."
+            ) from None
+
+
+def _ends(key: str, states: Collection[str]) -> tuple[str | None, str | None, str | None]:
+    """A flow's source, target and label."""
+    found = _FLOW.fullmatch(key)
+    if not found or found[1] == found[2]:
+        raise JaxepiError('A flow joins two states, as in "S -> I"; "-> S" is a birth, and "I ->" a death.')
+    require_known(filter(None, found.groups()[:2]), states, "state", "the flow (each needs an initial value)")
+    return found[1], found[2], found[3]
+
+
+def _flow_terms(
+    flows: dict[str, Any], counts: dict[str, Any], states: Collection[str], known: list[str]
+) -> list[Term]:
+    ends = {}
+    for key, rate in flows.items():
+        with quoting(key, rate):
+            ends[key] = _ends(key, states)
+    counters: dict[str, list[str]] = {key: [] for key in flows}
+    for name, counted in counts.items():
+        with quoting(name, counted):
+            for wanted in checks.names(counted, "A count"):
+                source, target, label = _ends(wanted, states)
+                matching = [k for k, e in ends.items() if e[:2] == (source, target) and label in (None, e[2])]
+                require_known([] if matching else [wanted], flows, "flow")
+                for key in matching:
+                    counters[key].append(name)
+    return [
+        Term(
+            Expression.make(key, flows[key], known),
+            tuple(
+                (k, sign) for k, sign in [(source, -1), (target, 1), *((c, 1) for c in counters[key])] if k
+            ),
+            is_flow=True,
+        )
+        for key, (source, target, _) in ends.items()
+    ]
+
+
+def _joined(terms: Sequence[Term], states: Sequence[str]) -> list[list[str]]:
+    """The sets of `states` that flows connect."""
+    groups = [{name} for name in states]
+    for term in terms:
+        touched = [group for group in groups if group & dict(term.changes).keys()]
+        groups = [group for group in groups if group not in touched] + [set().union(*touched)]
+    return [[name for name in states if name in group] for group in groups if group]
+
+
+def _degree(node: Node, degrees: Mapping[str, int]) -> int:
+    """0 if it ignores the noisy name, 1 if it is linear in it, and 2 otherwise."""
+    parts = [_degree(part, degrees) for part in node.parts]
+    if node.kind == "name":
+        return degrees.get(node.value, 0)
+    if node.kind == "chain" and node.value[0] in "*/@":
+        return min(sum(d * (2 if sign == "/" else 1) for sign, d in zip(("*", *node.value), parts)), 2)
+    linear = {"sum": 0, "where": 1, "step": 2, "interp": 2}.get(node.value) if node.kind == "call" else None
+    if node.kind in ("negative", "list", "index") or (node.kind == "chain" and node.value[0] in "+-"):
+        linear = 0
+    return 2 if any(parts[:linear]) else max(parts, default=0)
+
+
+def _readers(drift: Drift, noisy: Expression) -> list[int]:
+    """The terms that depend on a noisy parameter."""
+    degrees = {noisy.key: 1}
+    for let in drift.lets:
+        degrees.setdefault(let.key, 1 if let.tree is None else _degree(let.tree, degrees))
+    found = [1 if term.rate.tree is None else _degree(term.rate.tree, degrees) for term in drift.terms]
+    with quoting(noisy.key, noisy.source):
+        if not any(found):
+            raise JaxepiError(f"No flow or equation uses {noisy.key!r}, so noise on it does nothing.")
+    if max(found) > 1:
+        warn(
+            f"The equations are not linear in {noisy.key!r}, so white noise on it is taken to first order only."
+        )
+    return [i for i, degree in enumerate(found) if degree]
+
+
+def _source(
+    name: str, table: dict[str, Any], drift: Drift, states: Sequence[str], known: list[str]
+) -> Source:
+    if not table:
+        raise JaxepiError(
+            f"The noise {name!r} drives nothing. Give it a parameter or a state, such as beta = 'sigma'."
+        )
+    require_known(table, [k for k in known if k != "t"], "parameter or state", f"the noise {name!r}")
+    entries = [Expression.make(key, value, known, states) for key, value in table.items()]
+    through = tuple(e for e in entries if e.key not in states)
+    readers = sorted({i for e in through for i in _readers(drift, e)})
+    return Source(name, tuple(e for e in entries if e.key in states), through, tuple(readers))
+
+
+def _initial(initial: dict[str, Any], params: dict[str, Any], joined: list[list[str]]) -> tuple[Any, Any]:
+    """The initial values for `Model`, and what they come to. One number fills an array state."""
+    follows = {
+        k: Expression.make(k, v, [*params, *initial])
+        for k, v in initial.items()
+        if isinstance(v, str) or callable(v)
+    }
+    values = {
+        k: checks.numbers(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in follows
+    }
+    with checks.on_host():
+        for e in _in_order(follows):
+            values[e.key] = np.asarray(Start(e)(Named(params | values)))
+    for group in joined:
+        shapes = {values[name].shape for name in group} - {()}
+        if len(shapes) > 1:
+            raise JaxepiError(f"Flows join {', '.join(group)}, so they need one shape, not {sorted(shapes)}.")
+        values |= {name: np.broadcast_to(values[name], shape) for name in group for shape in shapes}
+    given = {
+        name: Start(follows[name], values[name].shape) if name in follows else values[name]
+        for name in initial
+    }
+    return given, values
+
+
+@suggests_keywords
+def from_flows(
+    flows: Mapping[str, Any] | None = None,
+    *,
+    equations: Mapping[str, Any] | None = None,
+    params: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any],
+    let: Mapping[str, Any] | None = None,
+    noise: Mapping[str, Mapping[str, Any]] | None = None,
+    demographic_noise: bool = False,
+    counts: Mapping[str, Any] | None = None,
+    infected: Sequence[str] = (),
+    transmission: Sequence[str] = (),
+    calculus: str = "ito",
+    signed: Sequence[str] = (),
+    independent: Sequence[str] = (),
+    groups: Mapping[str, Sequence[Hashable]] | None = None,
+    name: str = "model",
+) -> Model:
+    """An ordinary `Model` from rates, each an expression or a function `f(t, x, p)`.
+
+    Args:
+        flows: such as `{"S -> I": "beta * S * I", "I ->": "mu * I"}`.
+        equations: a drift for each state, in place of flows or added to them.
+        initial: numbers, arrays, or expressions of the parameters and the other initial values.
+        let: names for shared expressions.
+        noise: for each Brownian motion, its size on a parameter or on a state.
+        demographic_noise: give each flow a Brownian motion of its own, of size √rate.
+        counts: new states that count a flow or a list of flows, such as `{"cases": "S -> I"}`.
+
+    The other keywords are `Model`'s.
+
+    Example:
+        >>> model = from_flows(
+        ...     {"S -> I": "beta * S * I", "I -> R": "gamma * I"}, noise={"B": {"beta": "sigma"}},
+        ...     params={"beta": 0.9, "gamma": 0.3, "sigma": 0.2}, initial={"S": "1 - I", "I": 0.01, "R": 0},
+        ... )
+        >>> float(model.initial["S"])
+        0.99
+    """
+    tables = dict(flows=flows, equations=equations, let=let, noise=noise, counts=counts)
+    flows, equations, let, noise, counts = (_table(table, key) for key, table in tables.items())
+    params = {k: checks.numbers(v, f"The parameter {k!r}") for k, v in _table(params, "params").items()}
+    initial = _table(initial, "initial")
+    compartments = [k for k in initial if k not in counts]
+    initial |= {k: 0.0 for k in counts if k not in initial}
+    _require_distinct(params=params, initial=initial, let=let)
+    require_known(equations, compartments, "state", "equations (each needs an initial value)")
+    if not flows and (not equations or demographic_noise):
+        raise JaxepiError(
+            f"The model has no flows{', which demographic noise needs' if equations else ' or equations'}. Add some."
+        )
+    if calculus != "ito" and checks.flag(demographic_noise, "demographic_noise"):
+        raise JaxepiError("Demographic noise is Itô noise. Leave calculus at 'ito'.")
+
+    states, known = list(initial), [*initial, *params, *let, "t"]
+    terms = _flow_terms(flows, counts, compartments, known)
+    terms += [Term(Expression.make(k, v, known), ((k, 1),), is_flow=False) for k, v in equations.items()]
+    for idle in set(states) - {k for term in terms for k, _ in term.changes}:
+        raise JaxepiError(f"No flow or equation changes the state {idle!r}. Add one, or make it a parameter.")
+    text = {k: v for k, v in (tables | {"demographic_noise": demographic_noise}).items() if v}
+    source = json.dumps(
+        text, default=lambda value: getattr(value, "__qualname__", None) or str(value), ensure_ascii=False
+    )
+    drift = Drift(
+        tuple(_in_order({k: Expression.make(k, v, known) for k, v in let.items()})), tuple(terms), source
+    )
+    sources = tuple(_source(k, _table(v, f"The noise {k!r}"), drift, states, known) for k, v in noise.items())
+    given, values = _initial(initial, params, _joined(terms, states))
+    jax.eval_shape(lambda t, x: drift(t, x, params), 0.0, values)  # plain parameters let schedules be checked
+
+    signed, anchor = (*checks.names(signed, "signed"), *counts), None
+    if any(k.startswith(EQUILIBRIUM) for s in sources for e in s.direct + s.through for k in e.names or ()):
+        floor = 1e-3 * max(
+            np.abs(value).max() for value in values.values()
+        )  # so that an infection can invade
+        start = tuple(
+            (k, v.shape, tuple(np.where(v == 0, floor, v).ravel().tolist())) for k, v in values.items()
+        )
+        anchor = Anchor(start, tuple(compartments), signed)
+    rates = {k for term in terms if term.is_flow for k in term.rate.factors}
+    demographic = [demographic_name(term) for term in terms if term.is_flow and demographic_noise]
+    return Model(
+        drift,
+        Diffusion(drift, sources, checks.flag(demographic_noise, "demographic_noise"), anchor)
+        if sources or demographic
+        else None,
+        params=params,
+        initial=given,
+        infected=infected,
+        transmission=transmission,
+        calculus=calculus,
+        signed=signed,
+        nonnegative=[k for k in params if k in rates],
+        independent=(*checks.names(independent, "independent"), *demographic),
+        pools=[g for g in _joined(terms, [k for k in states if k not in signed]) if len(g) > 1]
+        if flows
+        else None,
+        groups=groups,
+        name=name,
+    )

@@ -1,0 +1,89 @@
+"""Results as tables, and as text that is safe in a spreadsheet or a figure."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core import files
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_MOST_ROWS = 100_000
+
+
+def literal(text: Any) -> str:
+    """Text that Matplotlib does not take for mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def grid_axes(result: "xr.Dataset") -> list[str]:
+    return [str(axis) for axis in result.clipped.dims]
+
+
+def main_state(result: "xr.Dataset") -> str:
+    """The last infected state, or the first state."""
+    return (json.loads(result.attrs["infected"]) or list(json.loads(result.attrs["initial"]))[:1])[-1]
+
+
+def at_point(result: "xr.Dataset", index: int) -> "xr.Dataset":
+    return result.isel(dict(zip(grid_axes(result), np.unravel_index(index, result.clipped.shape))))
+
+
+def point_label(values: "xr.DataArray") -> str:
+    """The coordinates that have been selected, such as "sigma = 0.4"."""
+    chosen = [(name, c.item()) for name, c in values.coords.items() if not c.ndim][:3]
+    return ", ".join(
+        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}" for name, value in chosen
+    )
+
+
+def summary_table(result: "xr.Dataset", *, last_only: bool = False) -> "pd.DataFrame":
+    """A row for each grid point and time, or for the last time alone if that would be too many."""
+    import pandas as pd
+
+    if last_only or result.clipped.size * result.sizes["time"] > _MOST_ROWS:
+        result = result.isel(time=[-1])
+    index, columns = [*grid_axes(result), "time"], {}
+    sizes = {axis: result.sizes[axis] for axis in index}
+    coordinates = [*index[:-1], *(k for k, c in result.coords.items() if c.dims == ("row",)), "time"]
+    for name in map(str, (*coordinates, *result.data_vars)):
+        if name.endswith(("_paths", "_quantile_error")) and name not in result.coords:
+            continue
+        extra = [axis for axis in result[name].dims if axis not in index]
+        values = result[name].variable.set_dims(sizes | {axis: result.sizes[axis] for axis in extra}).values
+        for place in np.ndindex(values.shape[len(index) :]):
+            labels = ",".join(str(result[axis].values[i]) for axis, i in zip(extra, place))
+            columns[f"{name}[{labels}]" if extra else name] = values[..., *place].ravel()
+    return pd.DataFrame(columns)
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe leads it."""
+    return "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def write_csv(table: "pd.DataFrame", path: Path) -> None:
+    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_as_text))
+    with files.atomic(path) as partial:
+        safe.rename(columns=_as_text).to_csv(partial, index=False, float_format="%.8g")
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types, with null for a number that is not finite."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    elif hasattr(value, "to_dict"):
+        value = value.to_dict("records")
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
