@@ -18,7 +18,8 @@ from ..engine.noise import by_name
 from .linear import fastest_rate
 
 _PHASES = 4096  # times over which a model that depends on time is averaged
-_SPAN = 2e4  # in units of the fastest rate; long against seasons and temporary interventions
+# In units of the fastest rate: long against seasons and interventions, and no multiple of a round period.
+_SPAN = 6e3 * math.pi
 
 
 class NotInvariant(JaxepiError):
@@ -28,10 +29,6 @@ class NotInvariant(JaxepiError):
 def phases(index: Array) -> Array:
     """Times in (0, 1) that sample any period evenly: a low-discrepancy sequence with tapered ends."""
     u = ((index.astype(jnp.uint32) * np.uint32(0x9E3779B9) >> 8).astype(float) + 0.5) * 2.0**-24
-    return _tapered(u)
-
-
-def _tapered(u: Array) -> Array:
     return jnp.where(u < 0.5, jnp.sqrt(u / 2), 1 - jnp.sqrt((1 - u) / 2))
 
 
@@ -39,9 +36,11 @@ def time_average(model: Model, span: Array, function: Callable[[Array], Any]) ->
     """The long-run mean of `function(t)`, which is its value at 0 if the model ignores time."""
     if not model._structure.timed:
         return function(jnp.zeros(()))
-    # The jitter keeps evenly spaced times from falling in step with a period.
-    u = (jnp.arange(_PHASES) + phases(jnp.arange(_PHASES))) / _PHASES
-    return jax.tree.map(lambda a: a.mean(0), jax.vmap(function)(span * _tapered(u)))
+    # Under a smooth window, evenly spaced times average any period that is short against the span.
+    u = (np.arange(_PHASES) + 0.5) / _PHASES
+    weights = np.sin(np.pi * u) ** 4 / (np.sin(np.pi * u) ** 4).sum()
+    found = jax.vmap(function)(span * u)
+    return jax.tree.map(lambda a: a[0] + jnp.tensordot(weights, a - a[0], 1, precision="highest"), found)
 
 
 def jacobian(model: Model, t: Array | float, x: State, names: Sequence[str]) -> Array:

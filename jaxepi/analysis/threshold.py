@@ -60,7 +60,7 @@ def _notes(model: Model, verdict: str, found: list[Equilibrium]) -> list[str]:
         "The model depends on time: the rate is its long-run one, and R0 and the equilibria are those of its "
         "average rates.": structure.timed,
         "Demographic noise on the infected is left out of the rate. It can end a small outbreak whatever the "
-        "verdict: see extinction_probability.": any(j.rough for j in structure.noises),
+        "verdict: see extinction_probability.": structure.rough,
         "There is no R0: add transmission=[...] to the model to get one.": not model.transmission,
     }
     return [note for note, applies in notes.items() if applies]

@@ -51,6 +51,11 @@ class Structure:
     infected_power: float = 1.0  # the noise on the infected total scales as this power of it
     pools: tuple[Pool, ...] = ()
 
+    @property
+    def rough(self) -> bool:
+        """Whether the model has noise like the demographic kind."""
+        return any(j.rough for j in self.noises)
+
 
 def _trace(equations: Equations, x: State, p: Mapping[str, Any]) -> tuple[Staged, bool]:
     """Both functions, traced, and whether they close over values that are themselves traced."""

@@ -40,3 +40,26 @@ def repaid(before: State, after: State, pool: Pool) -> State:
     share = guards.divide(overdraft, total(gains) + positive(-total(change)))
     share = jnp.where(share > 1, 1, share)
     return {**after, **{name: after[name] - share * gains[name] for name in pool.states}}
+
+
+def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Pool]) -> State:
+    """`x`, which is `raw` repaid and held at zero, with the infected scaled to the total that `raw` gave them.
+
+    A flow's demographic noise does not vanish when its target is empty. Holding that state at zero
+    keeps the kicks of one sign only, which would bias a small outbreak more the smaller the step.
+    The people that the scaling moves come from, or go to, their pool's first healthy state.
+    """
+    wanted, present = (sum(state[name].sum() for name in infected) for state in (raw, x))
+    factor = jnp.where((present > 0) & (wanted != present), guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1)
+    found = x | {name: x[name] * jnp.where(factor < 1, factor, 1) for name in infected}
+    for pool in pools:
+        ill = [name for name in pool.states if name in infected]
+        home = next((name for name in pool.states if name not in infected), None)
+        if ill and home and pool.elementwise:
+            size = sum(x[name] for name in ill)
+            moved = jnp.where(size * (factor - 1) < x[home], size * (factor - 1), x[home])
+            scale = jnp.where(factor < 1, factor, 1 + guards.divide(moved, size))
+            found |= {name: x[name] * scale for name in ill} | {home: x[home] - moved}
+        elif ill and home:
+            found[home] = x[home] + sum((x[name] - found[name]).sum() for name in ill) / x[home].size
+    return found

@@ -103,7 +103,17 @@ class Job:
         return min(self.keep_paths, self.paths)
 
     @property
-    def exact_paths(self) -> int:
-        """Quantiles are exact up to this many paths, which then set the range of a histogram."""
+    def pilot_paths(self) -> int:
+        """How many of the first paths set the range of a histogram: enough to reach every quantile."""
         tail = min((min(q, 1 - q) for q in self.quantiles), default=0.5)
         return 2 ** math.ceil(math.log2(min(max(16 / tail, 4096), 65536)))
+
+    @property
+    def binned(self) -> bool:
+        """Whether the quantiles come from histograms. With few paths they are exact instead."""
+        return bool(self.quantiles) and self.paths > max(self.pilot_paths, 16384)
+
+    @property
+    def sampled_paths(self) -> int:
+        """How many paths' values are held for the quantiles."""
+        return self.pilot_paths if self.binned else self.paths * bool(self.quantiles)

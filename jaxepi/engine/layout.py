@@ -54,15 +54,11 @@ def _path_bytes(job: Job) -> int:
     return (job.rows + 8 * job.distributed_rows // len(job.times)) * np.dtype(job.dtype).itemsize
 
 
-def binned(job: Job) -> bool:
-    return bool(job.quantiles) and job.paths > job.exact_paths
-
-
 def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
     width, paths = tile_width(job.model), min(job.paths, chunk_paths or job.paths)
     total = _floor_power(min(_CPU_BYTES / (job.rows * 4), _CPU_WORK / max(job.steps, 1), 2**16))
     # Points of a tile share their noise; each also brings a histogram that competes for the cache.
-    shared = (4 if job.distributed_rows < 1024 else 1) if binned(job) else 8
+    shared = (4 if job.distributed_rows < 1024 else 1) if job.binned else 8
     points = _even_share(job.design.points, max(shared, _floor_power(width / paths)))
     lanes = max(width // _floor_power(points), 1)
     if points >= 8 and paths < 8 * lanes:
@@ -73,7 +69,7 @@ def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
     tiles = math.ceil(paths / lanes) if chunk_paths else _even_share(math.ceil(paths / lanes), room)
     if paths > 8 * room * lanes and not chunk_paths:
         tiles = room  # whatever the number of paths, so that compiled code is reused
-    groups = 1 if binned(job) else _even_share(math.ceil(job.design.points / points), room // tiles)
+    groups = 1 if job.binned else _even_share(math.ceil(job.design.points / points), room // tiles)
     return Layout(groups, tiles, points, lanes)
 
 
@@ -87,7 +83,7 @@ def _accelerator_layout(job: Job, chunk_paths: int | None, devices: int) -> Layo
     width = min(width, math.ceil(job.design.points * job.paths / devices))
     paths = min(job.paths, chunk_paths or width)
     points = max(width // paths, 1)
-    if binned(job):
+    if job.binned:
         points = min(points, max(2**26 // (job.distributed_rows * BINS), 1))
     return Layout(
         1, 1, _even_share(job.design.points, points), paths if chunk_paths else _even_share(job.paths, paths)
@@ -114,7 +110,7 @@ def require_memory(job: Job, layout: Layout, workers: int) -> None:
     sketch = (
         bool(job.quantiles)
         * job.distributed_rows
-        * (12 * min(job.paths, job.exact_paths) + 24 * BINS * binned(job))
+        * (12 * job.sampled_paths + 24 * BINS * job.binned)
     )
     chunks = workers * layout.block * (3 * layout.paths * _path_bytes(job) + 2 * sketch)
     if result + chunks > 0.8 * (available := _host_bytes()):

@@ -49,7 +49,7 @@ class Ledger:
         self.samples: dict[int, list[np.ndarray]] = {}
         self.histograms: dict[int, Histogram] = {}
         # A finished point needs its sketch only if more paths are to follow, and they are large.
-        sketch_bytes = 4 * points * rows * (job.paths if job.paths <= job.exact_paths else quantiles.BINS)
+        sketch_bytes = 4 * points * rows * (quantiles.BINS if job.binned else job.sampled_paths)
         self.retains = extensible and sketch_bytes <= min(
             max(2**26, points * job.paths * job.steps / 100), 2**29
         )
@@ -95,8 +95,9 @@ class Ledger:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
 
     def bin_if_due(self, point: int) -> None:
-        if self.done[point] == self.job.exact_paths < self.job.paths and point in self.samples:
-            self.histograms[point] = Histogram.start(self.sample(point), self.job.distributed)
+        job = self.job
+        if job.binned and self.done[point] >= job.pilot_paths and point in self.samples:
+            self.histograms[point] = Histogram.start(self.sample(point), job.pilot_paths, job.distributed)
             del self.samples[point]
 
     def to_arrays(self) -> dict[str, np.ndarray]:

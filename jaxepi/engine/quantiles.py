@@ -1,6 +1,6 @@
 """Quantiles in fixed memory, each with a bound on its error.
 
-The first paths of a grid point are kept, and give exact quantiles. If more follow, those paths
+A few thousand paths are kept whole, and give exact quantiles. With more, the first of them
 fix the bins of a histogram for each row. A value's place in it is the sum of a linear and a
 logarithmic term, so that the bins are narrow both across the bulk and over many decades. The
 counts are whole numbers, and so do not depend on how the paths were split.
@@ -136,12 +136,12 @@ class Histogram(NamedTuple):
     counts: np.ndarray  # [row, bin]
 
     @classmethod
-    def start(cls, values: np.ndarray, variables: Sequence[Variable]) -> "Histogram":
-        """From the first paths' [row, path]."""
+    def start(cls, values: np.ndarray, pilot: int, variables: Sequence[Variable]) -> "Histogram":
+        """Of the values [row, path], with bins that suit the first `pilot` paths."""
         scales, counts = [], []
         with np.errstate(all="ignore"):
             for v in variables:
-                scales.append(_fit_scale(values[v.rows], v.kind))
+                scales.append(_fit_scale(values[v.rows, :pilot], v.kind))
                 index = bin_index(np, values[v.rows], scales[-1][..., None], v.kind)  # type: ignore[arg-type]
                 counts.append(
                     np.bincount((index + BINS * np.arange(v.size)[:, None]).ravel(), minlength=v.size * BINS)

@@ -149,7 +149,7 @@ def doubts(result: "xr.Dataset", job: Job) -> list[str]:
     if clipped := int(result.clipped.sum()):
         if job.model._structure.logged == tuple(k for k in job.model.states if k not in job.model.signed):
             cause = "The step is too coarse: use a smaller dt, or scheme='log-milstein'."
-        elif any(j.rough for j in job.model._structure.noises):
+        elif job.model._structure.rough:
             cause = (
                 "That is how demographic noise empties a state; check_step shows if dt is too coarse for it."
             )

@@ -17,7 +17,7 @@ import numpy as np
 from ..core.progress import progress_bar
 from . import backend, hosts
 from .checkpoint import Checkpoint
-from .layout import Layout, binned
+from .layout import Layout
 from .ledger import Ledger, Tally, Task
 from .worker import Stopped, Worker
 
@@ -96,11 +96,11 @@ def next_tasks(ledger: Ledger, layout: Layout, workers: int, shape: backend.Shap
     """Tasks that can run side by side. Few histograms are open at a time, which bounds memory."""
     job, tasks = ledger.job, []
     most = workers * (64 if jax.process_count() == 1 else 4)
-    blocks = list(itertools.islice(_blocks(ledger, layout.block), workers if binned(job) else most))
-    sampling = [block for block in blocks if binned(job) and block[2] < job.exact_paths]
+    blocks = list(itertools.islice(_blocks(ledger, layout.block), workers if job.binned else most))
+    sampling = [block for block in blocks if job.binned and block[2] < job.pilot_paths]
     for begin, end, done in sampling or blocks:
-        stop = job.exact_paths if sampling else job.paths
-        wanted = _TASK_WORK[shape] * (2 if binned(job) else 1) / (layout.block * (job.steps + len(job.times)))
+        stop = job.pilot_paths if sampling else job.paths
+        wanted = _TASK_WORK[shape] * (2 if job.binned else 1) / (layout.block * (job.steps + len(job.times)))
         parts = max(math.ceil((stop - done) / wanted), math.ceil(workers / len(sampling or blocks)))
         if parts > 1:
             parts += -parts % workers  # so that all finish together

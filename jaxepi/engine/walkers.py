@@ -98,21 +98,22 @@ class Path(eqx.Module):
             lost = {k: v - (y[k] - move.base[k]) for k, v in change.items()}
         if self.barrier is not None and seen.extinct is not None:
             passage = Passage(seen.extinct, self.height(model, seen.y), self.barrier.reach(model, move, h))
+        clipped = seen.clipped
         if self.repay:
+            clipped = jnp.where(boundary.any_negative(y, self._bounded(model)), 1, clipped)
             y = self._repaid(model, seen.y, y)
-        return Walk(y, lost, passage, seen.peak, seen.clipped)
+        return Walk(y, lost, passage, seen.peak, clipped)
 
     def _repaid(self, model: Model, before: State, after: State) -> State:
-        logs, bounded = logged(model, self.scheme), self._bounded(model)
-        for pool in model._structure.pools:
+        logs, bounded, structure = logged(model, self.scheme), self._bounded(model), model._structure
+        old, raw = self.natural(model, before), self.natural(model, after)
+        x = raw
+        for pool in structure.pools:
             if any(name in bounded for name in pool.states):
-                old, new = self.natural(model, before), self.natural(model, after)
-                repaid = boundary.repaid(old, new, pool)
-                after = after | {
-                    k: jnp.where(repaid[k] < new[k], to_log(repaid[k]), after[k]) if k in logs else repaid[k]
-                    for k in pool.states
-                }
-        return after
+                x = boundary.repaid(old, x, pool)
+        if structure.rough and model.infected and set(model.infected) <= set(bounded):
+            x = boundary.rebalanced(raw, boundary.held(x, bounded), model.infected, structure.pools)
+        return x | {k: after[k] if x[k] is raw[k] else jnp.where(x[k] != raw[k], to_log(x[k]), after[k]) for k in logs}
 
 
 class Halved(eqx.Module):

@@ -52,11 +52,9 @@ class Worker:
     def __init__(self, job: Job, layout: Layout, chunk_paths: int | None, compensate: bool) -> None:
         self.job, self.chunk_paths, self.stop = job, chunk_paths, threading.Event()
         self.model = counting_infections(job.model) if job.outcomes and job.model.transmission else job.model
-        structure = job.model._structure
         barrier = None if job.level is None else make_barrier(job.model, job.scheme, job.level)
         # Repaying overdrafts costs half the speed, so it waits until a path has been clipped.
-        repay = bool(structure.pools) and any(j.rough for j in structure.noises)
-        self.path = Path(job.scheme, barrier, repay, compensate, job.outcomes)
+        self.path = Path(job.scheme, barrier, job.model._structure.rough, compensate, job.outcomes)
         self.clock = make_clock(job.t_end, job.steps, job.times, backend.shape())
         kinds = tuple(v.kind for v in job.variables)
         self.plan = kernels.Plan(layout, backend.shape(), kinds, len(job.distributed), 0, job.check_step)
@@ -88,8 +86,8 @@ class Worker:
         """None if a path was clipped while overdrafts were not being repaid."""
         job, plan, points = self.job, self.plan, task.end - task.begin
         sampling = bool(job.quantiles) and scale is None
-        if sampling and job.paths > job.exact_paths:
-            plan = plan._replace(layout=plan.layout.narrowed(job.exact_paths))
+        if sampling and job.binned:
+            plan = plan._replace(layout=plan.layout.narrowed(job.pilot_paths))
         plan = plan._replace(returned=plan.layout.lanes if sampling else min(job.kept, plan.layout.lanes))
         padded = np.minimum(np.arange(plan.layout.block), points - 1)
         varied = job.design.at(job.model, task.begin + padded)

@@ -53,7 +53,9 @@ def _scheme(record: Record, model: Model, star: dict[str, float]) -> None:
             found[k] = x[k] + f[k] * (1 if dropped and k == "I" else dt) + g * dw + g**2 / 2 * (dw**2 - dt)
         return found
 
-    orders = strong_orders(record, model, 2.0, printed)
+    # The printed scheme lets states go negative, so ours must too.
+    signed = Model(model.drift, model.diffusion, params=model.params, initial=model.initial, signed=model.states)
+    orders = strong_orders(record, signed, 2.0, printed)
     record.compare("Strong order of Milstein's scheme", 1, orders["Milstein"], "theory", within=0.15)
     record.compare(
         "Strong order of the printed scheme, with Δt put back", 1, orders["printed"], "theory", 0.15, True
