@@ -37,7 +37,13 @@ def age_seir(groups=16):
         SEIR_FLOWS,
         let={"force": "beta * (contacts @ (I / (S + E + I + R)))"},
         noise={"B": {"beta": "sigma"}},
-        params={"beta": 0.2, "kappa": 0.5, "gamma": 0.3, "sigma": 0.05, "contacts": 0.5 ** abs(ages[:, None] - ages) + 0.1},
+        params={
+            "beta": 0.2,
+            "kappa": 0.5,
+            "gamma": 0.3,
+            "sigma": 0.05,
+            "contacts": 0.5 ** abs(ages[:, None] - ages) + 0.1,
+        },
         initial={"S": np.full(groups, 9800.0), "E": 100, "I": 100, "R": 0},
         infected=["E", "I"],
         transmission=["beta"],
@@ -46,7 +52,9 @@ def age_seir(groups=16):
 
 def announce():
     cores = len(os.sched_getaffinity(0))
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores} cores, {jax.devices()[0].device_kind}")
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {cores} cores, {jax.devices()[0].device_kind}"
+    )
 
 
 def timed(function):
@@ -60,4 +68,7 @@ def race(entries, rounds=5):
     """Each entry's first time, best later time and result. They take turns, so a slow spell hits all alike."""
     first = {name: timed(function) for name, function in entries.items()}
     later = [{name: timed(function)[0] for name, function in entries.items()} for _ in range(rounds)]
-    return {name: (seconds, min(times[name] for times in later), result) for name, (seconds, result) in first.items()}
+    return {
+        name: (seconds, min(times[name] for times in later), result)
+        for name, (seconds, result) in first.items()
+    }

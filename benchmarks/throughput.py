@@ -1,6 +1,6 @@
 """Path-steps a second through the public `simulate`, beside the peers and the C yardstick.
 
-    python benchmarks/throughput.py [reference] [models] [files]
+python benchmarks/throughput.py [reference] [models] [files]
 """
 
 import ctypes
@@ -52,7 +52,9 @@ def yardstick(model, paths):
         function = ctypes.CDLL(f"{folder}/y.so").mean_infected
     function.restype = ctypes.c_double
     values = (ctypes.c_float * 11)(*model.params.values(), *model.initial.values())
-    return paths * STEPS, lambda: function(values, ctypes.c_long(paths), STEPS, ctypes.c_float(REFERENCE["dt"]))
+    return paths * STEPS, lambda: function(
+        values, ctypes.c_long(paths), STEPS, ctypes.c_float(REFERENCE["dt"])
+    )
 
 
 def typed_in():
@@ -106,8 +108,12 @@ def reference():
         entries["C yardstick, final states only"] = yardstick(model, 2**20)
     rates = table("Reference workload", entries, rounds=7)
     fastest = max(rates[name] for name in rivals)
-    print(f"Times the fastest peer: {rates['jaxepi'] / fastest:.1f}, and on the grid {rates['grid of 64'] / fastest:.1f}")
-    print(f"Quantiles and extinction take {rates['jaxepi'] / rates['with quantiles and extinction']:.2f} times as long")
+    print(
+        f"Times the fastest peer: {rates['jaxepi'] / fastest:.1f}, and on the grid {rates['grid of 64'] / fastest:.1f}"
+    )
+    print(
+        f"Quantiles and extinction take {rates['jaxepi'] / rates['with quantiles and extinction']:.2f} times as long"
+    )
     if "C yardstick, final states only" in rates:
         print(f"Share of the C yardstick: {rates['jaxepi'] / rates['C yardstick, final states only']:.0%}")
 

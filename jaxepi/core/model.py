@@ -38,6 +38,7 @@ def _leaf(value: Any, name: str) -> Any:
     plain = checks.numbers(value, name)
     if plain.size == 0:
         raise JaxepiError(f"{name} is empty; give it a value.")
+    plain += 0.0  # -0.0 would pass for negative
     plain.flags.writeable = False
     return plain
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
@@ -25,7 +26,7 @@ class _Operation(NamedTuple):
     outputs: list[_Slot]
 
 
-def _bind(equation: Any, values: Sequence[Any]) -> list[Any]:
+def bind(equation: Any, values: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     with equation.ctx.manager:
         result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
@@ -36,8 +37,24 @@ def _widens(equation: Any) -> bool:
     """A broadcast is free inside a fused loop, but costs memory traffic if done beforehand."""
     return (
         equation.primitive.name == "broadcast_in_dim"
-        and equation.outvars[0].aval.size > 16 * equation.invars[0].aval.size
+        and equation.outvars[0].aval.size > 4 * equation.invars[0].aval.size
     )
+
+
+def _key(equation: Any, values: Sequence[Any]) -> Any:
+    """Equal for operations that give the same result. Drift and diffusion tend to share many."""
+    operands = [
+        id(value)
+        if isinstance(value, _Slot | jax.Array) or np.ndim(value)
+        else (variable.aval, np.asarray(value).tobytes())
+        for variable, value in zip(equation.invars, values)
+    ]
+    key = (equation.primitive, *equation.params.items(), *operands)
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return object() if equation.effects else key
 
 
 class Staged:
@@ -45,6 +62,7 @@ class Staged:
 
     Calling it replays the rest, with `rules` in place of the primitives that they name.
     With `looped`, the replay is meant for a loop's body, and keeps the wide broadcasts.
+    With `unwrapped`, functions that have derivative rules of their own are replaced by their bodies.
     """
 
     def __init__(
@@ -53,10 +71,12 @@ class Staged:
         *examples: Any,
         rules: Mapping[str, Rule] | None = None,
         looped: bool = False,
+        unwrapped: bool = False,
     ) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-        self._rules, self._looped = rules or {}, looped
+        self._rules, self._looped, self._unwrapped = rules or {}, looped, unwrapped
         self._tree = jax.tree.structure(shapes)
+        self._seen: dict[Any, tuple[Any, list[Any]]] = {}
         self._operations: list[_Operation] = []
         self._packed: tuple[list[_Slot], Any] = [], None
         self._inputs = [_Slot(frozenset([i])) for i in range(len(jax.tree.leaves(examples)))]
@@ -71,17 +91,24 @@ class Staged:
 
         for equation in jaxpr.eqns:
             values = read(equation.invars)
-            slots = [value for value in values if isinstance(value, _Slot)]
-            if not slots and not (self._looped and _widens(equation)):
-                results = _bind(equation, values)
-            elif equation.primitive.name == "jit":
-                results = self._unfold(equation.params["jaxpr"], values)
-            else:
-                reads = frozenset().union(*(slot.reads for slot in slots))
-                results = [_Slot(reads) for _ in equation.outvars]
-                self._operations.append(_Operation(equation, values, results))
-            known.update(zip(equation.outvars, results))
+            if (
+                key := _key(equation, values)
+            ) not in self._seen:  # the values are kept, so their ids stay theirs
+                self._seen[key] = values, self._stage(equation, values)
+            known.update(zip(equation.outvars, self._seen[key][1]))
         return read(jaxpr.outvars)
+
+    def _stage(self, equation: Any, values: list[Any]) -> list[Any]:
+        if equation.primitive.name == "jit":
+            return self._unfold(equation.params["jaxpr"], values)
+        if equation.primitive.name == "custom_jvp_call" and self._unwrapped:
+            return self._unfold(equation.params["call_jaxpr"], values)
+        slots = [value for value in values if isinstance(value, _Slot)]
+        if not slots and not (self._looped and _widens(equation)):
+            return bind(equation, values)
+        results = [_Slot(frozenset().union(*(slot.reads for slot in slots))) for _ in equation.outvars]
+        self._operations.append(_Operation(equation, values, results))
+        return results
 
     def reads(self) -> Any:
         """For each leaf of the result, the indices of the arguments' leaves that it may depend on."""
@@ -106,21 +133,24 @@ class Staged:
         held = {id(v) for operation in self._operations for v in operation.inputs if isinstance(v, jax.Array)}
         return len(held) + bool(self._packed[0])
 
-    def __call__(self, *args: Any) -> Any:
-        known = dict(zip(self._inputs, jax.tree.leaves(args)))
-        known.update(
-            (slot, lax.index_in_dim(self._packed[1], i, keepdims=False))
-            for i, slot in enumerate(self._packed[0])
-        )
+    def replay(self, leaves: Sequence[Any], apply: Callable[[Any, list[Any], list[bool]], list[Any]]) -> Any:
+        """On the arguments' `leaves`, with `apply(equation, operands, varies)` for each operation."""
+        known = dict(zip(self._inputs, leaves))
+        for i, slot in enumerate(self._packed[0]):
+            known[slot] = lax.index_in_dim(self._packed[1], i, keepdims=False)
 
         def read(values: Sequence[Any]) -> list[Any]:
             return [known[v] if isinstance(v, _Slot) else v for v in values]
 
         for equation, inputs, outputs in self._operations:
-            rule = self._rules.get(equation.primitive.name)
-            if rule is not None and equation.outvars[0].aval.dtype.kind == "f":
-                results = [rule(read(inputs), [isinstance(v, _Slot) for v in inputs])]
-            else:
-                results = _bind(equation, read(inputs))
-            known.update(zip(outputs, results))
+            known.update(zip(outputs, apply(equation, read(inputs), [isinstance(v, _Slot) for v in inputs])))
         return self._tree.unflatten(read(self._outputs))
+
+    def _apply(self, equation: Any, operands: list[Any], varies: list[bool]) -> list[Any]:
+        rule = self._rules.get(equation.primitive.name)
+        if rule is not None and equation.outvars[0].aval.dtype.kind == "f":
+            return [rule(operands, varies)]
+        return bind(equation, operands)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.replay(jax.tree.leaves(args), self._apply)

@@ -18,14 +18,17 @@ T = TypeVar("T")
 # reversible: for single paths. Fixed trip counts and checkpoints, so that reverse mode works.
 Shape = Literal["tiled", "unrolled", "reversible"]
 
+ELEMENTWISE = frozenset(
+    """abs add add_any and bitcast_convert_type ceil clamp convert_element_type copy cos div eq exp expm1
+    floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square stop_gradient sub
+    tanh xor""".split()  # noqa: SIM905
+)
 # The primitives that XLA can emit inside one CPU kernel, without calling a library.
-_INLINE = frozenset(
-    """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp complex concatenate cond
-    convert_element_type copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 floor
-    ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pow pvary real
-    reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient
-    sub tanh tile transpose unstack while xor""".split()
+_INLINE = ELEMENTWISE.union(
+    """broadcast_in_dim concatenate cond custom_jvp_call dynamic_slice dynamic_update_slice iota jit pvary
+    reduce reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan slice split squeeze stack tile
+    transpose unstack while""".split()  # noqa: SIM905
 )
 _MOST_OUTPUTS = 12
 _TESTED = ((0, 10), (0, 12))
@@ -67,7 +70,8 @@ def apart(always: Array, compute: Callable[[], T]) -> T:
     return lax.cond(always, traced, lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like))
 
 
-def _either(a: Array, b: Array) -> Array:
+def either(a: Array, b: Array) -> Array:
+    """The bitwise or, of floats too."""
     bits = np.dtype(f"uint{8 * a.dtype.itemsize}")
     return lax.bitcast_convert_type(
         lax.bitcast_convert_type(a, bits) | lax.bitcast_convert_type(b, bits), a.dtype
@@ -84,7 +88,7 @@ def together(arrays: list[Array]) -> list[Array]:
     """
     twice = [jnp.broadcast_to(a[..., None], (*a.shape, 2)) for a in arrays]
     zeros = [np.zeros((), a.dtype) for a in arrays]
-    return list(lax.reduce(twice, zeros, lambda x, y: list(map(_either, x, y)), (arrays[0].ndim,)))
+    return list(lax.reduce(twice, zeros, lambda x, y: list(map(either, x, y)), (arrays[0].ndim,)))
 
 
 together.defjvp(lambda primals, tangents: (together(*primals), list(*tangents)))

@@ -5,15 +5,32 @@ import operator
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..core import guards
 from ..core.equations import State
 from ..core.structure import Pool
+from .backend import either
 
 
-def any_negative(y: State, names: Sequence[str]) -> Array:
-    return functools.reduce(operator.or_, [(y[name] < 0).any() for name in names], jnp.array(False))
+Signs = dict[tuple[int, ...], Array]
+
+
+def note_signs(signs: Signs, values: Sequence[Array]) -> Signs:
+    """Or the values' bits into an array for each shape, whose sign then tells if any was negative.
+
+    That is one instruction for each value, and no reduction over an array's elements in the loop.
+    """
+    signs = dict(signs)
+    for value in values:
+        signs[value.shape] = either(signs[value.shape], lax.stop_gradient(value))
+    return signs
+
+
+def went_negative(signs: Signs) -> Array:
+    return functools.reduce(
+        operator.or_, [jnp.signbit(v).any() for v in signs.values()], jnp.array(False)
+    ).astype(float)
 
 
 def held(y: State, names: Sequence[str]) -> State:
@@ -50,7 +67,9 @@ def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Po
     The people that the scaling moves come from, or go to, their pool's first healthy state.
     """
     wanted, present = (sum(state[name].sum() for name in infected) for state in (raw, x))
-    factor = jnp.where((present > 0) & (wanted != present), guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1)
+    factor = jnp.where(
+        (present > 0) & (wanted != present), guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1
+    )
     found = x | {name: x[name] * jnp.where(factor < 1, factor, 1) for name in infected}
     for pool in pools:
         ill = [name for name in pool.states if name in infected]

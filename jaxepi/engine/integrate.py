@@ -57,7 +57,7 @@ def _integrate(
         y[name] = jnp.where(y[name] < EMPTY / 2, 0, jnp.maximum(jnp.exp(y[name]), jnp.finfo(dt.dtype).tiny))
     finite = jnp.stack([jnp.isfinite(value).all() for value in (*last.y.values(), *y.values())]).all()
     return Trajectory(
-        times, Named({name: y[name] for name in model.states}), dt, last.clipped > 0, ~finite, logs
+        times, Named({name: y[name] for name in model.states}), dt, (last.clipped > 0) & finite, ~finite, logs
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.equations import Named, State
@@ -41,12 +42,14 @@ def _outcomes(last: Seen) -> list[Array]:
 
 
 def _tile(lanes: Lanes, path: Path, clock: Clock, noise: Any, valid: Array, plan: Plan, shown: int) -> Any:
-    """The sums [5, row, point], the flags [2, point], and `shown` paths of each distributed variable."""
+    """Each variable's sums [row, point], the flags [2, point], and `shown` paths of the distributed ones."""
     model, points, paths = lanes.model, plan.layout.points, plan.layout.lanes
     states = sum(not name.startswith(COUNTER) for name in model.states)
     timed = [*range(states), *range(plan.distributed, len(plan.kinds))]
 
-    def digest(values: list[Array], indices: Any) -> dict[int, tuple[Array, Array | None]]:
+    sizes: list[int] = []
+
+    def digest(values: list[Array], indices: Any) -> dict[int, tuple[list[Array], Array | None]]:
         found = {i: v.reshape(-1, points, paths) for i, v in zip(indices, values)}
         return {
             i: (moments.sums(v, valid, plan.kinds[i]), v[..., :shown] if i < plan.distributed else None)
@@ -62,22 +65,27 @@ def _tile(lanes: Lanes, path: Path, clock: Clock, noise: Any, valid: Array, plan
         else:
             values = _listed(model, seen, seen.y)
         # A CPU takes the sums while the values are in its first cache; an accelerator all at once.
-        return walk, digest(values, timed) if plan.shape == "tiled" else values
+        if plan.shape == "tiled":
+            return walk, digest(values, timed)
+        sizes[:] = [v.size // lanes.width for v in values]
+        return walk, jnp.concatenate([v.reshape(-1, lanes.width) for v in values])  # one array is one kernel
 
     last, records = lanes.run(clock, noise, plan.shape, pause)
     last = last[0] if plan.check_step else last
-    if plan.shape == "tiled":
-        records = {i: (s.swapaxes(0, 1).reshape(5, -1, points), v) for i, (s, v) in records.items()}
-    else:
-        records = digest(records, timed)
+    if plan.shape != "tiled":
+        records = digest(jnp.split(records, np.cumsum(sizes)[:-1], 1), timed)
     records |= digest(_outcomes(last), range(states, plan.distributed))
     sums, values = zip(*(records[i] for i in range(len(plan.kinds))))
     finite = jnp.stack([jnp.isfinite(v).reshape(-1, lanes.width).all(0) for v in last.y.values()]).all(0)
-    flags = (jnp.stack([last.clipped > 0, ~finite]).reshape(2, points, paths) & valid).sum(
+    flags = (jnp.stack([(last.clipped > 0) & finite, ~finite]).reshape(2, points, paths) & valid).sum(
         -1, dtype=jnp.int32
     )
-    rows = [s.shape[1] for s in sums[: plan.distributed]]
-    return jnp.concatenate(sums, 1), flags, [v.reshape(n, points, shown) for v, n in zip(values, rows)]
+    sums = jax.tree.map(lambda part: part.reshape(-1, points), sums)
+    return (
+        sums,
+        flags,
+        [v.reshape(len(s[0]), points, shown) for v, s in zip(values[: plan.distributed], sums)],
+    )
 
 
 def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
@@ -137,10 +145,11 @@ def run_chunk(
     def chunk() -> tuple[list[Array], Array, Array, list[Array]]:
         after, found = lax.scan(tile, counts, jnp.arange(groups * tiles, dtype=jnp.int32))
         sums, flags, values = jax.tree.map(lambda v: v.reshape(groups, tiles, *v.shape[1:]), found)
-        sums = jax.vmap(moments.pooled, (0, None))(
-            sums, jnp.clip(count - jnp.arange(tiles) * paths, 0, paths)
-        )
-        sums = sums.transpose(1, 0, 3, 2).reshape(5, groups * points, -1)
+        taken = jnp.clip(count - jnp.arange(tiles) * paths, 0, paths)
+        pooled = [
+            moments.pooled([part.swapaxes(0, 1) for part in s], taken, k) for s, k in zip(sums, plan.kinds)
+        ]
+        sums = jnp.concatenate(pooled, 2).swapaxes(2, 3).reshape(5, groups * points, -1)
         return after, sums, flags.sum(1).swapaxes(1, 2).reshape(-1, 2), values
 
     # Every core already has a chunk, so XLA's own threads would only get in the way.

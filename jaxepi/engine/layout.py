@@ -56,6 +56,7 @@ def _path_bytes(job: Job) -> int:
 
 def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
     width, paths = tile_width(job.model), min(job.paths, chunk_paths or job.paths)
+    width *= 2 if job.design.points >= 4 else 1  # a point's statistics are cheaper on more lanes
     total = _floor_power(min(_CPU_BYTES / (job.rows * 4), _CPU_WORK / max(job.steps, 1), 2**16))
     # Points of a tile share their noise; each also brings a histogram that competes for the cache.
     shared = (4 if job.distributed_rows < 1024 else 1) if job.binned else 8
@@ -107,11 +108,7 @@ def require_memory(job: Job, layout: Layout, workers: int) -> None:
     """Refuse a study whose result, or whose chunks, cannot fit."""
     per_point = 40 * job.rows + job.distributed_rows * (24 * len(job.quantiles) + 12 * job.kept)
     result = job.design.points * per_point
-    sketch = (
-        bool(job.quantiles)
-        * job.distributed_rows
-        * (12 * job.sampled_paths + 24 * BINS * job.binned)
-    )
+    sketch = bool(job.quantiles) * job.distributed_rows * (12 * job.sampled_paths + 24 * BINS * job.binned)
     chunks = workers * layout.block * (3 * layout.paths * _path_bytes(job) + 2 * sketch)
     if result + chunks > 0.8 * (available := _host_bytes()):
         cure = (

@@ -11,8 +11,8 @@ from .job import Kind
 from .logspace import EMPTY
 
 
-def sums(values: Array, valid: Array, kind: Kind) -> Array:
-    """[5, ...] for the `valid` paths along the last axis, scaled so that no square underflows."""
+def sums(values: Array, valid: Array, kind: Kind) -> list[Array]:
+    """Five arrays for the `valid` paths along the last axis, scaled so that no square underflows."""
     shift, count = jnp.zeros((), values.dtype), jnp.maximum(valid.sum(), 1).astype(values.dtype)
     if kind == "log":
         shift = jnp.where(valid, values, EMPTY).max(-1)
@@ -21,17 +21,18 @@ def sums(values: Array, valid: Array, kind: Kind) -> Array:
     centre, size = (total / count for total in lane_sums(values, jnp.abs(values)))
     scale = size + jnp.finfo(values.dtype).tiny * 2**24
     deviation = jnp.where(valid, (values - centre[..., None]) * (1 / scale)[..., None], 0)
-    return jnp.stack(jnp.broadcast_arrays(shift, centre, scale, *lane_sums(deviation, deviation * deviation)))
+    return jnp.broadcast_arrays(shift, centre, scale, *lane_sums(deviation, deviation * deviation))
 
 
-def pooled(parts: Array, counts: Array) -> Array:
-    """`sums` over several tiles, from theirs as [tile, 5, ...] and their numbers of valid paths."""
-    shifts, centres, scales, first, second = jnp.moveaxis(parts, 1, 0)
-    counts = counts.astype(parts.dtype).reshape(-1, *[1] * (shifts.ndim - 1))
-    shift = jnp.where(counts > 0, shifts, EMPTY).max(0)
-    factor = jnp.where(counts > 0, jnp.exp(shifts - shift), 0)
-    centre, scale = (counts * factor * centres).sum(0) / counts.sum(), (factor * scales).max(0)
-    gap, ratio = (factor * centres - centre) / scale, factor * scales / scale
+def pooled(parts: list[Array], counts: Array, kind: Kind) -> Array:
+    """`sums` over several tiles, from theirs as [tile, ...] and their numbers of valid paths."""
+    shifts, centres, scales, first, second = parts
+    counts, shift = counts.astype(first.dtype).reshape(-1, *[1] * (shifts.ndim - 1)), shifts[0]
+    if kind == "log":
+        shift = shifts.max(0)  # a tile without valid paths has the least
+        centres, scales = (values * jnp.exp(shifts - shift) for values in (centres, scales))
+    centre, scale = (counts * centres).sum(0) / counts.sum(), scales.max(0)
+    gap, ratio = (centres - centre) * (1 / scale), scales * (1 / scale)
     second = counts * gap * gap + ratio * (2 * gap * first + ratio * second)
     return jnp.stack([shift, centre, scale, (counts * gap + ratio * first).sum(0), second.sum(0)])
 

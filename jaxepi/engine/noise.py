@@ -144,7 +144,11 @@ class Counted(NamedTuple):
 
         def row(i: Array) -> Array:
             z = apart(i >= 0, lambda: normals(i))
-            return z if self.copies == 1 else apart(i >= 0, lambda: jnp.tile(z, self.copies))
+            if self.copies == 1:
+                return z
+            if len(self.paths) < 8:
+                return apart(i >= 0, lambda: jnp.tile(z, self.copies))
+            return apart(i >= 0, lambda: jnp.concatenate([z] * self.copies, 1))  # copied in blocks
 
         return row
 

@@ -12,6 +12,7 @@ from ..core.equations import State
 from ..core.model import Model, assign
 from ..core.staging import Staged
 from . import backend
+from .batching import across_lanes
 from .clock import Clock
 from .loop import asked, march
 from .noise import Counted, components
@@ -41,7 +42,13 @@ class Lanes:
         """What is seen at the end, and what `pause(walk, t)` recorded at the clock's times."""
 
         def step(walk: Any, t: Array, h: Array, dw: Array) -> Any:
-            return self.map(lambda model, mine, dw: self.walker.advance(model, mine, t, h, dw), walk, dw)
+            def one(times: Any, lane: Any) -> Any:
+                varied, walk, dw = lane
+                return self.walker.advance(assign(self.model, varied), walk, *times, dw)
+
+            if shape == "tiled" and any(np.ndim(value) for value in self.model.initial.values()):
+                return across_lanes(one, (t, h), (self.varied, walk, dw), self.width, clock.steps > 0)
+            return jax.vmap(one, (None, -1), -1)((t, h), (self.varied, walk, dw))
 
         walk = jax.tree.map(
             lambda leaf: leaf.astype(leaf.dtype), self.map(self.walker.begin)
@@ -74,4 +81,4 @@ class Lanes:
 def tile_width(model: Model) -> int:
     """Lanes in a CPU tile: enough to amortise the loops, and few enough to stay in cache."""
     size = sum(np.size(value) for value in model.initial.values())
-    return 256 if size <= 128 else 64
+    return 256 if size <= 512 else 64

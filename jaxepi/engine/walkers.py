@@ -34,7 +34,7 @@ class Walk(NamedTuple):
     lost: State | None  # what rounding has dropped from each state
     passage: Passage | None
     peak: tuple[Array, Array] | None  # the largest infected total so far, and when
-    clipped: Array
+    signs: dict[tuple[int, ...], Array]  # see `boundary.note_signs`
 
 
 class Seen(NamedTuple):
@@ -45,13 +45,18 @@ class Seen(NamedTuple):
 
 
 class Path(eqx.Module):
-    """A path of the model itself."""
+    """A path of the model itself.
+
+    A `hopeful` path takes it that no state will go negative, and only watches for that. Its
+    results are void if it reports a clip or a failure.
+    """
 
     scheme: Scheme = eqx.field(static=True)
     barrier: Barrier | None = None
-    repay: bool = eqx.field(static=True, default=True)  # may be off as long as nothing is clipped
+    repay: bool = eqx.field(static=True, default=True)  # take back what clipping adds
     compensate: bool = eqx.field(static=True, default=False)  # Kahan summation
     peaks: bool = eqx.field(static=True, default=False)
+    hopeful: bool = eqx.field(static=True, default=False)
 
     @property
     def streams(self) -> int:
@@ -65,7 +70,7 @@ class Path(eqx.Module):
             {name: jnp.zeros_like(value) for name, value in y.items()} if self.compensate else None,
             None if self.barrier is None else Passage(zero, self.height(model, y), zero),
             (zero - jnp.inf, zero) if self.peaks else None,
-            zero,
+            {y[name].shape: jnp.zeros_like(y[name]) for name in self._bounded(model)},
         )
 
     def natural(self, model: Model, y: State) -> State:
@@ -75,19 +80,22 @@ class Path(eqx.Module):
     def _bounded(self, model: Model) -> list[str]:
         return [name for name in model.states if name not in (*model.signed, *logged(model, self.scheme))]
 
+    def _signs(self, model: Model, signs: boundary.Signs, y: State) -> boundary.Signs:
+        return boundary.note_signs(signs, [y[name] for name in self._bounded(model)])
+
     def height(self, model: Model, y: State) -> Array:
         assert self.barrier is not None
         return self.barrier.height(model, logged(model, self.scheme), y)
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Seen:
         bounded = self._bounded(model)
-        y, extinct, peak = boundary.held(walk.y, bounded), None, None
+        y, extinct, peak = walk.y if self.hopeful else boundary.held(walk.y, bounded), None, None
         if self.barrier is not None and walk.passage is not None:
             extinct = self.barrier.touched(walk.passage, self.height(model, y))
         if walk.peak is not None:
             total = infected_total(model, self.natural(model, y))
             peak = jnp.maximum(total, walk.peak[0]), jnp.where(total > walk.peak[0], t, walk.peak[1])
-        return Seen(y, jnp.where(boundary.any_negative(walk.y, bounded), 1, walk.clipped), extinct, peak)
+        return Seen(y, boundary.went_negative(self._signs(model, walk.signs, walk.y)), extinct, peak)
 
     def advance(self, model: Model, walk: Walk, t: Array, h: Array, dw: Array) -> Walk:
         seen = self.observe(model, walk, t)
@@ -98,11 +106,10 @@ class Path(eqx.Module):
             lost = {k: v - (y[k] - move.base[k]) for k, v in change.items()}
         if self.barrier is not None and seen.extinct is not None:
             passage = Passage(seen.extinct, self.height(model, seen.y), self.barrier.reach(model, move, h))
-        clipped = seen.clipped
-        if self.repay:
-            clipped = jnp.where(boundary.any_negative(y, self._bounded(model)), 1, clipped)
-            y = self._repaid(model, seen.y, y)
-        return Walk(y, lost, passage, seen.peak, clipped)
+        signs = self._signs(model, walk.signs, walk.y)
+        if self.repay and not self.hopeful and (model._structure.pools or model._structure.rough):
+            signs, y = self._signs(model, signs, y), self._repaid(model, seen.y, y)
+        return Walk(y, lost, passage, seen.peak, signs)
 
     def _repaid(self, model: Model, before: State, after: State) -> State:
         logs, bounded, structure = logged(model, self.scheme), self._bounded(model), model._structure
@@ -113,7 +120,9 @@ class Path(eqx.Module):
                 x = boundary.repaid(old, x, pool)
         if structure.rough and model.infected and set(model.infected) <= set(bounded):
             x = boundary.rebalanced(raw, boundary.held(x, bounded), model.infected, structure.pools)
-        return x | {k: after[k] if x[k] is raw[k] else jnp.where(x[k] != raw[k], to_log(x[k]), after[k]) for k in logs}
+        return x | {
+            k: after[k] if x[k] is raw[k] else jnp.where(x[k] != raw[k], to_log(x[k]), after[k]) for k in logs
+        }
 
 
 class Halved(eqx.Module):

@@ -1,6 +1,7 @@
 """Turns a task into a tally, chunk by chunk, on one device."""
 
 import contextlib
+import dataclasses
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -53,8 +54,7 @@ class Worker:
         self.job, self.chunk_paths, self.stop = job, chunk_paths, threading.Event()
         self.model = counting_infections(job.model) if job.outcomes and job.model.transmission else job.model
         barrier = None if job.level is None else make_barrier(job.model, job.scheme, job.level)
-        # Repaying overdrafts costs half the speed, so it waits until a path has been clipped.
-        self.path = Path(job.scheme, barrier, job.model._structure.rough, compensate, job.outcomes)
+        self.path = Path(job.scheme, barrier, compensate=compensate, peaks=job.outcomes)
         self.clock = make_clock(job.t_end, job.steps, job.times, backend.shape())
         kinds = tuple(v.kind for v in job.variables)
         self.plan = kernels.Plan(layout, backend.shape(), kinds, len(job.distributed), 0, job.check_step)
@@ -71,11 +71,9 @@ class Worker:
     def tally(self, task: Task, scale: np.ndarray | None, final: bool, device: Any) -> Tally:
         """With the points' histogram `scale` it counts into bins; with `final` it gives quantiles."""
         with checks.precision(self.job.dtype), jax.default_device(device):
-            path = self.path
-            tally = self._tally(task, scale, path, device)
-            if tally is None:
-                self.path = Path(path.scheme, path.barrier, True, path.compensate, path.peaks)
-                tally = self._tally(task, scale, self.path, device)
+            # Each task starts hopeful, so that which code ran it does not depend on the threads' timing.
+            hopeful = dataclasses.replace(self.path, hopeful=not self.model._structure.rough)
+            tally = self._tally(task, scale, hopeful, device) or self._tally(task, scale, self.path, device)
         assert tally is not None
         if final and tally.values is not None:
             found = quantiles.exact(tally.values, self.job.distributed, self.job.quantiles)
@@ -83,7 +81,7 @@ class Worker:
         return tally
 
     def _tally(self, task: Task, scale: np.ndarray | None, path: Path, device: Any) -> Tally | None:
-        """None if a path was clipped while overdrafts were not being repaid."""
+        """None if a hopeful path went negative, or failed, which going negative may have caused."""
         job, plan, points = self.job, self.plan, task.end - task.begin
         sampling = bool(job.quantiles) and scale is None
         if sampling and job.binned:
@@ -98,14 +96,14 @@ class Worker:
         for first, count in chunks(task.first, task.count, min(plan.layout.paths, self.chunk_paths or 2**31)):
             if self.stop.is_set():
                 raise Stopped
-            key = device, plan, path.repay, sampling
+            key = device, plan, path.hopeful, sampling
             counts, sums, flagged, values = self._run_chunk(
                 key, *inputs, counts, words(first), np.int32(count), plan
             )
             moments = Moments.from_sums(np.asarray(sums)[:, :points], count)
             total = moments if total is None else total.merge(moments)
             flags += np.asarray(flagged)[:points]
-            if flags[:, 0].any() and job.model._structure.pools and not path.repay:
+            if path.hopeful and flags.any():
                 return None
             if (wanted := count if sampling else min(count, job.kept - first)) > 0:
                 taken.append(_by_point(values, points, wanted))

@@ -54,7 +54,9 @@ def _scheme(record: Record, model: Model, star: dict[str, float]) -> None:
         return found
 
     # The printed scheme lets states go negative, so ours must too.
-    signed = Model(model.drift, model.diffusion, params=model.params, initial=model.initial, signed=model.states)
+    signed = Model(
+        model.drift, model.diffusion, params=model.params, initial=model.initial, signed=model.states
+    )
     orders = strong_orders(record, signed, 2.0, printed)
     record.compare("Strong order of Milstein's scheme", 1, orders["Milstein"], "theory", within=0.15)
     record.compare(
