@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ..core import checks
@@ -37,6 +36,8 @@ def deviance(cells: Cells, prediction: Prediction) -> float:
 
 @jax.jit
 def _best_step(cells: Cells, odds: Array, slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    import optax  # here, so that only a fit waits for the import
+
     centre, half = (high + low) / 2, (high - low) / 2
 
     def loss(angles: Array) -> Array:  # through a sine, the box needs no constraint

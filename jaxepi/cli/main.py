@@ -1,6 +1,7 @@
 """The `jaxepi` command."""
 
 import contextlib
+import gc
 import inspect
 import os
 import platform
@@ -95,11 +96,21 @@ def _fail(message: str, status: int) -> NoReturn:
     sys.exit(status)
 
 
-def main(args: list[str] | None = None) -> None:
+def main() -> None:
+    """The console script: `dispatch`, with the settings that belong to a whole process."""
+    # The libraries' objects live to the end; collecting them would add a second to every command.
+    gc.freeze()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     _cache_compiled_code()
+    try:
+        dispatch(sys.argv[1:])
+    finally:
+        gc.freeze()
+
+
+def dispatch(args: list[str]) -> None:
     try:
         commands.main(args, "jaxepi", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

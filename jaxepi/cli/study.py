@@ -23,6 +23,7 @@ from ..language.flows import from_flows
 
 MOST_BYTES = 4 * 2**20
 MOST_VALUES = 10**7  # along one dimension of a grid
+_BARE_KEY = re.compile(r"^([ \t]{0,40})([\w>→-][\w>→: -]{0,200})=", re.MULTILINE)
 _TABLES = ("params", "initial", "run", "grid")
 _MODEL_KEYS = [k for k in inspect.signature(from_flows).parameters if k not in _TABLES]
 _RUN_KEYS = [
@@ -133,9 +134,15 @@ def _line_of(error: JaxepiError, lines: list[str]) -> str:
     return f", line {found[0]}" if found else ""
 
 
+def _quoted(found: re.Match[str]) -> str:
+    """TOML wants quotes around β and around S -> I as keys, and people leave them out."""
+    needed = not found[2].isascii() or "->" in found[2]
+    return f'{found[1]}"{found[2].strip()}"=' if needed else found[0]
+
+
 def _parsed(text: str, path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(_BARE_KEY.sub(_quoted, text))
     except (ValueError, RecursionError) as error:
         at = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1].strip() if at else ""

@@ -160,6 +160,8 @@ def one_kernel(always: Array, compute: Callable[[], T]) -> T:
     """`compute()` as one CPU kernel where XLA can do that, and as the plain loop elsewhere."""
     # The conditional also keeps XLA from splitting an operation over threads, which a kernel cannot do.
     traced = jax.jit(lambda: apart(always, compute))
-    if _marking_works() and _INLINE.issuperset(_primitives(traced.trace().jaxpr.jaxpr)):
+    closed = traced.trace().jaxpr
+    # XLA 0.10 aborts the process on a kernel with an empty operand, such as the keys of a model without noise.
+    if _marking_works() and _INLINE.issuperset(_primitives(closed.jaxpr)) and all(map(np.size, closed.consts)):
         return _marked(traced)
     return traced()

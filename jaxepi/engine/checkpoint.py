@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import time
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,6 +31,7 @@ class Refused(JaxepiError):
 def locked(folder: Path) -> Iterator[None]:
     """Hold `folder` for this run alone. The system frees the lock if the process is killed."""
     lock = filelock.FileLock(folder / ".lock", timeout=0)
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -45,6 +45,11 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+        with contextlib.suppress(OSError):  # a run that wrote nothing leaves no folder
+            if made and all(path.name == ".lock" for path in folder.iterdir()):
+                (folder / ".lock").unlink(missing_ok=True)
+                for path in made:
+                    path.rmdir()
 
 
 class Checkpoint:
@@ -63,8 +68,8 @@ class Checkpoint:
     ) -> Refused:
         return Refused(f"The checkpoint {self.path} {reason}. It was left untouched. {cure}")
 
-    def load(self) -> dict[str, np.ndarray]:
-        """The saved ledger's arrays, if there are any."""
+    def load(self, ledger: Ledger) -> dict[str, np.ndarray]:
+        """Restore `ledger` from the file, if there is one, and give the arrays that it held."""
         if not self.path.exists():
             return {}
         try:
@@ -75,24 +80,16 @@ class Checkpoint:
                     raise self._refuse(reason, "Upgrade jaxepi.")
                 arrays = dict(saved)
             self._require_same(header, arrays["probes"])
-            done = [arrays[name] for name in Ledger.ARRAYS][0]
+            if (done := arrays["done"]).max() > self.job.paths:
+                raise self._refuse(
+                    f"already holds {done.max():,} paths", f"Ask for at least {done.max():,} paths."
+                )
+            ledger.restore(arrays)
         except Refused:
             raise
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            TypeError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-        ) as error:
+        except Exception as error:  # a damaged archive fails in many ways
             raise self._refuse(f"is damaged ({error})") from None
-        if done.max() > self.job.paths:
-            raise self._refuse(
-                f"already holds {done.max():,} paths", f"Ask for at least {done.max():,} paths."
-            )
-        self._saved = int(done.sum())
+        self._saved = int(ledger.done.sum())
         return arrays
 
     def _require_same(self, header: dict[str, Any], probes: np.ndarray) -> None:

@@ -9,6 +9,8 @@ from .job import Job
 from .moments import Moments
 from .quantiles import Histogram
 
+_SMALL = 2**26  # bytes of sketches that a checkpoint keeps however short the run
+
 
 class Task(NamedTuple):
     """The paths `first` to `first + count` at the grid points `begin` to `end`."""
@@ -51,7 +53,7 @@ class Ledger:
         # A finished point needs its sketch only if more paths are to follow, and they are large.
         sketch_bytes = 4 * points * rows * (quantiles.BINS if job.binned else job.sampled_paths)
         self.retains = extensible and sketch_bytes <= min(
-            max(2**26, points * job.paths * job.steps / 100), 2**29
+            max(_SMALL, points * job.paths * job.steps / 100), 2**29
         )
 
     def add(self, tally: Tally) -> None:
@@ -119,8 +121,11 @@ class Ledger:
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """Go on from `to_arrays` of the same study, which may have had fewer paths."""
         for name in self.ARRAYS:
-            saved = arrays[name][..., : getattr(self, name).shape[-1]]
-            getattr(self, name)[..., : saved.shape[-1]] = saved
+            mine, saved = getattr(self, name), arrays[name]
+            mine = mine[..., : saved.shape[-1]] if name == "kept" else mine
+            if mine.shape != saved.shape:
+                raise ValueError(f"its {name} has the wrong shape")
+            mine[...] = saved
         if "samples" in arrays:
             points = arrays["sample_points"]
             parts = np.split(arrays["samples"], np.cumsum(self.done[points])[:-1], -1)

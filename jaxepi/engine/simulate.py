@@ -144,9 +144,9 @@ def _run(job: Job, chunk_paths: int | None, folder: Path | None, progress: bool 
         def resume() -> dict[str, np.ndarray]:
             assert checkpoint is not None
             stack.enter_context(locked(checkpoint.path.parent))
-            return checkpoint.load()
+            return checkpoint.load(ledger)
 
-        if folder is not None and (saved := hosts.from_first(resume)):
+        if folder is not None and (saved := hosts.from_first(resume)) and not hosts.is_first():
             ledger.restore(saved)
         runner.run(
             ledger, Worker(job, layout, chunk_paths, outlook.compensate), workers, checkpoint, progress

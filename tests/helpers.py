@@ -1,0 +1,79 @@
+"""Small models and assertions that the tests share."""
+
+import contextlib
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import jaxepi
+
+ROOT = Path(__file__).resolve().parent.parent
+EXAMPLES = ROOT / "examples"
+
+
+def _gbm_drift(t, x, p):
+    return {"X": p["mu"] * x["X"]}
+
+
+def _gbm_diffusion(t, x, p):
+    return {"B": {"X": p["sigma"] * x["X"]}}
+
+
+def gbm(mu=-0.1, sigma=0.5, **keywords):
+    params = {"mu": mu, "sigma": sigma}
+    return jaxepi.Model(
+        _gbm_drift, _gbm_diffusion, params=params, initial={"X": 1}, infected=["X"], **keywords
+    )
+
+
+def _brownian_drift(t, x, p):
+    return {"X": p["mu"]}
+
+
+def _brownian_diffusion(t, x, p):
+    return {"B": {"X": p["sigma"]}}
+
+
+def brownian(mu=0.0, sigma=1.0, start=0.0):
+    params = {"mu": mu, "sigma": sigma}
+    return jaxepi.Model(
+        _brownian_drift,
+        _brownian_diffusion,
+        params=params,
+        initial={"X": start},
+        infected=["X"],
+        signed=["X"],
+    )
+
+
+def retyped(model, **keywords):
+    """The same equations as a user's plain functions, with nothing known about them attached."""
+    keywords = {"infected": model.infected, "transmission": model.transmission, **keywords}
+    return jaxepi.Model(model.drift, model.diffusion, params=model.params, initial=model.initial, **keywords)
+
+
+def assert_within(value, truth, stderr, errors=4):
+    value, stderr = np.asarray(value), np.asarray(stderr)
+    assert (np.abs(value - truth) <= errors * stderr).all(), (
+        f"{value} is not within {errors} × {stderr} of {truth}"
+    )
+
+
+def assert_same_result(a, b, rtol=1e-5):
+    """Up to rounding, which may move a path into the next bin of a quantile's histogram."""
+    assert set(a) == set(b)
+    for name in a:
+        if name.endswith("_quantile"):
+            assert (abs(a[name] - b[name]) <= a[f"{name}_error"] + 10 * rtol * abs(a[name]) + 1e-9).all(), (
+                name
+            )
+        elif not name.endswith("_quantile_error"):
+            np.testing.assert_allclose(a[name], b[name], rtol=rtol, atol=rtol / 10, err_msg=name)
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxepi.JaxepiWarning)
+        yield

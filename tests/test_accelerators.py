@@ -1,0 +1,81 @@
+"""The loop shape of GPUs and TPUs, run on the CPU and lowered for both."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from helpers import EXAMPLES, assert_same_result, quietly
+from jax import export
+
+import jaxepi
+from jaxepi import models
+from jaxepi.engine import backend, kernels
+
+
+def test_both_shapes_give_the_same_study(as_accelerator):
+    settings = dict(t_end=1, dt=0.05, paths=20_003, grid={"sigma": [0.3, 0.5, 0.8]}, extinct_below=0.07)
+    settings["save_at"] = [0, 0.05, 0.15, 0.17, 0.3, 0.45, 0.6, 0.7, 0.85]
+    tiled = jaxepi.simulate(models.sis(), **settings)
+    as_accelerator()
+    assert_same_result(tiled, jaxepi.simulate(models.sis(), **settings), rtol=1e-4)
+
+
+def test_both_shapes_step_array_states_alike(as_accelerator):
+    model = jaxepi.load_study(EXAMPLES / "lockdown.toml").model
+    settings = dict(
+        t_end=0.8, dt=0.1, paths=50, save_at=[0.2, 0.4, 0.6, 0.8], extinct_below=8, dtype="float64"
+    )
+    with quietly():
+        tiled = jaxepi.simulate(model, **settings)
+        as_accelerator()
+        assert_same_result(tiled, jaxepi.simulate(model, **settings), rtol=1e-7)
+
+
+def test_the_loop_is_right_without_xlas_marks(monkeypatch):
+    settings = dict(t_end=1, dt=0.1, paths=100)
+    marked = jaxepi.simulate(models.sis(), **settings)
+    monkeypatch.setattr(backend, "_marking_works", lambda: False)
+    kernels.run_chunk.clear_cache()
+    assert_same_result(marked, jaxepi.simulate(models.sis(), **settings))
+
+
+def ensemble(monkeypatch):
+    calls = []
+
+    def record(*args):
+        calls.append(args)
+        raise InterruptedError
+
+    with monkeypatch.context() as patch, pytest.raises(InterruptedError):
+        patch.setattr(kernels, "run_chunk", record)
+        jaxepi.simulate(models.sirs_logistic(), t_end=10, dt=0.01, paths=10**5, extinct_below=1e-3)
+    model, path, clock, varied, key, _, _, first, count, plan = calls[0]
+    scales, counts = [np.ones((5, 1, 101), np.float32)] * 3, [np.zeros(101 * 2048, np.int32)] * 3
+    return lambda m: kernels.run_chunk(m, path, clock, varied, key, scales, counts, first, count, plan), model
+
+
+def rate(_):
+    return lambda m: jaxepi.invasion_rate(m).value, models.sir_logistic()
+
+
+def gradient(_):
+    def chance(sigma):
+        return jaxepi.extinction_probability(
+            models.sis(sigma=sigma), times=20, extinct_below=1e-3, dt=0.01, paths=10**5
+        )
+
+    return jax.grad(lambda sigma: chance(sigma).value), 0.8
+
+
+@pytest.mark.parametrize("program", [ensemble, rate, gradient])
+def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_accelerator, monkeypatch):
+    as_accelerator()
+    function, argument = program(monkeypatch)
+    leaves, tree = jax.tree.flatten(argument)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(tree.unflatten(leaves))))
+    for platform in ("cuda", "tpu"):
+        text = export.export(flat, platforms=[platform])(*leaves).mlir_module()
+        assert "stablehlo.while" in text and "xla_cpu" not in text
+        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
+        assert not re.search(r"[x<]f64>", text)

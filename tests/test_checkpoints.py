@@ -1,0 +1,163 @@
+import errno
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import ROOT, assert_same_result, retyped
+
+import jaxepi
+from jaxepi import JaxepiError, JaxepiWarning, models
+from jaxepi.engine import checkpoint, ledger, runner, worker
+
+SETTINGS = dict(t_end=1, dt=0.1, grid={"sigma": [0.4, 0.8]}, extinct_below=0.08, save_at=[0.5, 1])
+STORED = ROOT / "tests" / "formats"
+
+
+def run(folder, paths, model=None, **changes):
+    return jaxepi.simulate(model or models.sis(), paths=paths, checkpoint=folder, **SETTINGS | changes)
+
+
+@pytest.fixture
+def tasks(monkeypatch):
+    """The tasks that were worked out."""
+    seen, tally = [], worker.Worker.tally
+    monkeypatch.setattr(
+        worker.Worker, "tally", lambda self, task, *rest: seen.append(task) or tally(self, task, *rest)
+    )
+    return seen
+
+
+def test_more_paths_extend_a_run_and_none_is_done_twice(tmp_path, tasks):
+    for paths in (5, 10_000, 30_000, 50_000, 50_000):  # from exact quantiles to histograms
+        extended = run(tmp_path, paths)
+    assert sum(task.count * (task.end - task.begin) for task in tasks) == 2 * 50_000
+    assert_same_result(extended, run(None, 50_000))
+
+
+def test_points_whose_sketches_were_dropped_start_again(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(ledger, "_SMALL", 0)
+        run(tmp_path, 10_000)
+    assert_same_result(run(tmp_path, 30_000), run(None, 30_000))
+
+
+def test_a_run_that_breaks_off_goes_on_with_other_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_LEAST_PAUSE", 0)
+    monkeypatch.setattr(checkpoint, "_PAUSE_PER_SAVE", 0)
+    monkeypatch.setitem(runner._TASK_WORK, "tiled", 50_000)
+    add = ledger.Ledger.add
+
+    def fail_later(self, tally):
+        if tally.task.first > 10_000:
+            raise MemoryError
+        add(self, tally)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(ledger.Ledger, "add", fail_later)
+        run(tmp_path, 50_000, chunk_paths=3000)
+    assert 10_000 < np.load(tmp_path / checkpoint.FILE)["done"].min() < 50_000
+    assert_same_result(run(tmp_path, 50_000), run(None, 50_000))
+
+
+def test_paths_past_two_to_the_32_are_counted_and_fresh(tmp_path):
+    first = run(tmp_path, 100, quantiles=())
+    rewrite(tmp_path, done=np.full(2, 2**32 - 50))
+    beyond = run(tmp_path, 2**32 + 100, quantiles=())
+    assert np.load(tmp_path / checkpoint.FILE)["done"].tolist() == [2**32 + 100] * 2
+    shift = abs(beyond.I_mean - first.I_mean) * 2**32  # the sum of the new paths' deviations
+    assert (shift > 1e-3).all() and (shift < 5 * np.sqrt(375) * first.I_std).all()
+
+
+def rewrite(folder, **arrays):
+    saved = dict(np.load(folder / checkpoint.FILE))
+    np.savez(folder / checkpoint.FILE, **saved | arrays)
+
+
+def newer(folder):
+    header = json.loads(str(np.load(folder / checkpoint.FILE)["header"]))
+    rewrite(folder, header=json.dumps(header | {"format": 99}))
+
+
+def spoil(change):
+    return lambda folder: (folder / checkpoint.FILE).write_bytes(
+        change((folder / checkpoint.FILE).read_bytes())
+    )
+
+
+def briefly_different():
+    def drift(t, x, p):
+        return {"I": models.sis().drift(t, x, p)["I"] + 1e-3 * (abs(t - 0.3) < 1e-5)}
+
+    sis = models.sis()
+    return jaxepi.Model(
+        drift, sis.diffusion, params=sis.params, initial=sis.initial, infected=["I"], transmission=["beta"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("damage", "changes", "message"),
+    [
+        (None, {"seed": 1}, "seed was 0 and is now 1"),
+        (None, {"dt": 0.05}, "dt was 0.1"),
+        (None, {"model": models.sis(beta=1)}, "the parameter beta was 0.9"),
+        (None, {"model": retyped(models.sis(), calculus="stratonovich")}, "calculus"),
+        (None, {"model": briefly_different()}, "equations differ"),
+        (None, {"grid": {"sigma": [0.4, 0.9]}}, "the grid"),
+        (None, {"paths": 50}, "already holds 100 paths"),
+        (newer, {}, "newer format 99"),
+        (spoil(lambda data: data[: len(data) // 2]), {}, "damaged"),
+        (spoil(lambda data: b""), {}, "damaged"),
+        (spoil(lambda data: data[:4000] + bytes([data[4000] ^ 1]) + data[4001:]), {}, "damaged"),
+        (lambda folder: rewrite(folder, mean=np.zeros(3)), {}, "damaged"),
+        (lambda folder: rewrite(folder, mean=np.array([{}])), {}, "damaged"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_is_refused_and_left_alone(tmp_path, damage, changes, message):
+    run(tmp_path, 100)
+    if damage:
+        damage(tmp_path)
+    before = (tmp_path / checkpoint.FILE).read_bytes()
+    with pytest.raises(JaxepiError, match=message):
+        run(tmp_path, **{"paths": 200} | changes)
+    assert (tmp_path / checkpoint.FILE).read_bytes() == before
+
+
+def test_two_runs_cannot_share_a_folder(tmp_path):
+    with checkpoint.locked(tmp_path), pytest.raises(JaxepiError, match="Another run"):
+        run(tmp_path, 100)
+
+
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
+    run(tmp_path, 100)
+    before = (tmp_path / checkpoint.FILE).read_bytes()
+
+    def full(path, **_):
+        path.write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.warns(JaxepiWarning, match="No space left"):
+        assert run(tmp_path, 200).paths == 200
+    assert (tmp_path / checkpoint.FILE).read_bytes() == before and not list(tmp_path.glob("*partial*"))
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in STORED.glob("checkpoint-*")))
+def test_checkpoints_of_every_format_go_on(tmp_path, name, tasks):
+    shutil.copy(STORED / name, tmp_path / checkpoint.FILE)
+    resumed = run(tmp_path, 30_000)
+    assert min(task.first for task in tasks) > 0
+    assert_same_result(resumed, run(None, 30_000))
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in STORED.glob("result-*")))
+def test_results_of_every_format_open_and_can_be_made_again(name):
+    stored = xr.load_dataset(STORED / name)
+    assert f"-{stored.format_version}." in name
+    model = getattr(models, stored.model)(**json.loads(stored.params), **json.loads(stored.initial))
+    settings = {
+        key: stored.attrs[key] for key in ("t_end", "dt", "paths", "seed", "scheme", "dtype", "extinct_below")
+    }
+    grid = {key: stored[key].values for key in json.loads(stored.grid)}
+    assert_same_result(stored, jaxepi.simulate(model, grid=grid, save_at=stored.time.values, **settings))

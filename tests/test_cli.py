@@ -1,0 +1,180 @@
+import json
+
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import EXAMPLES
+
+import jaxepi
+from jaxepi.cli.main import dispatch
+
+SEIR = (EXAMPLES / "seir.toml").read_text()
+SMALL = ["--paths", "100", "--t-end", "2", "--dt", "0.1"]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs `jaxepi ...` in an empty folder, and gives its status, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*args):
+        status = 0
+        try:
+            dispatch(list(map(str, args)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_run_writes_results_and_never_overwrites_unasked(command, tmp_path):
+    args = [
+        "run",
+        "sis",
+        *SMALL,
+        "--grid",
+        "sigma=0.1:0.5:3",
+        "--grid",
+        "I=0.1,0.2",
+        "--set",
+        "beta=1",
+        "--out",
+        "out",
+    ]
+    status, printed, _ = command(*args, "--json")
+    summary, result = json.loads(printed), xr.load_dataset(tmp_path / "out/result.nc")
+    assert (
+        status == 0
+        and result.sigma.values.tolist() == [0.1, 0.3, 0.5]
+        and json.loads(result.params)["beta"] == 1
+    )
+    assert set(summary["files"]) == {
+        "result.nc",
+        "summary.csv",
+        "report.html",
+        "fan_chart.png",
+        "extinction.png",
+        "heat_map.png",
+    }
+    table = pd.read_csv(tmp_path / "out/summary.csv").set_index(["sigma", "I", "time"])
+    assert (
+        table.I_mean[0.5, 0.2, 2]
+        == pytest.approx(summary["results"][-1]["I_mean"])
+        == result.I_mean[-1, -1, -1]
+    )
+    before = (tmp_path / "out/result.nc").read_bytes()
+    assert command(*args)[0] == 0
+    for other in (["--seed", "1"], ["--seed", "1", "--no-checkpoint"]):
+        status, _, errors = command(*args, *other)
+        assert status == 2 and "--overwrite" in errors
+    assert (tmp_path / "out/result.nc").read_bytes() == before
+    assert (
+        command(*args, "--paths", "1.2e2")[0] == 0
+        and (tmp_path / "out/result-100-paths.nc").read_bytes() == before
+    )
+    assert (
+        command(*args, "--seed", "1", "--overwrite")[0] == 0
+        and xr.load_dataset(tmp_path / "out/result.nc").seed == 1
+    )
+
+
+def test_the_seir_file_works_with_all_three_commands(command, tmp_path):
+    study = tmp_path / "seir.toml"
+    study.write_text(SEIR.replace("[model]", '[model]\nname = "<script>$x$"'))
+    assert command("run", study, *SMALL, "--out", "run")[0] == 0
+    status, printed, _ = command("threshold", study, "--paths", "256", "--out", "threshold", "--json")
+    report = json.loads(printed)
+    assert status == 0 and report["r0"] == pytest.approx(3) and report["verdict"] == "persistence"
+    assert len(report["grid"]) == 3 and (tmp_path / "threshold/phase_diagram.png").exists()
+    (tmp_path / "seen.csv").write_text("cohort,time,extinct,total\n=A1,40,20,100\n=A1,45,70,100\n")
+    status, printed, _ = command(
+        "calibrate", study, "seen.csv", "--fit", "sigma", "--dt", "0.25", "--paths", "1024", "--out", "fit"
+    )
+    assert (
+        status == 0
+        and "sigma =" in printed
+        and json.loads((tmp_path / "fit/fit.json").read_text())["params"]["sigma"] > 0
+    )
+    assert "'=A1" in (tmp_path / "fit/fit.csv").read_text()
+    for folder in ("run", "threshold", "fit"):
+        html = (tmp_path / folder / "report.html").read_text()
+        assert "&lt;script&gt;" in html and "<script" not in html and "S -&gt; E" in html
+        assert "data:image/png;base64" in html and "://" not in html
+
+
+def test_a_study_can_name_a_python_model(command, tmp_path):
+    (tmp_path / "here").mkdir()
+    (tmp_path / "here/mine.py").write_text("import jaxepi\nmodel = jaxepi.models.sis(gamma=0.1)\n")
+    (tmp_path / "here/study.toml").write_text(
+        'model = "mine.py:model"\n[params]\nbeta = 2\n[grid]\nsigma = "1:100:3:log"\n'
+    )
+    study = jaxepi.load_study(tmp_path / "here/study.toml")
+    assert dict(study.model.params) == {"beta": 2, "gamma": 0.1, "sigma": 0.5}
+    assert study.settings["grid"]["sigma"].tolist() == [1, 10, 100]
+    status, printed, _ = command(
+        "threshold", "here/study.toml", "--set", "sigma=1", "--critical", "sigma=0:3"
+    )
+    assert status == 0 and f"Critical sigma: {3.8**0.5:.5g}" in printed
+
+
+def test_extinction_and_models(command):
+    status, printed, _ = command("extinction", "sis", "--set", "sigma=0.8", "--tolerance", "0.004", "--json")
+    found = json.loads(printed)
+    assert status == 0 and abs(found["value"] - 0.0989) < 4 * found["stderr"] <= 0.016
+    assert all(
+        name in command("models")[1] for name in ("sirs_logistic", "sir_treatment", "seir", "eta=0.74")
+    )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_study_files_as_editors_save_them(tmp_path, encoding):
+    (tmp_path / "seir.toml").write_bytes(("# für\n" + SEIR).replace("\n", "\r\n").encode(encoding))
+    study, clean = jaxepi.load_study(tmp_path / "seir.toml"), jaxepi.load_study(EXAMPLES / "seir.toml")
+    assert study.model.drift == clean.model.drift and study.settings == clean.settings
+
+
+def test_greek_names_need_no_quotes(tmp_path):
+    (tmp_path / "greek.toml").write_text(
+        '[model.flows]\nI -> = "γ * I"\n[params]\nγ = 0.5\n[initial]\nI = 1\n', "utf-8"
+    )
+    assert dict(jaxepi.load_study(tmp_path / "greek.toml").model.params) == {"γ": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("args", "change", "message"),
+    [
+        (["run", "sirs_logistc"], None, "Did you mean 'sirs_logistic'"),
+        (["run", "missing.toml"], None, "Cannot read"),
+        (["run", "missing.py:model"], None, "Cannot find"),
+        (["run", "sis", "--dt", "0"], None, "dt must be positive"),
+        (["run", "sis", "--dt", "nan"], None, "finite"),
+        (["run", "sis", "--paths", "many"], None, "not a number"),
+        (["run", "sis", "--set", "sigam=1"], None, "Did you mean 'sigma'"),
+        (["run", "sis", "--set", "sigma"], None, "NAME=VALUE"),
+        (["run", "sis", "--grid", "sigma=1:2"], None, "low:high:count"),
+        (["run", "sis", "--grid", "sigma=1:2:0"], None, "whole number"),
+        (["run", "sis", "--pths", "1"], None, "--paths"),
+        (["run", "sis", "--out", "study.toml"], None, "Cannot write"),
+        (["reproduce", "sir_logistc"], None, "Did you mean 'sir_logistic'"),
+        (["calibrate", "sis", "missing.csv"], None, "Cannot read"),
+        (
+            ["run", "study.toml"],
+            ("t_end =", "t_ned ="),
+            "line 30: Unknown key 't_ned' in [run]. Did you mean 't_end'",
+        ),
+        (["run", "study.toml"], ("[params]", "[parms]"), "Did you mean 'params'"),
+        (["run", "study.toml"], ('"kappa * E"', '"kapa * E"'), 'line 11: In "E -> I" = "kapa * E"'),
+        (["run", "study.toml"], ("beta = 0.9", "beta = 0,9"), "`beta = 0,9`. Write decimals with a point"),
+        (["run", "study.toml"], ("gamma = 0.3", "gamma = -0.3"), "cannot be negative"),
+        (["run", "study.toml"], ("[0.1, 0.2, 0.4]", "[]"), "empty"),
+        (["run", "study.toml"], ("[0.1, 0.2, 0.4]", "[" * 5000), "nested too deeply"),
+        (["threshold", "study.toml"], ('infected = ["E", "I"]', ""), "Add infected="),
+    ],
+    ids=lambda value: str(value)[:40],
+)
+def test_bad_input_gives_one_plain_message_and_leaves_nothing(command, tmp_path, args, change, message):
+    (tmp_path / "study.toml").write_text(SEIR.replace(*change or ("", "")))
+    status, printed, errors = command(*args)
+    assert (status, printed) == (2, "") and message in errors and len(errors.splitlines()) == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["study.toml"]
