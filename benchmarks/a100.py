@@ -64,9 +64,7 @@ def target():
 
 def abstract(tree, device):
     def leaf(value):
-        return jax.ShapeDtypeStruct(
-            value.shape, jax.dtypes.canonicalize_dtype(value.dtype), sharding=sharding
-        )
+        return jax.ShapeDtypeStruct(value.shape, jax.dtypes.canonicalize_dtype(value.dtype), sharding=sharding)
 
     sharding = jax.sharding.SingleDeviceSharding(device)
     return jax.tree.map(leaf, tree)
@@ -111,8 +109,7 @@ def peer(one_path, device):
 def wide_bytes(shapes):
     """Of the arrays that have a value for each path."""
     found = [
-        (SIZES[kind], math.prod(map(int, dims.split(","))))
-        for kind, dims in re.findall(r"(\w+)\[([\d,]+)\]", shapes)
+        (SIZES[kind], math.prod(map(int, dims.split(",")))) for kind, dims in re.findall(r"(\w+)\[([\d,]+)\]", shapes)
     ]
     return sum(size * count for size, count in found if count >= PATHS)
 
@@ -120,9 +117,7 @@ def wide_bytes(shapes):
 def operands_of(fusion):
     """A fusion's parameters, also as they are seen through a bitcast."""
     found = {name for name, _, kind, _, _ in fusion if kind == "parameter"}
-    return found | {
-        name for name, _, kind, args, _ in fusion if kind == "bitcast" and args.strip("%") in found
-    }
+    return found | {name for name, _, kind, args, _ in fusion if kind == "bitcast" and args.strip("%") in found}
 
 
 def traffic(text):
@@ -140,9 +135,7 @@ def traffic(text):
     def moved(block, shape, operands, rest):
         shapes = {name: found for name, found, *_ in block}
         shape = re.sub(r"^\(\(.*?\),", "", shape)  # an asynchronous kernel's type repeats its operands
-        total = wide_bytes(shape) + sum(
-            wide_bytes(shapes[name]) for name in set(re.findall(r"%([\w.-]+)", operands))
-        )
+        total = wide_bytes(shape) + sum(wide_bytes(shapes[name]) for name in set(re.findall(r"%([\w.-]+)", operands)))
         inner = blocks[called[1]][1] if (called := re.search(r"calls=%([\w.-]+)", rest)) else []
         shapes, sliced = {name: found for name, found, *_ in inner}, set()
         for _, result, kind, args, _ in inner:
@@ -180,9 +173,7 @@ def main():
         "vmap of scan, 101 times": lambda: peer(peers.scan_path(model, 10, STEPS, SAVES), device),
         "Diffrax, last time": lambda: peer(peers.diffrax_path(model, 10, STEPS, 1), device),
     }
-    print(
-        f"JAX {jax.__version__}, compiled for an A100: {PATHS:,} paths, {STEPS} steps. Bytes are for each path-step."
-    )
+    print(f"JAX {jax.__version__}, compiled for an A100: {PATHS:,} paths, {STEPS} steps. Bytes are for each path-step.")
     print(f"{'':<36}{'steps a kernel':>15}{'bytes, loop':>13}{'bytes, all':>12}{'compile s':>11}")
     for name, lower in programs.items():
         began = time.perf_counter()

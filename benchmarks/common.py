@@ -52,9 +52,7 @@ def age_seir(groups=16):
 
 def announce():
     cores = len(os.sched_getaffinity(0))
-    print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {cores} cores, {jax.devices()[0].device_kind}"
-    )
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores} cores, {jax.devices()[0].device_kind}")
 
 
 def timed(function):
@@ -68,7 +66,4 @@ def race(entries, rounds=5):
     """Each entry's first time, best later time and result. They take turns, so a slow spell hits all alike."""
     first = {name: timed(function) for name, function in entries.items()}
     later = [{name: timed(function)[0] for name, function in entries.items()} for _ in range(rounds)]
-    return {
-        name: (seconds, min(times[name] for times in later), result)
-        for name, (seconds, result) in first.items()
-    }
+    return {name: (seconds, min(times[name] for times in later), result) for name, (seconds, result) in first.items()}

@@ -46,9 +46,7 @@ def diffrax_path(model, t_end, steps, saves, solver="milstein", observe=None):
 
     def one_path(key, **values):
         params = {name: jnp.asarray(value, float) for name, value in (model.params | values).items()}
-        start, unravel = ravel_pytree(
-            {name: jnp.asarray(value, float) for name, value in model.initial.items()}
-        )
+        start, unravel = ravel_pytree({name: jnp.asarray(value, float) for name, value in model.initial.items()})
 
         def drift(t, y, _):
             return ravel_pytree(dict(model.drift(t, unravel(y), params)))[0]
@@ -72,9 +70,7 @@ def diffrax_path(model, t_end, steps, saves, solver="milstein", observe=None):
         if observe is not None:
             saveat = diffrax.SaveAt(steps=True, fn=lambda t, y, _: observe(unravel(y)))
         else:
-            saveat = (
-                diffrax.SaveAt(t1=True) if saves == 1 else diffrax.SaveAt(t0=True, steps=steps // (saves - 1))
-            )
+            saveat = diffrax.SaveAt(t1=True) if saves == 1 else diffrax.SaveAt(t0=True, steps=steps // (saves - 1))
         ys = diffrax.diffeqsolve(
             diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, brownian)),
             diffrax.ItoMilstein() if solver == "milstein" else diffrax.Euler(),

@@ -44,7 +44,7 @@ def at_its_best(one_path, paths, dtype="float32"):
 
 
 def yardstick(model, paths):
-    flags = "-Ofast -march=native -mprefer-vector-width=512 -fopenmp -fPIC -c".split()
+    flags = ["-Ofast", "-march=native", "-mprefer-vector-width=512", "-fopenmp", "-fPIC", "-c"]
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["gcc", *flags, ROOT / "benchmarks/yardstick.c", "-o", f"{folder}/y.o"], check=True)
         # Linked without -Ofast, which would switch this whole process's floating point mode.
@@ -52,9 +52,7 @@ def yardstick(model, paths):
         function = ctypes.CDLL(f"{folder}/y.so").mean_infected
     function.restype = ctypes.c_double
     values = (ctypes.c_float * 11)(*model.params.values(), *model.initial.values())
-    return paths * STEPS, lambda: function(
-        values, ctypes.c_long(paths), STEPS, ctypes.c_float(REFERENCE["dt"])
-    )
+    return paths * STEPS, lambda: function(values, ctypes.c_long(paths), STEPS, ctypes.c_float(REFERENCE["dt"]))
 
 
 def typed_in():
@@ -111,9 +109,7 @@ def reference():
     print(
         f"Times the fastest peer: {rates['jaxepi'] / fastest:.1f}, and on the grid {rates['grid of 64'] / fastest:.1f}"
     )
-    print(
-        f"Quantiles and extinction take {rates['jaxepi'] / rates['with quantiles and extinction']:.2f} times as long"
-    )
+    print(f"Quantiles and extinction take {rates['jaxepi'] / rates['with quantiles and extinction']:.2f} times as long")
     if "C yardstick, final states only" in rates:
         print(f"Share of the C yardstick: {rates['jaxepi'] / rates['C yardstick, final states only']:.0%}")
 

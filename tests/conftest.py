@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -19,8 +20,16 @@ def pytest_configure(config):
         os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.1")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["MPLBACKEND"] = "Agg"
+    gc.set_threshold(50_000, 50)  # tracing makes many objects and little garbage
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def frozen():
+    """Compiled programs pile up, and collecting garbage among them grows slower with each file."""
+    yield
+    gc.freeze()
 
 
 @pytest.fixture

@@ -22,9 +22,7 @@ def _gbm_diffusion(t, x, p):
 
 def gbm(mu=-0.1, sigma=0.5, **keywords):
     params = {"mu": mu, "sigma": sigma}
-    return jaxepi.Model(
-        _gbm_drift, _gbm_diffusion, params=params, initial={"X": 1}, infected=["X"], **keywords
-    )
+    return jaxepi.Model(_gbm_drift, _gbm_diffusion, params=params, initial={"X": 1}, infected=["X"], **keywords)
 
 
 def _brownian_drift(t, x, p):
@@ -55,9 +53,7 @@ def retyped(model, **keywords):
 
 def assert_within(value, truth, stderr, errors=4):
     value, stderr = np.asarray(value), np.asarray(stderr)
-    assert (np.abs(value - truth) <= errors * stderr).all(), (
-        f"{value} is not within {errors} × {stderr} of {truth}"
-    )
+    assert (np.abs(value - truth) <= errors * stderr).all(), f"{value} is not within {errors} × {stderr} of {truth}"
 
 
 def assert_same_result(a, b, rtol=1e-5):
@@ -65,9 +61,7 @@ def assert_same_result(a, b, rtol=1e-5):
     assert set(a) == set(b)
     for name in a:
         if name.endswith("_quantile"):
-            assert (abs(a[name] - b[name]) <= a[f"{name}_error"] + 10 * rtol * abs(a[name]) + 1e-9).all(), (
-                name
-            )
+            assert (abs(a[name] - b[name]) <= a[f"{name}_error"] + 10 * rtol * abs(a[name]) + 1e-9).all(), name
         elif not name.endswith("_quantile_error"):
             np.testing.assert_allclose(a[name], b[name], rtol=rtol, atol=rtol / 10, err_msg=name)
 

@@ -23,9 +23,7 @@ def test_both_shapes_give_the_same_study(as_accelerator):
 
 def test_both_shapes_step_array_states_alike(as_accelerator):
     model = jaxepi.load_study(EXAMPLES / "lockdown.toml").model
-    settings = dict(
-        t_end=0.8, dt=0.1, paths=50, save_at=[0.2, 0.4, 0.6, 0.8], extinct_below=8, dtype="float64"
-    )
+    settings = dict(t_end=0.8, dt=0.1, paths=50, save_at=[0.2, 0.4, 0.6, 0.8], extinct_below=8, dtype="float64")
     with quietly():
         tiled = jaxepi.simulate(model, **settings)
         as_accelerator()

@@ -70,9 +70,7 @@ def test_sigma_and_the_transmission_rate_together():
     data = data.assign(
         time=times * 4, total=1000 + np.arange(12), extinct=np.random.default_rng(0).binomial(1000, chances)
     )
-    result = fit(
-        models.sis(sigma=0.4, beta=1.5), data, fit=["sigma", "beta"], extinct_below=1e-3, dt=0.02, paths=4096
-    )
+    result = fit(models.sis(sigma=0.4, beta=1.5), data, fit=["sigma", "beta"], extinct_below=1e-3, dt=0.02, paths=4096)
     assert result.converged
     assert_recovered(result, "sigma", 0.8)
     assert_recovered(result, "beta", 0.9)
@@ -82,9 +80,7 @@ def test_sigma_and_the_transmission_rate_together():
 def test_the_interval_is_that_of_the_exact_likelihood(cohort):
     chance, total = gbm_passage(-0.1, 0.5, 0.1, TIMES), np.full(4, 300)
     cells = np.random.default_rng(0).multinomial(300, np.diff(np.r_[0, chance, 1]))
-    data = {"time": TIMES, "extinct": cells.cumsum()[:-1], "total": total} | (
-        {"cohort": ["a"] * 4} if cohort else {}
-    )
+    data = {"time": TIMES, "extinct": cells.cumsum()[:-1], "total": total} | ({"cohort": ["a"] * 4} if cohort else {})
 
     def deviance(sigma):
         p = gbm_passage(-0.1, sigma, 0.1, TIMES)
@@ -110,9 +106,7 @@ def test_few_paths_widen_the_interval():
 
 
 def test_plain_probabilities_get_no_interval():
-    result = fit(
-        gbm(sigma=1), {"time": TIMES, "probability": gbm_passage(-0.1, 0.5, 0.1, TIMES), "lab": list("abcd")}
-    )
+    result = fit(gbm(sigma=1), {"time": TIMES, "probability": gbm_passage(-0.1, 0.5, 0.1, TIMES), "lab": list("abcd")})
     assert result.params["sigma"] == pytest.approx(0.5, abs=0.01)
     assert result.intervals == {} and result.goodness is None and warned(result, "'lab'")
 

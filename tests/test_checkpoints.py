@@ -23,9 +23,7 @@ def run(folder, paths, model=None, **changes):
 def tasks(monkeypatch):
     """The tasks that were worked out."""
     seen, tally = [], worker.Worker.tally
-    monkeypatch.setattr(
-        worker.Worker, "tally", lambda self, task, *rest: seen.append(task) or tally(self, task, *rest)
-    )
+    monkeypatch.setattr(worker.Worker, "tally", lambda self, task, *rest: seen.append(task) or tally(self, task, *rest))
     return seen
 
 
@@ -81,9 +79,7 @@ def newer(folder):
 
 
 def spoil(change):
-    return lambda folder: (folder / checkpoint.FILE).write_bytes(
-        change((folder / checkpoint.FILE).read_bytes())
-    )
+    return lambda folder: (folder / checkpoint.FILE).write_bytes(change((folder / checkpoint.FILE).read_bytes()))
 
 
 def briefly_different():
@@ -156,8 +152,6 @@ def test_results_of_every_format_open_and_can_be_made_again(name):
     stored = xr.load_dataset(STORED / name)
     assert f"-{stored.format_version}." in name
     model = getattr(models, stored.model)(**json.loads(stored.params), **json.loads(stored.initial))
-    settings = {
-        key: stored.attrs[key] for key in ("t_end", "dt", "paths", "seed", "scheme", "dtype", "extinct_below")
-    }
+    settings = {key: stored.attrs[key] for key in ("t_end", "dt", "paths", "seed", "scheme", "dtype", "extinct_below")}
     grid = {key: stored[key].values for key in json.loads(stored.grid)}
     assert_same_result(stored, jaxepi.simulate(model, grid=grid, save_at=stored.time.values, **settings))

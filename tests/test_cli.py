@@ -44,11 +44,7 @@ def test_run_writes_results_and_never_overwrites_unasked(command, tmp_path):
     ]
     status, printed, _ = command(*args, "--json")
     summary, result = json.loads(printed), xr.load_dataset(tmp_path / "out/result.nc")
-    assert (
-        status == 0
-        and result.sigma.values.tolist() == [0.1, 0.3, 0.5]
-        and json.loads(result.params)["beta"] == 1
-    )
+    assert status == 0 and result.sigma.values.tolist() == [0.1, 0.3, 0.5] and json.loads(result.params)["beta"] == 1
     assert set(summary["files"]) == {
         "result.nc",
         "summary.csv",
@@ -58,24 +54,16 @@ def test_run_writes_results_and_never_overwrites_unasked(command, tmp_path):
         "heat_map.png",
     }
     table = pd.read_csv(tmp_path / "out/summary.csv").set_index(["sigma", "I", "time"])
-    assert (
-        table.I_mean[0.5, 0.2, 2]
-        == pytest.approx(summary["results"][-1]["I_mean"])
-        == result.I_mean[-1, -1, -1]
-    )
+    assert table.I_mean[0.5, 0.2, 2] == pytest.approx(summary["results"][-1]["I_mean"]) == result.I_mean[-1, -1, -1]
     before = (tmp_path / "out/result.nc").read_bytes()
     assert command(*args)[0] == 0
     for other in (["--seed", "1"], ["--seed", "1", "--no-checkpoint"]):
         status, _, errors = command(*args, *other)
         assert status == 2 and "--overwrite" in errors
     assert (tmp_path / "out/result.nc").read_bytes() == before
+    assert command(*args, "--paths", "1.2e2")[0] == 0 and (tmp_path / "out/result-100-paths.nc").read_bytes() == before
     assert (
-        command(*args, "--paths", "1.2e2")[0] == 0
-        and (tmp_path / "out/result-100-paths.nc").read_bytes() == before
-    )
-    assert (
-        command(*args, "--seed", "1", "--overwrite")[0] == 0
-        and xr.load_dataset(tmp_path / "out/result.nc").seed == 1
+        command(*args, "--seed", "1", "--overwrite")[0] == 0 and xr.load_dataset(tmp_path / "out/result.nc").seed == 1
     )
 
 
@@ -112,9 +100,7 @@ def test_a_study_can_name_a_python_model(command, tmp_path):
     study = jaxepi.load_study(tmp_path / "here/study.toml")
     assert dict(study.model.params) == {"beta": 2, "gamma": 0.1, "sigma": 0.5}
     assert study.settings["grid"]["sigma"].tolist() == [1, 10, 100]
-    status, printed, _ = command(
-        "threshold", "here/study.toml", "--set", "sigma=1", "--critical", "sigma=0:3"
-    )
+    status, printed, _ = command("threshold", "here/study.toml", "--set", "sigma=1", "--critical", "sigma=0:3")
     assert status == 0 and f"Critical sigma: {3.8**0.5:.5g}" in printed
 
 
@@ -122,9 +108,7 @@ def test_extinction_and_models(command):
     status, printed, _ = command("extinction", "sis", "--set", "sigma=0.8", "--tolerance", "0.004", "--json")
     found = json.loads(printed)
     assert status == 0 and abs(found["value"] - 0.0989) < 4 * found["stderr"] <= 0.016
-    assert all(
-        name in command("models")[1] for name in ("sirs_logistic", "sir_treatment", "seir", "eta=0.74")
-    )
+    assert all(name in command("models")[1] for name in ("sirs_logistic", "sir_treatment", "seir", "eta=0.74"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

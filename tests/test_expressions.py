@@ -83,11 +83,7 @@ def _joined(parts):
 LEAVES = st.sampled_from([("lambda", 2, 3), ("I", 3, 3), ("1", 1, 3), ("-1", -1, 3), ("lambda^2", 4, 3)])
 
 
-@given(
-    st.recursive(
-        LEAVES, lambda inner: st.tuples(inner, st.sampled_from("+-*"), inner).map(_joined), max_leaves=10
-    )
-)
+@given(st.recursive(LEAVES, lambda inner: st.tuples(inner, st.sampled_from("+-*"), inner).map(_joined), max_leaves=10))
 def test_any_arithmetic_has_its_usual_value(case):
     assert value(case[0]) == case[1]
 

@@ -26,9 +26,7 @@ def test_each_papers_file_is_its_built_in(path):
         assert jaxepi.r0(pair[0]) == pytest.approx(10, rel=1e-5)
     else:
         rate = jaxepi.invasion_rate(pair[0])
-        closed_form = {"sirs_logistic": 0.21875, "sir_logistic": 0.25125, "sir_treatment": 0.346667}[
-            path.stem
-        ]
+        closed_form = {"sirs_logistic": 0.21875, "sir_logistic": 0.25125, "sir_treatment": 0.346667}[path.stem]
         assert_within(rate.value, closed_form, rate.stderr + 1e-6, 3)
 
 
@@ -37,8 +35,7 @@ def test_rates_may_be_functions_and_noise_may_be_on_a_name():
     rates = {"S -> I": lambda t, x, p: x["force"] * x["S"], "I -> R": "gamma * I"}
     model = sir(rates, let={"force": lambda t, x, p: p["beta"] * x["I"] / p["N"]}, noise=noise)
     ours, theirs = (
-        jaxepi.integrate(m, t_end=5, dt=0.1, key=0)["I"]
-        for m in (model, models.sir(beta=0.6, gamma=0.4, S=9998, I=2))
+        jaxepi.integrate(m, t_end=5, dt=0.1, key=0)["I"] for m in (model, models.sir(beta=0.6, gamma=0.4, S=9998, I=2))
     )
     np.testing.assert_allclose(ours, theirs, rtol=1e-4)
 
@@ -70,9 +67,7 @@ def test_demographic_noise_meets_an_exact_simulation_with_many_cases():
 def test_demographic_extinction_has_fellers_gradient():
     def chance(gamma, seed):
         model = base.replace(gamma=gamma)
-        return jaxepi.extinction_probability(
-            model, times=5, extinct_below=0, dt=0.02, paths=4096, seed=seed
-        ).value
+        return jaxepi.extinction_probability(model, times=5, extinct_below=0, dt=0.02, paths=4096, seed=seed).value
 
     def exact(gamma):
         return np.exp(-4 * (0.6 - gamma) / (0.6 + gamma) / (1 - np.exp(-5 * (0.6 - gamma))))
@@ -86,9 +81,9 @@ def test_a_schedule_switches_on_its_day_and_can_be_swept_and_differentiated():
     model = from_flows(equations={"X": "step(t, [30], [0, after])"}, params={"after": 1}, initial={"X": 0})
     result = jaxepi.simulate(model, t_end=100, dt=0.01, paths=1, grid={"after": [1, 2]}, save_at=[30, 30.01])
     np.testing.assert_allclose(result.X_mean, [[0, 0.01], [0, 0.02]], rtol=1e-5)
-    assert jax.grad(lambda m: jaxepi.integrate(m, t_end=100, dt=0.1)["X"][-1])(model).params[
-        "after"
-    ] == pytest.approx(70, rel=1e-4)
+    assert jax.grad(lambda m: jaxepi.integrate(m, t_end=100, dt=0.1)["X"][-1])(model).params["after"] == pytest.approx(
+        70, rel=1e-4
+    )
 
 
 def test_sixteen_age_groups():

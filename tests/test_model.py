@@ -57,9 +57,7 @@ def test_a_model_is_an_immutable_pytree_in_the_users_order():
     doubled = jax.jit(lambda m: m.replace(beta=2 * m.params["beta"]))(model)
     assert list(doubled.initial) == ["S", "E", "I", "R"]
     assert (model.params["beta"], doubled.params["beta"]) == (0.9, pytest.approx(1.8))
-    assert jax.grad(lambda m: m.params["gamma"] * m.initial["S"])(model).params["gamma"] == pytest.approx(
-        0.98
-    )
+    assert jax.grad(lambda m: m.params["gamma"] * m.initial["S"])(model).params["gamma"] == pytest.approx(0.98)
     with pytest.raises(TypeError, match="replace"):
         model.params["beta"] = 1
 
@@ -77,9 +75,7 @@ def test_initial_values_follow_what_they_are_made_of():
     model = Model(lambda t, x, p: {"S": 0, "I": 0}, params={"N": 1000}, initial=initial)
     assert dict(model.replace(N=200).initial) == {"S": 198, "I": 2}
     assert dict(model.replace(I=50).replace(N=200).initial) == {"S": 150, "I": 50}
-    assert jax.grad(lambda m: jaxepi.integrate(m, t_end=1, dt=1)["S"][-1])(model).params[
-        "N"
-    ] == pytest.approx(0.99)
+    assert jax.grad(lambda m: jaxepi.integrate(m, t_end=1, dt=1)["S"][-1])(model).params["N"] == pytest.approx(0.99)
 
 
 def test_incidence_functions():

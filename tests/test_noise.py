@@ -12,9 +12,7 @@ from jaxepi.engine.worker import chunks
 
 def normals(seed=0, first=0, paths=2**15, steps=64, components=(0, 1 << 20)):
     """[step, component, path]"""
-    source = noise.Counted.make(
-        noise.words(seed), np.array(components, np.uint32), noise.words(first), paths, 1
-    )
+    source = noise.Counted.make(noise.words(seed), np.array(components, np.uint32), noise.words(first), paths, 1)
     return np.asarray(source.block(jnp.int32(0), steps, jnp.float32(1)), np.float64)
 
 
@@ -36,9 +34,7 @@ def test_the_bits_are_threefrys(staged):
 def test_the_polynomials_match_box_muller_to_the_ends():
     bits = np.r_[0, 1, 2, 2**32 - 1, np.random.default_rng(0).integers(0, 2**32, 10_000)].astype(np.uint32)
     squared = -2 * np.log(((bits >> 1) + 0.5) / 2**31)
-    np.testing.assert_allclose(
-        noise._radius(jnp.asarray(bits), jnp.float32) ** 2, squared, rtol=1e-6, atol=3e-7
-    )
+    np.testing.assert_allclose(noise._radius(jnp.asarray(bits), jnp.float32) ** 2, squared, rtol=1e-6, atol=3e-7)
     np.testing.assert_allclose(
         noise._cosine(jnp.asarray(bits), jnp.float32), np.cos(2 * np.pi * bits / 2**32), atol=4e-7
     )

@@ -13,17 +13,11 @@ from jaxepi.engine import kernels
 
 def test_whole_numbers_are_floats():
     whole = jaxepi.simulate(models.sir(S=990, I=10, R=0), t_end=40, dt=0.1, paths=1e3)
-    assert whole.identical(
-        jaxepi.simulate(models.sir(S=990.0, I=10.0, R=0.0), t_end=40.0, dt=0.1, paths=1000)
-    )
-    np.testing.assert_allclose(
-        whole.S_paths + whole.I_paths + whole.R_paths, 1000, rtol=1e-5
-    )  # one noise, shared
+    assert whole.identical(jaxepi.simulate(models.sir(S=990.0, I=10.0, R=0.0), t_end=40.0, dt=0.1, paths=1000))
+    np.testing.assert_allclose(whole.S_paths + whole.I_paths + whole.R_paths, 1000, rtol=1e-5)  # one noise, shared
 
 
-@pytest.mark.parametrize(
-    ("t_end", "dt", "steps"), [(0.3, 0.1, 3), (0.7, 0.1, 7), (1, 0.3, 4), (1, 5, 1), (0, 0.1, 0)]
-)
+@pytest.mark.parametrize(("t_end", "dt", "steps"), [(0.3, 0.1, 3), (0.7, 0.1, 7), (1, 0.3, 4), (1, 5, 1), (0, 0.1, 0)])
 def test_steps_divide_the_run_evenly(t_end, dt, steps):
     result = jaxepi.simulate(brownian(1, 0), t_end=t_end, dt=dt, paths=1, save_at=[t_end])
     assert result.steps == steps and result.attrs["dt"] == pytest.approx(t_end / max(steps, 1))
@@ -56,8 +50,7 @@ def test_float32_keeps_small_changes_to_a_large_population():
     flows = {"-> S": "mu * (S + R)", "S ->": "mu * S", "R ->": "mu * R"}
     model = jaxepi.from_flows(flows, params={"mu": 1 / (70 * 365)}, initial={"S": 66.9e6, "R": 1e5})
     single, double = (
-        jaxepi.simulate(model, t_end=100, dt=0.01, paths=1, dtype=d).S_mean[-1]
-        for d in ("float32", "float64")
+        jaxepi.simulate(model, t_end=100, dt=0.01, paths=1, dtype=d).S_mean[-1] for d in ("float32", "float64")
     )
     assert double - 66.9e6 > 300 and abs(single - double) <= 8  # one unit in the last place
 
@@ -69,9 +62,7 @@ def test_negative_states_are_held_at_zero_and_counted():
     model = Model(lambda t, x, p: {"X": 1 - x["X"]}, diffusion, initial={"X": 1})
     with pytest.warns(JaxepiWarning) as caught:
         result = jaxepi.simulate(model, t_end=5, dt=0.05, paths=500, keep_paths=500)
-    assert {True} == {
-        any(words in str(w.message) for w in caught) for words in ("held at zero", "strong order 1/2")
-    }
+    assert {True} == {any(words in str(w.message) for w in caught) for words in ("held at zero", "strong order 1/2")}
     assert result.X_paths.min() == 0 and result.failed == 0 and result.strong_order == 0.5
     assert result.clipped == (result.X_paths == 0).any("time").sum() > 0
 
@@ -116,9 +107,7 @@ def test_gradients_are_finite_where_paths_die_out():
 
 def test_other_values_seeds_and_starts_do_not_compile_again():
     def run(i):
-        return jaxepi.simulate(
-            models.sis(sigma=0.1 + i / 50, I=0.1 + i / 100), t_end=1, dt=0.01, paths=100, seed=i
-        )
+        return jaxepi.simulate(models.sis(sigma=0.1 + i / 50, I=0.1 + i / 100), t_end=1, dt=0.01, paths=100, seed=i)
 
     first = run(0)
     compiled = kernels.run_chunk._cache_size()
@@ -135,9 +124,7 @@ def test_a_gradients_memory_ignores_the_steps(quantity):
                 return jax.vmap(lambda k: jaxepi.integrate(model, t_end=10, dt=dt, key=k)["I"][-1])(
                     jnp.arange(256)
                 ).sum()
-            return jaxepi.extinction_probability(
-                model, times=10, extinct_below=1e-3, dt=dt, paths=10 * steps
-            ).value
+            return jaxepi.extinction_probability(model, times=10, extinct_below=1e-3, dt=dt, paths=10 * steps).value
 
         return jax.jit(jax.grad(value)).lower(0.5).compile().memory_analysis().temp_size_in_bytes
 

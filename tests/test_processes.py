@@ -20,15 +20,17 @@ from jaxepi import models
 
 PATHS = 300_001
 FLAGS = ["run", "sis", "--grid", "sigma=0.4,0.8", "--t-end", "4", "--extinct-below", "0.05"]
-# The command, saving after every task in place of once a second.
-EAGER = "from jaxepi.engine import checkpoint as c; c._LEAST_PAUSE = c._PAUSE_PER_SAVE = 0; import jaxepi.__main__"
+# The command, saving after every task in place of once a second. A background job inherits an ignored SIGINT.
+EAGER = """
+import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
+from jaxepi.engine import checkpoint; checkpoint._LEAST_PAUSE = checkpoint._PAUSE_PER_SAVE = 0
+import jaxepi.__main__
+"""
 
 
 @pytest.fixture(scope="module")
 def uninterrupted():
-    return jaxepi.simulate(
-        models.sis(), t_end=4, dt=0.01, paths=PATHS, grid={"sigma": [0.4, 0.8]}, extinct_below=0.05
-    )
+    return jaxepi.simulate(models.sis(), t_end=4, dt=0.01, paths=PATHS, grid={"sigma": [0.4, 0.8]}, extinct_below=0.05)
 
 
 @contextlib.contextmanager
@@ -75,17 +77,11 @@ def test_a_run_survives_signals_and_goes_on_with_more_devices(tmp_path):
             wait_for_progress(process, tmp_path)
             process.send_signal(number)
             errors = process.communicate(timeout=60)[1]
-        assert (
-            process.returncode == status
-            and "Traceback" not in errors
-            and not (tmp_path / "result.nc").exists()
-        )
+        assert process.returncode == status and "Traceback" not in errors and not (tmp_path / "result.nc").exists()
     paths = done(tmp_path) // 2 + 30_001
     with started(*FLAGS, "--paths", paths, "--out", tmp_path, devices=4) as process:
         assert process.wait(120) == 0
-    whole = jaxepi.simulate(
-        models.sis(), t_end=4, dt=0.01, paths=paths, grid={"sigma": [0.4, 0.8]}, extinct_below=0.05
-    )
+    whole = jaxepi.simulate(models.sis(), t_end=4, dt=0.01, paths=paths, grid={"sigma": [0.4, 0.8]}, extinct_below=0.05)
     assert_same_result(xr.load_dataset(tmp_path / "result.nc"), whole)
 
 
@@ -116,9 +112,7 @@ found = [float(value) for value in found]
 
 
 def test_four_devices_give_one_devices_result(tmp_path, uninterrupted):
-    with started(
-        *FLAGS, "--paths", PATHS, "--out", tmp_path, devices=4, code=PURE + "print(found);" + EAGER
-    ) as process:
+    with started(*FLAGS, "--paths", PATHS, "--out", tmp_path, devices=4, code=PURE + "print(found)" + EAGER) as process:
         exec(PURE, here := {})
         printed = process.communicate(timeout=180)[0]
     assert jax.local_device_count() == 1 and process.returncode == 0

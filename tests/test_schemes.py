@@ -14,9 +14,7 @@ def ends(model, increments, t_end, scheme="milstein"):
     dt = t_end / next(iter(increments.values())).shape[1]
 
     def end(dw):
-        return jaxepi.integrate(
-            model, t_end=t_end, dt=dt, increments=dw, scheme=scheme, save_at=[t_end]
-        ).states
+        return jaxepi.integrate(model, t_end=t_end, dt=dt, increments=dw, scheme=scheme, save_at=[t_end]).states
 
     with jax.enable_x64():
         return np.array([values[:, 0] for values in jax.vmap(end)(increments).values()])
@@ -38,9 +36,7 @@ def sirs_step(x, dw, dt, p):
 
 def sir_step(x, dw, dt, p):
     S, I = x
-    kick1, kick2 = (
-        p[f"sigma{i}"] * dw[f"B{i}"] + p[f"sigma{i}"] ** 2 / 2 * (dw[f"B{i}"] ** 2 - dt) for i in (1, 2)
-    )
+    kick1, kick2 = (p[f"sigma{i}"] * dw[f"B{i}"] + p[f"sigma{i}"] ** 2 / 2 * (dw[f"B{i}"] ** 2 - dt) for i in (1, 2))
     return (
         S + (p["r"] * S * (1 - (S + I) / p["K"]) - p["beta"] * S * I) * dt + S * kick1,
         I + (p["beta"] * S - p["mu"] - p["gamma"] - p["alpha"]) * I * dt + I * kick2,
@@ -71,9 +67,7 @@ def test_strong_order(case, scheme, order):
     fine = {name: random.normal(0, 2**-6.5, (600, 2**13)) for name in noises}
     truth, counts = by_hand(step, model, fine, 2**-13), np.array([32, 128, 512])
     errors = [
-        np.abs(
-            ends(model, {k: dw.reshape(600, n, -1).sum(2) for k, dw in fine.items()}, 1, scheme) - truth
-        ).mean()
+        np.abs(ends(model, {k: dw.reshape(600, n, -1).sum(2) for k, dw in fine.items()}, 1, scheme) - truth).mean()
         for n in counts
     ]
     assert np.polyfit(-np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.1)
@@ -99,9 +93,7 @@ def test_cross_terms_agree_with_diffrax():
         g = matrix(t, jnp.stack([x["X"], x["Y"]]), None)
         return {name: {"X": g[0, j], "Y": g[1, j]} for j, name in enumerate("AB")}
 
-    model = Model(
-        lambda t, x, p: {"X": jnp.cos(t) * x["Y"], "Y": -x["Y"]}, diffusion, initial={"X": 1, "Y": 2}
-    )
+    model = Model(lambda t, x, p: {"X": jnp.cos(t) * x["Y"], "Y": -x["Y"]}, diffusion, initial={"X": 1, "Y": 2})
     dw, times = np.random.default_rng(0).normal(0, 0.1, (100, 2)), np.linspace(0, 1, 101)
     with jax.enable_x64():
         path = diffrax.LinearInterpolation(jnp.array(times), jnp.array(np.r_[[[0, 0]], dw.cumsum(0)]))
@@ -111,9 +103,7 @@ def test_cross_terms_agree_with_diffrax():
         step = jax.jit(lambda t, y: solver.step(terms, t, t + dt, y, None, None, False)[0])
         for t in times[:-1]:
             y = step(t, y)
-    np.testing.assert_allclose(
-        ends(model, {"A": dw[None, :, 0], "B": dw[None, :, 1]}, 1)[:, 0], y, rtol=1e-10
-    )
+    np.testing.assert_allclose(ends(model, {"A": dw[None, :, 0], "B": dw[None, :, 1]}, 1)[:, 0], y, rtol=1e-10)
 
 
 def test_independent_array_noise_equals_a_noise_for_each_element():
@@ -122,9 +112,7 @@ def test_independent_array_noise_equals_a_noise_for_each_element():
 
     common = dict(drift=lambda t, x, p: {"X": -x["X"]}, initial={"X": [1.0, 0.5]})
     whole = Model(diffusion=lambda t, x, p: {"B": {"X": size(x["X"])}}, independent=["B"], **common)
-    split = Model(
-        diffusion=lambda t, x, p: {f"B{i}": {"X": size(x["X"]) * np.eye(2)[i]} for i in (0, 1)}, **common
-    )
+    split = Model(diffusion=lambda t, x, p: {f"B{i}": {"X": size(x["X"]) * np.eye(2)[i]} for i in (0, 1)}, **common)
     dw = np.random.default_rng(0).normal(0, 0.1, (3, 50, 2))
     with pytest.warns(JaxepiWarning, match="do not commute.*order 1/2"):
         found = ends(whole, {"B": dw}, 0.5), ends(split, {"B0": dw[..., 0], "B1": dw[..., 1]}, 0.5)
@@ -164,9 +152,7 @@ def test_log_space_fills_empty_states_and_keeps_the_infected_in_proportion():
 
 def test_integrate_has_the_gradient_of_its_own_path():
     def end(sigma):
-        return jaxepi.integrate(models.sis(sigma=sigma), t_end=5, dt=0.01, key=1, save_at=[1.234, 5])[
-            "I"
-        ].sum()
+        return jaxepi.integrate(models.sis(sigma=sigma), t_end=5, dt=0.01, key=1, save_at=[1.234, 5])["I"].sum()
 
     with jax.enable_x64(), quietly():
-        assert jax.grad(end)(0.5) == pytest.approx((end(0.5 + 1e-6) - end(0.5 - 1e-6)) / 2e-6, rel=1e-6)
+        assert jax.grad(end)(0.5) == pytest.approx(float(end(0.5 + 1e-6) - end(0.5 - 1e-6)) / 2e-6, rel=1e-6)

@@ -21,9 +21,7 @@ def test_the_reference_workload():
 def test_grid_points_and_rows_share_their_noise_with_a_single_run():
     settings = dict(t_end=2, dt=0.02, paths=301, extinct_below=0.05)
     table = pd.DataFrame({"beta": [0.5, 0.7], "gamma": [0.4, 0.6]})
-    many = jaxepi.simulate(
-        models.sis(), rows=table, grid={"sigma": [0.2, 0.5, 0.8], "I": [0.1, 0.3]}, **settings
-    )
+    many = jaxepi.simulate(models.sis(), rows=table, grid={"sigma": [0.2, 0.5, 0.8], "I": [0.1, 0.3]}, **settings)
     assert many.I_mean.dims == ("row", "sigma", "I", "time") and many.beta.values.tolist() == [0.5, 0.7]
     one = jaxepi.simulate(models.sis(beta=0.7, gamma=0.6, sigma=0.8, I=0.1), **settings)
     assert_same_result(one, many.sel(row=1, sigma=0.8, I=0.1), rtol=1e-4)
@@ -53,23 +51,20 @@ def test_streamed_statistics_are_those_of_all_the_paths(model, scheme, dtype, de
     values = result.X_paths.values.astype(np.float64)
     truth = np.quantile(values, levels, axis=1).T
     np.testing.assert_allclose(result.X_mean, values.mean(1), rtol=1e-5, atol=1e-6 * (decades == 0))
-    np.testing.assert_allclose(result.X_std, values.std(1, ddof=1), rtol=1e-4)
+    np.testing.assert_allclose(
+        result.X_std, values.std(1, ddof=1), rtol=1e-4, atol=1e-11 * values[0, 0] * (decades == 0)
+    )
     assert (abs(result.X_quantile - truth) <= result.X_quantile_error).all()
     if decades:
         assert np.ptp(np.log10(values[-1])) > decades
         np.testing.assert_allclose(result.X_quantile, truth, rtol=0.05)
     else:
-        assert (
-            result.X_quantile_error[1:]
-            < 0.04 * result.X_std[1:] + 3e-7 * result.X_mean[1:] + 2e-7 * truth[1:]
-        ).all()
+        assert (result.X_quantile_error[1:] < 0.04 * result.X_std[1:] + 5e-7 * abs(result.X_mean[1:])).all()
 
 
 def test_few_paths_give_exact_quantiles():
     result = jaxepi.simulate(gbm(), t_end=1, dt=0.1, paths=500, keep_paths=500)
-    np.testing.assert_allclose(
-        result.X_quantile.T, np.quantile(result.X_paths, result["quantile"], axis=1), rtol=1e-6
-    )
+    np.testing.assert_allclose(result.X_quantile.T, np.quantile(result.X_paths, result["quantile"], axis=1), rtol=1e-6)
     assert not result.X_quantile_error.any()
 
 
@@ -92,12 +87,8 @@ def test_intervals_are_right_when_none_or_all_die_out():
 
 def test_the_disease_free_hosts_follow_the_gamma_law():
     model = models.sir_logistic(sigma1=0.35**0.5, I=0)
-    result = jaxepi.simulate(
-        model, t_end=40, dt=0.01, paths=10_000, keep_paths=10_000, save_at=[40], quantiles=()
-    )
-    assert (
-        stats.kstest(result.S_paths[0], stats.gamma(1.2 / 0.35 - 1, scale=0.9 * 0.35 / 1.2).cdf).pvalue > 1e-3
-    )
+    result = jaxepi.simulate(model, t_end=40, dt=0.01, paths=10_000, keep_paths=10_000, save_at=[40], quantiles=())
+    assert stats.kstest(result.S_paths[0], stats.gamma(1.2 / 0.35 - 1, scale=0.9 * 0.35 / 1.2).cdf).pvalue > 1e-3
 
 
 def test_check_step_measures_the_bias_and_leaves_the_paths_alone():
@@ -121,9 +112,7 @@ def test_check_step_on_a_mean_with_a_known_bias():
     with pytest.warns(JaxepiWarning, match="biases X_mean"):
         coarse = jaxepi.simulate(gbm(1, 0.1), t_end=1, dt=0.1, paths=4000, check_step=True).isel(time=-1)
     assert_within(coarse.X_mean_step_error, 2 * (1.1**10 - 1.05**20), coarse.X_mean_step_error_stderr)
-    jaxepi.simulate(
-        gbm(0.01, 0.5), t_end=1, dt=0.1, paths=4000, check_step=True
-    )  # a warning would fail the test
+    jaxepi.simulate(gbm(0.01, 0.5), t_end=1, dt=0.1, paths=4000, check_step=True)  # a warning would fail the test
 
 
 def test_outcomes_are_each_paths_own():

@@ -36,9 +36,7 @@ def test_the_papers_are_reproduced(paper, misprints):
     ],
 )
 def test_plain_user_functions_give_the_closed_form(first, second, rate):
-    found = jaxepi.invasion_rate(
-        retyped(models.sir_logistic()).replace(sigma1=first**0.5, sigma2=second**0.5)
-    )
+    found = jaxepi.invasion_rate(retyped(models.sir_logistic()).replace(sigma1=first**0.5, sigma2=second**0.5))
     assert 0 < found.stderr <= 0.002
     assert_within(found.value, rate, found.stderr, 3)
 
@@ -54,14 +52,14 @@ def test_the_simulated_rate_has_the_closed_forms_gradient():
         "sigma2": -(0.05**0.5),
         "r": 0.81 * 0.05 / 0.72,
     }.items():
-        assert_within(found[name].value, truth, found[name].stderr + 1e-6, 6)  # errors from only four runs
+        assert_within(found[name].value, truth, found[name].stderr + 1e-6)
 
 
 def test_an_exact_rate_under_jit_vmap_and_grad():
     model, sigmas = retyped(models.sirs_logistic()), jnp.array([0.35, 0.84])
-    rates, slopes = jax.jit(
-        jax.vmap(jax.value_and_grad(lambda s: jaxepi.invasion_rate(model.replace(sigma=s)).value))
-    )(sigmas)
+    rates, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda s: jaxepi.invasion_rate(model.replace(sigma=s)).value)))(
+        sigmas
+    )
     np.testing.assert_allclose([rates, slopes], [0.28 - sigmas**2 / 2, -sigmas], atol=1e-6)
     assert jaxepi.invasion_rate(model).stderr == 0
     assert jax.grad(lambda eta: jaxepi.r0(model.replace(eta=eta)))(0.74) == pytest.approx(1 / 0.46)
@@ -120,15 +118,12 @@ def test_seasons_meet_the_floquet_exponent():
 
         def linearised(t, v, period=period):
             return (
-                np.array([[-0.5, 0.6 * (1 + 0.8 * np.cos(2 * np.pi * t / period))], [0.5, -0.3]])
-                @ v.reshape(2, 2)
+                np.array([[-0.5, 0.6 * (1 + 0.8 * np.cos(2 * np.pi * t / period))], [0.5, -0.3]]) @ v.reshape(2, 2)
             ).ravel()
 
         end = integrate.solve_ivp(linearised, (0, period), np.eye(2).ravel(), rtol=1e-9).y[:, -1]
         found = jaxepi.invasion_rate(model.replace(period=period), paths=512)
-        assert_within(
-            found.value, np.log(np.abs(np.linalg.eigvals(end.reshape(2, 2))).max()) / period, found.stderr, 3
-        )
+        assert_within(found.value, np.log(np.abs(np.linalg.eigvals(end.reshape(2, 2))).max()) / period, found.stderr, 3)
         assert jaxepi.r0(model.replace(period=period)) == pytest.approx(2, abs=1e-4)
 
 
@@ -141,9 +136,7 @@ def test_growth_rates_of_awkward_matrices():
         [[0, 0], [0, 0]],
     ):
         values = np.linalg.eigvals(matrix)
-        assert linear.spectral_radius(jnp.array(matrix, float)) == pytest.approx(
-            np.abs(values).max(), abs=1e-4
-        )
+        assert linear.spectral_radius(jnp.array(matrix, float)) == pytest.approx(np.abs(values).max(), abs=1e-4)
         assert linear.top_rate(jnp.array(matrix, float))[0] == pytest.approx(values.real.max(), abs=1e-4)
 
 
@@ -202,9 +195,7 @@ def test_a_simulated_critical_value_has_an_error():
         ),
         (
             jaxepi.threshold,
-            lambda: Model(
-                lambda t, x, p: {"S": x["S"], "I": -x["I"]}, initial={"S": 1, "I": 1}, infected=["I"]
-            ),
+            lambda: Model(lambda t, x, p: {"S": x["S"], "I": -x["I"]}, initial={"S": 1, "I": 1}, infected=["I"]),
             "do not settle",
         ),
     ],

@@ -17,6 +17,8 @@ from ..engine.noise import seed_words
 from .estimate import Estimate
 from .invasion import PATHS, invasion, invasion_rate, is_exact
 
+_RUNS = 16
+
 
 def report_dtype(dtype: Any) -> str:
     """Reports have their digits right by default, wherever float64 is cheap."""
@@ -48,9 +50,7 @@ def critical_value(
 
     @functools.cache
     def rate(value: float) -> Estimate:
-        found = invasion_rate(
-            model.replace(**{name: value}), paths=paths, seed=seed, dtype=report_dtype(dtype)
-        )
+        found = invasion_rate(model.replace(**{name: value}), paths=paths, seed=seed, dtype=report_dtype(dtype))
         return Estimate(float(found.value), float(found.stderr))
 
     low, high = map(rate, ends)
@@ -83,20 +83,23 @@ def _slopes(model: Model, key: Array, paths: int, exact: bool | None, where: Spr
 
 
 @suggests_keywords
-def sensitivity(model: Model, *, paths: int = 256, seed: int = 0, dtype: Any = None) -> dict[str, Estimate]:
+def sensitivity(model: Model, *, paths: int = 512, seed: int = 0, dtype: Any = None) -> dict[str, Estimate]:
     """The derivative of the invasion rate in each parameter.
 
     For an array it is the derivative in a factor on all its elements; `jax.grad` gives each
-    element's. A simulated derivative's error comes from four runs that share the paths out.
+    element's. A simulated derivative's error comes from sixteen runs that share the paths out.
     """
     require_model(model, infected_for="sensitivity")
-    count, seed = checks.count(paths, "paths", 8, 2**30) // 4, checks.count(seed, "seed", 0, 2**60)
+    count, seed = checks.count(paths, "paths", 2 * _RUNS, 2**30) // _RUNS, checks.count(seed, "seed", 0, 2**58)
     with checks.precision(report_dtype(dtype)):
         exact = is_exact(model)
         if not model.params:
             return {}
         runs = np.array(
-            [_slopes(model, seed_words(4 * seed + i), count, exact, spread(model, count)) for i in range(4)]
+            [
+                _slopes(model, seed_words(_RUNS * seed + i), count, exact, spread(model, count))
+                for i in range(1 if exact else _RUNS)
+            ]
         )
-    errors = np.zeros(runs.shape[1]) if exact else runs.std(0, ddof=1) / 2
+    errors = np.zeros(runs.shape[1]) if exact else runs.std(0, ddof=1) / np.sqrt(_RUNS)
     return {name: Estimate(float(v), float(e)) for name, v, e in zip(model.params, runs.mean(0), errors)}

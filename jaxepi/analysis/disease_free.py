@@ -72,9 +72,7 @@ def rate_scale(model: Model, x: State) -> Array:
     def at(t: Array) -> Array:
         noise = jax.vmap(fastest_rate)(noise_jacobians(model, t, x, model.states))
         smooth = np.repeat([not j.rough for j in noises], [math.prod(j.shape) for j in noises]).astype(bool)
-        return jnp.maximum(
-            fastest_rate(jacobian(model, t, x, model.states)), jnp.where(smooth, noise**2, 0).sum()
-        )
+        return jnp.maximum(fastest_rate(jacobian(model, t, x, model.states)), jnp.where(smooth, noise**2, 0).sum())
 
     noises = model._structure.noises
     rate = jnp.nanmax(jax.vmap(at)(jnp.array([0, 0.3, 7, 111, 2345.0] if model._structure.timed else [0.0])))
@@ -94,12 +92,8 @@ def _cured(model: Model) -> State:
     x, names = start(model), hosts(model)
     healthy = x | {name: jnp.zeros_like(x[name]) for name in model.infected}
     drift = coefficients(model, 0.0, x)[0]
-    slopes = jax.jvp(drift, (healthy,), ({k: jnp.full_like(v, k in model.infected) for k, v in x.items()},))[
-        1
-    ]
-    drains = {
-        name: lax.stop_gradient(jnp.maximum(-slopes[name], 0)) for name in names if name not in model.signed
-    }
+    slopes = jax.jvp(drift, (healthy,), ({k: jnp.full_like(v, k in model.infected) for k, v in x.items()},))[1]
+    drains = {name: lax.stop_gradient(jnp.maximum(-slopes[name], 0)) for name in names if name not in model.signed}
     # Without transmission nothing is drained, and the first state stands for the susceptible.
     drains = {name: drain + 1e-30 * (i == 0) for i, (name, drain) in enumerate(drains.items())}
     by_element = len({x[name].shape for name in (*drains, *model.infected)}) == 1

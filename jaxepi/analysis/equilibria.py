@@ -63,9 +63,7 @@ def _conserved(drifts: np.ndarray) -> np.ndarray:
     return directions[(sizes > 1e-11 * sizes[0]).sum() :]
 
 
-def _newton(
-    field: Field, x: np.ndarray, x0: np.ndarray, signed: np.ndarray, infected: np.ndarray
-) -> np.ndarray:
+def _newton(field: Field, x: np.ndarray, x0: np.ndarray, signed: np.ndarray, infected: np.ndarray) -> np.ndarray:
     """The roots that a batch of starts leads to, on the conserved totals of `x0`.
 
     Steps are relative to each state, so that roots many decades apart are found. Dividing the
@@ -75,21 +73,15 @@ def _newton(
     for _ in range(120):
         f, slope = field(x)
         total = np.abs(x[:, infected]).sum(1)[:, None, None]
-        slope = slope - np.where(
-            total > 0, (f * infected)[:, :, None] * infected / np.where(total > 0, total, 1), 0
-        )
+        slope = slope - np.where(total > 0, (f * infected)[:, :, None] * infected / np.where(total > 0, total, 1), 0)
         unit = np.where(signed, np.abs(x) + size, x)
-        matrix = (
-            np.concatenate([slope, np.broadcast_to(conserved, (len(x), *conserved.shape))], 1) * unit[:, None]
-        )
+        matrix = np.concatenate([slope, np.broadcast_to(conserved, (len(x), *conserved.shape))], 1) * unit[:, None]
         residual = np.concatenate([f, (x - x0) @ conserved.T], 1)
         weight = 1 / (np.abs(matrix).sum(2) + np.abs(residual) + 1e-300)
         matrix, residual = np.nan_to_num(matrix * weight[..., None]), np.nan_to_num(residual * weight)
         normal = matrix.mT @ matrix + 1e-15 * np.eye(x.shape[1])
         step = -np.linalg.solve(normal, matrix.mT @ residual[..., None])[..., 0]
-        step = np.clip(
-            step / np.maximum(np.abs(step).max(1, keepdims=True) / 4, 1), np.where(signed, -4, -0.9), 4
-        )
+        step = np.clip(step / np.maximum(np.abs(step).max(1, keepdims=True) / 4, 1), np.where(signed, -4, -0.9), 4)
         x = np.clip(x + unit * step, -1e12 * size, 1e12 * size)
         x[(np.abs(x) < 1e-18 * size) & ~infected] = 0
     f, slope = field(x)
@@ -115,10 +107,7 @@ def _classify(model: Model, packing: Packing, vector: np.ndarray, slope: np.ndar
     neutral = np.abs(values) <= 1e-9 * np.abs(values).max()
     state = packing.unpack(vector)  # type: ignore[arg-type]
     return Equilibrium(
-        {
-            name: np.array(state[name]) if np.ndim(state[name]) else float(state[name])
-            for name in model.states
-        },
+        {name: np.array(state[name]) if np.ndim(state[name]) else float(state[name]) for name in model.states},
         bool((values.real[~neutral] < -1e-9 * np.abs(values).max()).all()),
         values[np.argsort(-values.real, kind="stable")],
         bool(vector[packing.mask(model.infected)].any()),
@@ -160,11 +149,7 @@ def search(model: Model) -> list[Equilibrium]:
             on_a_line = len(root) - np.linalg.matrix_rank(slope, rtol=1e-10) > conserved
             empty = np.abs(root).max() < 1e-9 * centre.max()
             known = any(np.allclose(root, other, 1e-5, 1e-13 * centre.max()) for other in found)
-            if not (
-                known
-                or empty
-                or (on_a_line and any(root[infected].any() == x[infected].any() for x in found))
-            ):
+            if not (known or empty or (on_a_line and any(root[infected].any() == x[infected].any() for x in found))):
                 found.append(root)
         found.sort(key=lambda root: np.abs(root[infected]).sum())
         return [_classify(model, packing, root, field(root[None])[1][0]) for root in found]

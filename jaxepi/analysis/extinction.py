@@ -44,9 +44,7 @@ class Extinction(eqx.Module):
         return jnp.stack([seen.extinct, seen.clipped])
 
 
-def extinction_walker(
-    model: Model, scheme: Scheme, level: Any, steps: int, *, smooth: bool = True
-) -> Extinction:
+def extinction_walker(model: Model, scheme: Scheme, level: Any, steps: int, *, smooth: bool = True) -> Extinction:
     """Call it in the working precision."""
     dtype = checks.float_type(None)
     level = checked_level(model, scheme, level, dtype)
@@ -62,11 +60,10 @@ def stays_positive(model: Model) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="where")
-def _probability(
-    model: Model, walker: Extinction, clock: Clock, draw: Draw, where: Spread
-) -> tuple[Array, Array]:
+def _probability(model: Model, walker: Extinction, clock: Clock, draw: Draw, where: Spread) -> tuple[Array, Array]:
     def moments(moving: Any, fixed: Any) -> tuple[Array, Array]:
-        return averages(*moving, *fixed, where)
+        (model, walker), (clock, draw) = moving, fixed
+        return averages(model, walker, clock, draw, where)
 
     return reversible(moments)(cast((model, walker)), (clock, draw))
 
@@ -117,7 +114,5 @@ def extinction_probability(
         if not np.isfinite(found).all():
             warn("Some paths failed: they stopped being finite. The model blows up, or needs a smaller dt.")
         elif found[-1, 1] > 0 and stays_positive(model):
-            warn(
-                f"{found[-1, 1]:.2%} of the paths were clipped at zero: the step is too coarse. Use a smaller dt."
-            )
+            warn(f"{found[-1, 1]:.2%} of the paths were clipped at zero: the step is too coarse. Use a smaller dt.")
     return estimate

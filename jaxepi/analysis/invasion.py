@@ -51,9 +51,7 @@ def _closed_form(model: Model, free: DiseaseFree) -> tuple[Invasion, Array]:
     trace = jnp.trace(projection)
     along = jnp.trace(product(b, projection), axis1=1, axis2=2) / jnp.where(trace != 0, trace, 1)
     # Commuting with two generic mixtures of the noises is commuting with each.
-    mixtures = jnp.tensordot(
-        jnp.cos(jnp.outer(jnp.array([1.0, 2.3]), jnp.arange(len(b)))), b, 1, precision="highest"
-    )
+    mixtures = jnp.tensordot(jnp.cos(jnp.outer(jnp.array([1.0, 2.3]), jnp.arange(len(b)))), b, 1, precision="highest")
     pairs = jnp.stack([a, mixtures[1]])
     left, right = product(pairs, mixtures[0]), product(mixtures[0], pairs)
     tolerance = 100 * jnp.finfo(a.dtype).eps
@@ -71,17 +69,13 @@ def _run_length(model: Model, free: DiseaseFree) -> Array:
     if not names:
         return jnp.int32(1)
     rates = jnp.abs(jnp.diag(jacobian(model, 0.0, free.x, names)))
-    moving = (Packing(free.x, names).pack(free.x) != 0) | (noise_vectors(model, 0.0, free.x, names) != 0).any(
-        0
-    )
+    moving = (Packing(free.x, names).pack(free.x) != 0) | (noise_vectors(model, 0.0, free.x, names) != 0).any(0)
     slowest = jnp.where(moving & (rates > 1e-6 * free.rate), rates, free.rate).min()
     needed = _RELAXATIONS * free.rate / (slowest * _STEP * _STEPS)
     return lax.stop_gradient(jnp.clip(jnp.ceil(needed), 1, 16)).astype(jnp.int32)
 
 
-def _average(
-    model: Model, free: DiseaseFree, key: Array, paths: Array, length: Array, where: Spread
-) -> Invasion:
+def _average(model: Model, free: DiseaseFree, key: Array, paths: Array, length: Array, where: Spread) -> Invasion:
     t_end, count = (
         length * (_STEP * _STEPS) / free.rate,
         jnp.minimum(paths, jnp.maximum(paths // length, where.width)),
@@ -90,7 +84,7 @@ def _average(
     clock, draw = equal_segments(t_end, 1, length * _STEPS), Draw(key, jnp.asarray(words(0)), count)
     vary = vary_phase if model._structure.timed else None
     (mean,), (variance,) = averages(linearised(model, free), walker, clock, draw, where, vary)
-    (rate, trend, direct, halving), noise = lax.stop_gradient(mean), variance / jnp.maximum(count - 1, 1)
+    (rate, trend, _, halving), noise = lax.stop_gradient(mean), variance / jnp.maximum(count - 1, 1)
     unsettled = jnp.maximum(trend**2 - 6 * noise[1], 0)
     rounding = jnp.finfo(mean.dtype).eps * (length * _STEPS / 4 * jnp.abs(rate) + 8 * free.rate)
     # What extrapolation leaves of the step's bias is taken as a fifth of what it removed.

@@ -65,16 +65,12 @@ def linearised(model: Model, free: DiseaseFree) -> Model:
         drift=equations.drift,
         diffusion=equations.diffusion,
         params=Named({**model.params, _PHASE: jnp.zeros(()), _SPAN: free.span}),
-        initial=Named(
-            {k: jnp.full_like(v, size**-0.5) if k in model.infected else v for k, v in free.x.items()}
-        ),
+        initial=Named({k: jnp.full_like(v, size**-0.5) if k in model.infected else v for k, v in free.x.items()}),
         infected=(),
         signed=(*model.signed, *model.infected),
         calculus="ito",
         _starts=(),
-        _structure=dataclasses.replace(
-            structure, logged=tuple(k for k in structure.logged if k not in model.infected)
-        ),
+        _structure=dataclasses.replace(structure, logged=tuple(k for k in structure.logged if k not in model.infected)),
     )
 
 
@@ -111,7 +107,8 @@ class Growth(eqx.Module):
     def advance(self, model: Model, walk: Sums, t: Array, h: Array, dw: Array) -> Sums:
         noises, v = model._structure.noises, walk.y
         move = take_step(model, _LOG_EULER, v, t, h, by_name(noises, dw))
-        rate, variance = sum((v[name] * move.drift[name]).sum() for name in self.infected), jnp.zeros(())
+        variance = jnp.zeros(())
+        rate = sum(((v[name] * move.drift[name]).sum() for name in self.infected), variance)
         for j in noises:
             g = {name: term for name, term in move.noise[j.name].items() if name in self.infected}
             radial = [v[name] * term if j.shape else (v[name] * term).sum() for name, term in g.items()]

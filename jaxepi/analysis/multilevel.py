@@ -66,9 +66,7 @@ def _plain_sampler(model: Model, walker: Any, t_end: float, steps: int, key: Any
     def batch(level: int, index: int) -> np.ndarray:
         draw = Draw(key, words(level << 48 | index * size), np.int32(size))
         mine, count = (_Change(walker), steps << level - 1) if level else (walker, steps)
-        return np.asarray(
-            _plain(model, mine, t_end, count, draw, spread(model, size, sharded=False)), np.float64
-        )
+        return np.asarray(_plain(model, mine, t_end, count, draw, spread(model, size, sharded=False)), np.float64)
 
     return _Sampler(batch, size, max(8192 // size, 1), steps)
 
@@ -80,9 +78,7 @@ def _splitting_sampler(model: Model, walker: Any, t_end: float, steps: int, key:
     def batch(level: int, index: int) -> np.ndarray:
         clock = equal_segments(t_end, _PAUSES, each << max(level - 1, 0))
         first = words(1 << 56 | level << 48 | index * splitting.PARTICLES)
-        found = splitting.ensemble(
-            model, splitting.Weighted(path, level > 0), clock, key, first, backend.shape()
-        )
+        found = splitting.ensemble(model, splitting.Weighted(path, level > 0), clock, key, first, backend.shape())
         return np.array([np.asarray(found, np.float64) @ ([-1, 1] if level else [1]), 0.0])
 
     return _Sampler(batch, 1, 24, each * _PAUSES)
@@ -112,9 +108,7 @@ class _Levels:
             self.seconds = min(self.seconds, seconds / self.cost()[level])
             self.bar.update()
         if not np.isfinite(self.batches[level]).all():
-            raise JaxepiError(
-                "Some paths stopped being finite: the model blows up. Look at it with simulate first."
-            )
+            raise JaxepiError("Some paths stopped being finite: the model blows up. Look at it with simulate first.")
 
     def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each level's mean, the variance of one batch's mean, and its number of batches."""
@@ -145,13 +139,12 @@ def _refine(levels: _Levels, target: Callable[[float], float], max_seconds: floa
         deeper = (needed <= counts).all() or (bias > wanted / 2 and bias > 3 * doubt)
         work = np.maximum(needed, counts) @ cost + deeper * 2 * cost[-1] * levels.sampler.least
         seconds = (
-            work
-            * levels.seconds
-            / len(set(backend.workers()) if backend.shape() != "tiled" else backend.workers())
+            work * levels.seconds / len(set(backend.workers()) if backend.shape() != "tiled" else backend.workers())
         )
         if seconds > max_seconds or levels.sampler.steps << len(means) > MOST_STEPS:
             raise JaxepiError(
-                f"An error of {wanted:.2g} is out of reach: its estimated cost is {_duration(seconds)} on this machine, "
+                f"An error of {wanted:.2g} is out of reach: its estimated cost is {_duration(seconds)} "
+                f"on this machine, "
                 f"and max_seconds is {max_seconds:g}. So far the probability is {Estimate(value, stderr)}. "
                 "Ask for a larger tolerance, or raise max_seconds."
             )
@@ -194,9 +187,7 @@ def estimate_extinction(
     """
     require_model(model, infected_for="estimate_extinction")
     if checks.is_traced(model):
-        raise JaxepiError(
-            "estimate_extinction cannot run under jit, vmap or grad. Use extinction_probability there."
-        )
+        raise JaxepiError("estimate_extinction cannot run under jit, vmap or grad. Use extinction_probability there.")
     t_end, limit = checks.number(t_end, "t_end"), checks.number(max_seconds, "max_seconds", positive=True)
     tolerance = 0.002 if tolerance is None and relative_tolerance is None else tolerance
     absolute, relative = (
@@ -206,9 +197,7 @@ def estimate_extinction(
     with checks.on_host():
         steps = max(math.ceil(t_end * float(starting_rate(model)) / _COARSEST), 16)
     if steps > MOST_STEPS / 2**10:
-        raise JaxepiError(
-            f"t_end = {t_end:g} needs {steps:.2g} steps even at the coarsest level. Use a shorter one."
-        )
+        raise JaxepiError(f"t_end = {t_end:g} needs {steps:.2g} steps even at the coarsest level. Use a shorter one.")
     scheme = SCHEMES["log-milstein" if set(model.infected) <= set(model._structure.logged) else "milstein"]
     with (
         checks.precision(checks.float_type(dtype)),

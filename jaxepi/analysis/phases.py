@@ -44,15 +44,11 @@ def invasion_grid(
         seed_words(seed),
     )
     if design.points > MOST_POINTS:
-        raise JaxepiError(
-            f"The grid has {design.points:,} points, and the limit is {MOST_POINTS:,}. Use fewer."
-        )
+        raise JaxepiError(f"The grid has {design.points:,} points, and the limit is {MOST_POINTS:,}. Use fewer.")
     precision, where, refusals = checks.float_type(dtype), spread(model, count, sharded=False), []
 
     def rate(point: int, device: Any) -> tuple[float, float]:
-        mine = model.replace(
-            **{name: values[0] for name, values in design.at(model, np.array([point])).items()}
-        )
+        mine = model.replace(**{name: values[0] for name, values in design.at(model, np.array([point])).items()})
         with checks.precision(precision), jax.default_device(device):
             try:
                 found = invasion(mine, key, count, is_exact(mine), where)

@@ -54,10 +54,8 @@ class Weighted(eqx.Module):
         seen, barrier = self.inner.observe(model, walk, t), self.path.barrier
         assert barrier is not None
         sides = seen if self.halved else [seen]
-        scale = {1.0: to_log, 0.5: guards.root}.get(barrier.power, lambda height: height)
-        distances = jnp.stack(
-            [scale(self.path.height(model, side.y)) - scale(barrier.level) for side in sides]
-        )
+        scale: Any = {1.0: to_log, 0.5: guards.root}.get(barrier.power, lambda height: height)
+        distances = jnp.stack([scale(self.path.height(model, side.y)) - scale(barrier.level) for side in sides])
         touched = jnp.stack([side.extinct for side in sides])
         return touched, jnp.where(touched < 1, distances, jnp.inf).min()
 
@@ -81,17 +79,13 @@ def _resampled(particles: Particle, touched: Array, distance: Array, uniform: Ar
     running = jnp.cumsum(share)
     copies = guards.divide(share * PARTICLES, running[-1])
     ends = jnp.floor(guards.divide(running * PARTICLES, running[-1]) + uniform).astype(jnp.int32)
-    parents = jnp.minimum(
-        jnp.cumsum(jnp.zeros(PARTICLES, jnp.int32).at[ends].add(1, mode="drop")), PARTICLES - 1
-    )
+    parents = jnp.minimum(jnp.cumsum(jnp.zeros(PARTICLES, jnp.int32).at[ends].add(1, mode="drop")), PARTICLES - 1)
     particles = particles._replace(weight=particles.weight * guards.reciprocal(copies), banked=touched)
     return jax.tree.map(lambda a: jnp.take(a, parents, -1, mode="clip"), particles)
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def ensemble(
-    model: Model, walker: Weighted, clock: Clock, key: Array, first: Array, shape: backend.Shape
-) -> Array:
+def ensemble(model: Model, walker: Weighted, clock: Clock, key: Array, first: Array, shape: backend.Shape) -> Array:
     """One ensemble's estimate of the probability; with a halved walker, of the coarse and the fine one."""
     lanes = Lanes(walker, cast(model), {}, PARTICLES)
 

@@ -45,7 +45,7 @@ def _law(name: str, samples: "xr.DataArray") -> "xr.Dataset":
     root = np.sqrt(samples.sizes["path"])
     means = samples.mean("time")
     squares = ((samples - means.mean("path")) ** 2).mean("time")
-    std = np.sqrt(squares.mean("path"))
+    std = squares.mean("path") ** 0.5
     low, high = np.nan_to_num(np.quantile(samples.values, [1e-4, 1 - 1e-4]))
     margin = max(1e-6 * abs(high), 1e-30) if high - low <= 1e-6 * abs(high) else 0
     edges = np.linspace(low - margin, high + margin, _BINS + 1)
@@ -53,9 +53,7 @@ def _law(name: str, samples: "xr.DataArray") -> "xr.Dataset":
     def density(path: np.ndarray) -> np.ndarray:
         return np.histogram(path, edges)[0] / (len(path) * (edges[1] - edges[0]))
 
-    densities = xr.apply_ufunc(
-        density, samples, input_core_dims=[["time"]], output_core_dims=[[name]], vectorize=True
-    )
+    densities = xr.apply_ufunc(density, samples, input_core_dims=[["time"]], output_core_dims=[[name]], vectorize=True)
     fields = {
         "mean": means.mean("path"),
         "mean_stderr": means.std("path", ddof=1) / root,
@@ -93,18 +91,12 @@ def stationary(
     with checks.on_host():
         rate = float(starting_rate(model))
     count = checks.count(paths, "paths", 2)
-    lengths = (
-        [300 / rate * n for n in (1, 4, 16)]
-        if t_end is None
-        else [checks.number(t_end, "t_end", positive=True)]
-    )
+    lengths = [300 / rate * n for n in (1, 4, 16)] if t_end is None else [checks.number(t_end, "t_end", positive=True)]
     step = 0.01 / rate if dt is None else checks.number(dt, "dt", positive=True)
     watched = [name for name in model.states if name not in model._structure.unread]
     for length in lengths:
-        steps = np.round(
-            np.linspace(1 / 3, 1, _SAMPLES) * (total := max(np.ceil(length / step), 2 * _SAMPLES))
-        )
-        settings = dict(
+        steps = np.round(np.linspace(1 / 3, 1, _SAMPLES) * (total := max(np.ceil(length / step), 2 * _SAMPLES)))
+        settings: dict[str, Any] = dict(
             t_end=length, dt=length / total, save_at=steps * (length / total), paths=count, seed=seed
         )
         with warnings.catch_warnings():
@@ -117,7 +109,7 @@ def stationary(
                 quantiles=(),
                 keep_paths=count,
                 **settings,
-            )  # type: ignore[arg-type]
+            )
         samples = {name: run[f"{name}_paths"].astype(np.float64) for name in model.states}
         # A state that has died out decays for ever; against its start, it has settled.
         gone = [k for k in watched if np.abs(samples[k]).max() <= 1e-6 * np.abs(model.initial[k]).max()]
@@ -126,9 +118,7 @@ def stationary(
             break
     notes = json.loads(run.attrs["warnings"])
     if not settled:
-        notes.append(
-            f"The run had not settled by t_end = {length:g}. Use a longer one; or there is no stationary law."
-        )
+        notes.append(f"The run had not settled by t_end = {length:g}. Use a longer one; or there is no stationary law.")
     for note in notes:
         warn(note)
     result = xr.merge([_law(name, values) for name, values in samples.items()], compat="override")

@@ -31,7 +31,10 @@ class Threshold:
 
     def __repr__(self) -> str:
         lines = [f"{self.name}: {self.verdict}"]
-        rows = [("invasion rate", self.invasion_rate), ("R0", None if self.r0 is None else f"{self.r0:.4f}")]
+        rows: list[tuple[str, Any]] = [
+            ("invasion rate", self.invasion_rate),
+            ("R0", None if self.r0 is None else f"{self.r0:.4f}"),
+        ]
         rows += [(name, f"{value:.4f}") for name, value in self.closed_forms.items() if name != "R0"]
         rows += [("equilibrium", equilibrium) for equilibrium in self.equilibria]
         lines += [f"  {label:<15}{value!s}" for label, value in rows if value is not None]
@@ -50,12 +53,9 @@ def _notes(model: Model, verdict: str, found: list[Equilibrium]) -> list[str]:
     structure, endemic = model._structure, [e for e in found if e.endemic]
     notes = {
         "A stable endemic equilibrium of the drift coexists with the negative rate. The verdict is about small "
-        "outbreaks: a large one may last a long time.": verdict == "extinction"
-        and any(e.stable for e in endemic),
+        "outbreaks: a large one may last a long time.": verdict == "extinction" and any(e.stable for e in endemic),
         "The infection invades, but the drift has no endemic equilibrium: in a closed population an outbreak "
-        "ends when it runs out of susceptibles.": verdict == "persistence"
-        and not endemic
-        and found[0].neutral,
+        "ends when it runs out of susceptibles.": verdict == "persistence" and not endemic and found[0].neutral,
         "The rate is within 3 standard errors of zero. More paths narrow it.": verdict == "too close to call",
         "The model depends on time: the rate is its long-run one, and R0 and the equilibria are those of its "
         "average rates.": structure.timed,

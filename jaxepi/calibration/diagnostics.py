@@ -1,5 +1,6 @@
 """The reasons to doubt a fit."""
 
+import itertools
 import json
 import warnings
 from collections.abc import Iterator
@@ -42,9 +43,7 @@ def check_afresh(model: Model, observations: Observations, settings: dict[str, A
             **settings,
         )
     fields = ("extinct", "extinct_stderr", "extinct_step_error", "extinct_step_error_stderr")
-    chance, stderr, bias, doubt = (
-        run[k].values.reshape(-1, len(times))[observations.group, time] for k in fields
-    )
+    chance, stderr, bias, doubt = (run[k].values.reshape(-1, len(times))[observations.group, time] for k in fields)
     notes = [note for note in json.loads(run.attrs["warnings"]) if "clipped" in note or "failed" in note]
     return Check(chance, stderr, bias, doubt, notes)
 
@@ -56,15 +55,14 @@ def about_search(optima: list[Optimum], unknowns: Unknowns, found: Errors) -> It
         yield "The fit did not converge. Raise max_steps, give bounds, or start from the values found."
     for i, name in enumerate(scale.names):
         if min(theta[i] - unknowns.low[i], unknowns.high[i] - theta[i]) < 1e-3:
-            yield f"The estimate of {name} is on a bound, at {scale.value(i, theta[i]):.4g}. The best fit may lie beyond it."
+            yield (
+                f"The estimate of {name} is on a bound, at {scale.value(i, theta[i]):.4g}. "
+                f"The best fit may lie beyond it."
+            )
     deviations = np.sqrt(np.diag(found.covariance))
     correlation = found.covariance / np.outer(deviations, deviations)
-    for i, j in zip(*np.triu_indices(len(theta), 1)):
-        if (
-            abs(correlation[i, j]) > 0.95
-            and max(deviations[i], deviations[j]) > 0.25
-            or abs(correlation[i, j]) > 0.998
-        ):
+    for i, j in itertools.combinations(range(len(theta)), 2):
+        if abs(correlation[i, j]) > 0.95 and max(deviations[i], deviations[j]) > 0.25 or abs(correlation[i, j]) > 0.998:
             yield (
                 f"The data cannot tell {scale.names[i]} and {scale.names[j]} apart (correlation "
                 f"{correlation[i, j]:.3f}), so they are not identified. Fix one, or add rows with other settings."
@@ -76,13 +74,19 @@ def about_search(optima: list[Optimum], unknowns: Unknowns, found: Errors) -> It
                 ", ".join(f"{k} = {v:.4g}" for k, v in scale.values(t, np).items())
                 for t in (theta, other.prediction.theta)
             )
-            yield f"Two values fit about equally well: {first} and {second}. The intervals are around the first; bounds can choose."
+            yield (
+                f"Two values fit about equally well: {first} and {second}. "
+                f"The intervals are around the first; bounds can choose."
+            )
 
 
 def about_intervals(intervals: dict[str, tuple[float, float]], unknowns: Unknowns) -> Iterator[str]:
     for (name, interval), bounds in zip(intervals.items(), unknowns.bounds):
         if sides := [side for side, end, bound in zip(("below", "above"), interval, bounds) if end == bound]:
-            yield f"The data set no limit on {name} from {' or '.join(sides)}: it is not identified, and its interval runs to the bound."
+            yield (
+                f"The data set no limit on {name} from {' or '.join(sides)}: "
+                f"it is not identified, and its interval runs to the bound."
+            )
 
 
 def about_fit(

@@ -44,9 +44,7 @@ class Fit:
     settings: dict[str, Any]
 
     def __repr__(self) -> str:
-        lines = [
-            f"{self.model.name}: fit to {len(self.table)} rows{'' if self.converged else ', not converged'}"
-        ]
+        lines = [f"{self.model.name}: fit to {len(self.table)} rows{'' if self.converged else ', not converged'}"]
         for name, value in self.params.items():
             interval = "  (95%: {:.4g} to {:.4g})".format(*self.intervals[name]) if self.intervals else ""
             lines.append(f"  {name} = {value:.4g}{interval}")
@@ -109,9 +107,7 @@ def calibrate(
     data = match(observations, model, unknowns.scale.names)
     times, precision, method = np.unique(data.columns["time"]), checks.float_type(dtype), find_scheme(scheme)
     if not times[-1]:
-        raise JaxepiError(
-            "Every observation is at time 0, which says nothing of the parameters. Add later ones."
-        )
+        raise JaxepiError("Every observation is at time 0, which says nothing of the parameters. Add later ones.")
     steps = step_count(times[-1], checks.number(dt, "dt", positive=True))
     count = _default_paths(data, steps) if paths is None else checks.count(paths, "paths", BATCHES, 2**30)
     unit = BATCHES * (256 if paths is None else 1)
@@ -129,20 +125,15 @@ def calibrate(
         rough = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
         best, *_ = optima = maximise(simulator, rough, cells, unknowns, most)
         if not np.isfinite(best.deviance):
-            raise JaxepiError(
-                "Paths stop being finite at every value tried. Use a smaller dt, or another first guess."
-            )
+            raise JaxepiError("Paths stop being finite at every value tried. Use a smaller dt, or another first guess.")
         quality = goodness(best, cells, count) if data.counted else None
         found = errors(best, cells, quality)
         profiles = {
-            name: profile(simulator, cells, unknowns, best, found, i)
-            for i, name in enumerate(unknowns.scale.names)
+            name: profile(simulator, cells, unknowns, best, found, i) for i, name in enumerate(unknowns.scale.names)
         }
 
     params = {name: float(value) for name, value in unknowns.scale.values(best.prediction.theta, np).items()}
-    params = {
-        name: float(np.clip(value, *ends)) for (name, value), ends in zip(params.items(), unknowns.bounds)
-    }
+    params = {name: float(np.clip(value, *ends)) for (name, value), ends in zip(params.items(), unknowns.bounds)}
     intervals = {name: interval for name, (_, interval) in profiles.items() if data.counted}
     settings = dict(
         extinct_below=float(extinct_below),
@@ -164,6 +155,4 @@ def calibrate(
     for note in notes:
         warn(note)
     curves = {name: curve for name, (curve, _) in profiles.items()}
-    return Fit(
-        params, intervals, best.converged, notes, fitted, _table(data, check), quality, curves, settings
-    )
+    return Fit(params, intervals, best.converged, notes, fitted, _table(data, check), quality, curves, settings)

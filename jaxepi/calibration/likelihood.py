@@ -47,9 +47,7 @@ class Cells(NamedTuple):
         low, high = padded[self.lower], padded[self.upper]
         gap = jnp.maximum(high - low, 1e-4)
         log_chance = jax.nn.log_sigmoid(high) + jax.nn.log_sigmoid(-low) + jnp.log(-jnp.expm1(-gap))
-        return (
-            2 * (self.counts * (jnp.log(jnp.maximum(self.counts, 1e-300) / self.totals) - log_chance)).sum()
-        )
+        return 2 * (self.counts * (jnp.log(jnp.maximum(self.counts, 1e-300) / self.totals) - log_chance)).sum()
 
     def response(self, chance: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fit's covariance, and how the estimate moves with an error in each row's probability.

@@ -34,9 +34,7 @@ def _from_memory(data: Any) -> Table:
                 f"Observations must be a file, a DataFrame or a dict of equal columns: {error}."
             ) from None
     if frame.columns.duplicated().any():
-        raise JaxepiError(
-            f"The observations have two columns named {frame.columns[frame.columns.duplicated()][0]!r}."
-        )
+        raise JaxepiError(f"The observations have two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
     frame = frame.dropna(how="all")
     if frame.empty:
         raise JaxepiError("The observations have no rows.")
@@ -46,9 +44,7 @@ def _from_memory(data: Any) -> Table:
         return None if pd.isna(value) is True else clean(value)
 
     columns = {
-        str(clean(name)): [
-            Cell(plain(value), f"Observations, row {label}") for label, value in column.items()
-        ]
+        str(clean(name)): [Cell(plain(value), f"Observations, row {label}") for label, value in column.items()]
         for name, column in frame.items()
     }
     return Table("Observations", columns, None)
@@ -60,11 +56,7 @@ def _refuse_where(bad: np.ndarray, cells: Sequence[Cell], problem: str) -> None:
 
 
 def _label(value: Any) -> str | None:
-    return (
-        None
-        if value is None
-        else str(int(value) if isinstance(value, float) and value.is_integer() else value)
-    )
+    return None if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _core(table: Table, headers: dict[str, str]) -> dict[str, Any]:
@@ -84,9 +76,7 @@ def _core(table: Table, headers: dict[str, str]) -> dict[str, Any]:
     _refuse_where(found["time"] < 0, cells, "time is negative. Count it from the start of the replicates.")
     if "probability" in found:
         outside = (found["probability"] < 0) | (found["probability"] > 1)
-        _refuse_where(
-            outside, cells, "probability must be from 0 to 1. Write a percentage with its sign, as 35%."
-        )
+        _refuse_where(outside, cells, "probability must be from 0 to 1. Write a percentage with its sign, as 35%.")
     else:
         _refuse_where((found["total"] < 1) | (found["total"] > 2**53), cells, "total must be from 1 to 9e15.")
         _refuse_where(found["extinct"] < 0, cells, "extinct is negative.")
@@ -115,9 +105,7 @@ def _check_cohorts(found: dict[str, Any], cells: Sequence[Cell]) -> None:
     for rows in cohort_rows(found):
         later, cohort = [cells[row] for row in rows[1:]], f"the cohort {found['cohort'][rows[0]]!r}"
         share = found["extinct" if "extinct" in found else "probability"][rows]
-        _refuse_where(
-            np.diff(found["time"][rows]) == 0, later, f"{cohort} has this time twice. Keep one row."
-        )
+        _refuse_where(np.diff(found["time"][rows]) == 0, later, f"{cohort} has this time twice. Keep one row.")
         if "total" in found:
             _refuse_where(
                 np.diff(found["total"][rows]) != 0,
@@ -195,9 +183,7 @@ def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
     names, values = match_names(others, current, table.source), {}
     for header, name in names.items():
         if name in fitted:
-            raise JaxepiError(
-                f"{name!r} is to be fitted, but the column {header!r} sets it. Drop one of the two."
-            )
+            raise JaxepiError(f"{name!r} is to be fitted, but the column {header!r} sets it. Drop one of the two.")
         column = table.numbers(header, blank=True)
         if np.ndim(current[name]) or name in dict(model._starts):
             _refuse_where(np.isnan(column), table.columns[header], f"{header} is empty. Fill the cell.")
@@ -211,14 +197,10 @@ def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
     )
     for rows in cohort_rows(columns):
         cells = [table.columns[headers["time"]][row] for row in rows]
-        _refuse_where(
-            group[rows] != group[rows[0]], cells, "the rows of one cohort must have the same settings."
-        )
+        _refuse_where(group[rows] != group[rows[0]], cells, "the rows of one cohort must have the same settings.")
     notes = []
     if unused := [header for header in others if header not in names]:
-        notes.append(
-            f"Not used, as no parameter or state has the name: the columns {', '.join(map(repr, unused))}."
-        )
+        notes.append(f"Not used, as no parameter or state has the name: the columns {', '.join(map(repr, unused))}.")
     if "total" in columns and _unmarked_cohort(columns, group):
         notes.append(
             "Some rows have one total and counts that never fall, like one cohort seen at several times. If they "

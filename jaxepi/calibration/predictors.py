@@ -55,9 +55,7 @@ def _simulated(
     where: Spread,
 ) -> Array:
     def chance(theta: Array) -> Array:
-        return averages(assign(cast(model), setting | scale.values(theta)), walker, clock, draw, where)[0][
-            :, 0
-        ]
+        return averages(assign(cast(model), setting | scale.values(theta)), walker, clock, draw, where)[0][:, 0]
 
     value, slope = slopes(chance, theta)
     return jnp.concatenate([value[None], slope])
@@ -87,9 +85,7 @@ class Simulator:
             theta, group, batch = task
             draw = Draw(words(self.seed), words((group + 1) << 32 | batch * size), np.int32(size))
             with checks.precision(self.dtype), jax.default_device(device):
-                found = _simulated(
-                    self.model, settings[group], theta, self.walker, self.clock, draw, self.scale, where
-                )
+                found = _simulated(self.model, settings[group], theta, self.walker, self.clock, draw, self.scale, where)
                 return np.asarray(found, np.float64)
 
         tasks = [(theta, g, b) for theta in thetas for b in range(batches) for g in range(len(settings))]
@@ -100,8 +96,7 @@ class Simulator:
         time = np.unique(self.observations.columns["time"], return_inverse=True)[1]
         found = found.reshape(len(thetas), batches, len(settings), *found.shape[1:]).transpose(0, 1, 3, 2, 4)
         return [
-            _predicted(theta, rows, paths)
-            for theta, rows in zip(thetas, found[..., self.observations.group, time])
+            _predicted(theta, rows, paths) for theta, rows in zip(thetas, found[..., self.observations.group, time])
         ]
 
     def __call__(self, theta: np.ndarray) -> Prediction:

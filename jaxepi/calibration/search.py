@@ -101,9 +101,7 @@ def descend(
     return Optimum(best, lowest, False)
 
 
-def _valleys(
-    simulator: Simulator, cells: Cells, unknowns: Unknowns, guesses: list[np.ndarray]
-) -> list[np.ndarray]:
+def _valleys(simulator: Simulator, cells: Cells, unknowns: Unknowns, guesses: list[np.ndarray]) -> list[np.ndarray]:
     """The low points of small ensembles along each axis through the best guess, best first."""
     paths = min(_SCAN_PATHS, simulator.paths)
     centre = guesses[int(np.argmin([deviance(cells, p) for p in simulator.many(guesses, paths, 1)]))]

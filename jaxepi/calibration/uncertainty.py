@@ -97,9 +97,7 @@ def profile(
     simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Optimum, found: Errors, i: int
 ) -> tuple[Profile, tuple[float, float]]:
     """The profile of parameter `i` and its interval, which runs to a bound where the data set no limit."""
-    (below, low), (above, high) = (
-        _side(simulator, cells, unknowns, best, found, i, sign) for sign in (-1, 1)
-    )
+    (below, low), (above, high) = (_side(simulator, cells, unknowns, best, found, i, sign) for sign in (-1, 1))
     places, rise = np.array([*below[::-1], (best.prediction.theta[i], 0.0), *above]).T
     first, last = (
         bound if end is None else float(unknowns.scale.value(i, end))

@@ -20,9 +20,7 @@ class Scale(NamedTuple):
     units: tuple[float | None, ...]  # None for a logarithm
 
     def values(self, theta: Any, xp: Any = jnp) -> dict[str, Any]:
-        return {
-            k: xp.exp(z) if unit is None else z * unit for k, unit, z in zip(self.names, self.units, theta)
-        }
+        return {k: xp.exp(z) if unit is None else z * unit for k, unit, z in zip(self.names, self.units, theta)}
 
     def value(self, i: int, z: Any) -> Any:
         unit = self.units[i]
@@ -39,9 +37,7 @@ class Unknowns(NamedTuple):
 
 def _bounds(given: Any, name: str, default: tuple[float, float]) -> tuple[float, float]:
     try:
-        low, high = (
-            fallback if end is None else float(end) for end, fallback in zip(given, default, strict=True)
-        )
+        low, high = (fallback if end is None else float(end) for end, fallback in zip(given, default, strict=True))
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:
@@ -60,25 +56,15 @@ def make_unknowns(model: Model, fit: Any, bounds: Mapping[str, Any] | None) -> U
     found = []
     for name in names:
         if np.ndim(current[name]):
-            raise JaxepiError(
-                f"{name!r} is an array. Fit a factor on it, or give its elements names of their own."
-            )
+            raise JaxepiError(f"{name!r} is an array. Fit a factor on it, or give its elements names of their own.")
         guess = float(current[name])
-        low, high = _bounds(
-            (bounds or {}).get(name, (None, None)), name, (0 if guess >= 0 else -np.inf, np.inf)
-        )
-        if low < 0 and (
-            name in (*model.nonnegative, *model.transmission, *set(model.states) - set(model.signed))
-        ):
-            raise JaxepiError(
-                f"{name!r} cannot be negative, so its lower bound must be 0 or more, not {low:g}."
-            )
+        low, high = _bounds((bounds or {}).get(name, (None, None)), name, (0 if guess >= 0 else -np.inf, np.inf))
+        if low < 0 and (name in (*model.nonnegative, *model.transmission, *set(model.states) - set(model.signed))):
+            raise JaxepiError(f"{name!r} cannot be negative, so its lower bound must be 0 or more, not {low:g}.")
         guess = float(np.clip(guess or 0.1, low, high))
         unit = None if low >= 0 else abs(guess) or 1.0
         with np.errstate(divide="ignore"):
-            start, first, last = (
-                np.log([guess, low, high]) if unit is None else np.array([guess, low, high]) / unit
-            )
+            start, first, last = np.log([guess, low, high]) if unit is None else np.array([guess, low, high]) / unit
         reach = _RANGE if unit is None else np.exp(_RANGE)
         found.append((unit, start, max(first, start - reach), min(last, start + reach), (low, high)))
     units, starts, lows, highs, ends = zip(*found)

@@ -1,7 +1,6 @@
 """`jaxepi threshold`, `jaxepi extinction` and `jaxepi calibrate`."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import click
@@ -33,9 +32,7 @@ def _ranges(entries: tuple[str, ...], flag: str) -> dict[str, Any]:
 @click.command()
 @click.argument("study")
 @flags("set", "grid", "rows", "paths", "seed", "dtype", "out", "overwrite", "json")
-@click.option(
-    "--critical", multiple=True, metavar="NAME=LOW:HIGH", help="Find where this parameter tips the model."
-)
+@click.option("--critical", multiple=True, metavar="NAME=LOW:HIGH", help="Find where this parameter tips the model.")
 def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
     """Say whether STUDY's infection dies out or persists. With a grid, draw the phase diagram."""
     with output.shown_warnings() as warnings:
@@ -45,16 +42,12 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
             loaded.model,
             picked(loaded, "seed", "dtype", *["paths"] * (given["paths"] is not None)),
         )
-        with output.fresh_folder(
-            given, f"{model.name}-threshold", "threshold.json", "report.html", "phase*"
-        ) as folder:
+        with output.fresh_folder(given, f"{model.name}-threshold", "threshold.json", "report.html", "phase*") as folder:
             varied = picked(loaded, "grid", "rows")
             rates = invasion_grid(model, progress=True, **varied, **settings) if varied else None
             report, figures = find_threshold(model, **settings), {}
             slopes = sensitivity(model, **picked(loaded, "seed", "dtype")) if report.invasion_rate else {}
-            tips = {
-                name: critical_value(model, name, bracket=ends, **settings) for name, ends in brackets.items()
-            }
+            tips = {name: critical_value(model, name, bracket=ends, **settings) for name, ends in brackets.items()}
             facts = {"invasion rate": report.invasion_rate or "none", "R0": report.r0, **report.closed_forms}
             sections = {
                 "Results": page.table(facts | {f"critical {k}": v for k, v in tips.items()})
@@ -72,16 +65,12 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
                 sections["Over the grid"] = page.table(table)
                 write_csv(table, folder / "phases.csv")
                 if "row" not in rates.dims and rates.invasion_rate.squeeze().ndim in (1, 2):
-                    figures["phase_diagram.png"] = page.png(lambda ax: plot.phase_diagram(rates, ax=ax))
-            html = page.page(
-                model, f"Verdict: {report.verdict}.", warnings, figures, sections, {"seed": 0} | settings
-            )
+                    figures["phase_diagram.png"] = page.png(plot.phase_diagram, rates)
+            html = page.page(model, f"Verdict: {report.verdict}.", warnings, figures, sections, {"seed": 0} | settings)
             output.write(folder, figures | {"report.html": html, "threshold.json": output.as_json(summary)})
     lines = [str(report), *(f"Critical {name}: {value}" for name, value in tips.items())]
     if slopes:
-        lines.append(
-            "Derivatives of the rate: " + ", ".join(f"{k} {v.value:+.3g}" for k, v in slopes.items())
-        )
+        lines.append("Derivatives of the rate: " + ", ".join(f"{k} {v.value:+.3g}" for k, v in slopes.items()))
     lines.append(f"Results are in {folder}: {', '.join(['report.html', 'threshold.json', *figures])}")
     click.echo(output.as_json(summary) if given["json"] else "\n".join(lines))
 
@@ -108,7 +97,9 @@ def extinction(study: str, **given: Any) -> None:
             "max_seconds",
         )
         found = estimate_extinction(loaded.model, progress=True, **settings)
-    text = f"{loaded.model.name}: P(infected touch {settings['extinct_below']:g} by time {settings['t_end']:g}) = {found}"
+    text = (
+        f"{loaded.model.name}: P(infected touch {settings['extinct_below']:g} by time {settings['t_end']:g}) = {found}"
+    )
     summary = {"model": loaded.model.name, **found._asdict(), **settings, "warnings": warnings}
     click.echo(output.as_json(summary) if given["json"] else text)
 
@@ -116,14 +107,10 @@ def extinction(study: str, **given: Any) -> None:
 @click.command()
 @click.argument("study")
 @click.argument("observations")
-@click.option(
-    "--fit", multiple=True, default=["sigma"], metavar="NAME", help="What to fit; by default sigma."
-)
+@click.option("--fit", multiple=True, default=["sigma"], metavar="NAME", help="What to fit; by default sigma.")
 @click.option("--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Keep a fitted value within these.")
 @flags("set", "paths", "dt", "seed", "extinct-below", "scheme", "dtype", "out", "overwrite", "json")
-def calibrate(
-    study: str, observations: str, fit: tuple[str, ...], bounds: tuple[str, ...], **given: Any
-) -> None:
+def calibrate(study: str, observations: str, fit: tuple[str, ...], bounds: tuple[str, ...], **given: Any) -> None:
     """Fit STUDY's parameters to the extinctions in OBSERVATIONS, a CSV, TSV or xlsx table."""
     with output.shown_warnings() as warnings:
         loaded = study_with(study, given)
@@ -147,12 +134,9 @@ def calibrate(
                 progress=True,
                 **settings,
             )
-            figures = {"fit.png": page.png(lambda ax: plot.fit(found, ax=ax))}
+            figures = {"fit.png": page.png(plot.fit, found)}
             for name in found.profiles:
-                draw = functools.partial(plot.likelihood, found, name)
-                figures[f"{output.default_folder('likelihood', name).name}.png"] = page.png(
-                    lambda ax, draw=draw: draw(ax=ax)
-                )  # type: ignore[misc]
+                figures[f"likelihood-{output.safe(name)}.png"] = page.png(plot.likelihood, found, name)
             fields = ("params", "intervals", "converged", "goodness", "settings", "table")
             summary = {
                 "model": found.model.name,
@@ -161,9 +145,7 @@ def calibrate(
             }
             lines = str(dataclasses.replace(found, warnings=[])).split("\n")  # they were printed as they came
             sections = {"Results": page.bullets(lines[1:]), "Observed and fitted": page.table(found.table)}
-            html = page.page(
-                found.model, f"Fitted to {observations}.", warnings, figures, sections, found.settings
-            )
+            html = page.page(found.model, f"Fitted to {observations}.", warnings, figures, sections, found.settings)
             write_csv(found.table, folder / "fit.csv")
             output.write(folder, figures | {"report.html": html, "fit.json": output.as_json(summary)})
     lines.append(f"  extinct at {found.settings['extinct_below']:g}, dt = {found.settings['dt']:g}")

@@ -58,14 +58,14 @@ def reproduce(name: str | None, **given: Any) -> None:
     with (
         output.shown_warnings(),
         output.fresh_folder(given, "reproduce", *(f"{k}[-.]*" for k in names)) as folder,
+        progress_bar(len(names), "papers", True) as bar,
     ):
-        with progress_bar(len(names), "papers", True) as bar:
-            for paper in names:
-                PAPERS[paper](record := Record())
-                output.write(folder, {f"{paper}-{title}": data for title, data in record.figures.items()})
-                tables[paper] = record.table()
-                write_csv(tables[paper], folder / f"{paper}.csv")
-                bar.update()
+        for paper in names:
+            PAPERS[paper](record := Record())
+            output.write(folder, {f"{paper}-{title}": data for title, data in record.figures.items()})
+            tables[paper] = record.table()
+            write_csv(tables[paper], folder / f"{paper}.csv")
+            bar.update()
     if given["json"]:
         click.echo(output.as_json({"papers": tables, "out": folder}))
         return
@@ -79,11 +79,9 @@ def reproduce(name: str | None, **given: Any) -> None:
 
 def _cache_compiled_code() -> None:
     """Keep compiled code between commands, for each host, unless the user has set up JAX's cache."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(
-                os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxepi", platform.node()
-            )
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxepi", platform.node())
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

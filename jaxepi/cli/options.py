@@ -29,9 +29,7 @@ class _Count(click.ParamType):
 
 _FLAGS: dict[str, dict[str, Any]] = {
     "set": dict(multiple=True, metavar="NAME=VALUE", help="Set a parameter or an initial value."),
-    "grid": dict(
-        multiple=True, metavar="NAME=LOW:HIGH:COUNT", help="Vary one; also NAME=A,B,C or ...:COUNT:log."
-    ),
+    "grid": dict(multiple=True, metavar="NAME=LOW:HIGH:COUNT", help="Vary one; also NAME=A,B,C or ...:COUNT:log."),
     "rows": dict(type=click.Path(), help="A table with a parameter set in each row."),
     "paths": dict(type=_Count(), help="Paths for each parameter set."),
     "t-end": dict(type=float, help="The time to run to."),
@@ -41,9 +39,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "scheme": dict(help="milstein, euler or log-milstein."),
     "dtype": dict(help="float32 or float64."),
     "check-step": dict(is_flag=True, default=None, help="Measure the step's bias, at three times the work."),
-    "outcomes": dict(
-        is_flag=True, default=None, help="Summarise each path's peak, its time, and the final size."
-    ),
+    "outcomes": dict(is_flag=True, default=None, help="Summarise each path's peak, its time, and the final size."),
     "out": dict(
         type=click.Path(path_type=Path),
         metavar="DIR",
@@ -85,11 +81,7 @@ def study_with(source: str, given: dict[str, Any]) -> Study:
     study = open_study(source, overrides)
     grid = {name: values for name, values in study.settings.get("grid", {}).items() if name not in overrides}
     grid |= {name: parse_values(text, name) for name, text in pairs(given.get("grid", ()), "--grid").items()}
-    plain = {
-        k: v
-        for k, v in given.items()
-        if v is not None and k not in ("set", "grid", "out", "overwrite", "json")
-    }
+    plain = {k: v for k, v in given.items() if v is not None and k not in ("set", "grid", "out", "overwrite", "json")}
     return Study(study.model, study.settings | plain | {"grid": grid or None})
 
 
@@ -99,9 +91,7 @@ def default_level(model: Model) -> float | None:
         return None
     if model._structure.infected_power == 0.5:
         return 0.0
-    people, infected = (
-        sum(np.sum(model.initial[k]) for k in names) for names in (model.states, model.infected)
-    )
+    people, infected = (sum(np.sum(model.initial[k]) for k in names) for names in (model.states, model.infected))
     level = 1.0 if people >= 100 else 1e-3
     return level if infected > level or infected <= 0 else float(f"{infected / 10:.1g}")
 

@@ -20,8 +20,13 @@ from ..report.tables import plain
 FORMAT = 1  # of the JSON summaries
 
 
+def safe(name: str) -> str:
+    """`name` as part of a file's name."""
+    return re.sub(r"[^\w-]", "_", name)
+
+
 def default_folder(*parts: str) -> Path:
-    return Path("results", re.sub(r"[^\w-]", "_", "-".join(parts)))
+    return Path("results", safe("-".join(parts)))
 
 
 def taken(folder: Path) -> JaxepiError:

@@ -36,19 +36,27 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
     if None not in (coordinator, processes, process_id):
         explicit["cluster_detection_method"] = "deactivate"
         with contextlib.suppress(ValueError):  # a job on one machine need not listen to the network
-            if ipaddress.ip_address(
-                str(coordinator).rpartition(":")[0].replace("localhost", "127.0.0.1")
-            ).is_loopback:
+            if ipaddress.ip_address(str(coordinator).rpartition(":")[0].replace("localhost", "127.0.0.1")).is_loopback:
                 explicit["coordinator_bind_address"] = coordinator
     try:
-        jax.distributed.initialize(
-            coordinator, processes, process_id, heartbeat_timeout_seconds=_HEARTBEAT, **explicit
-        )
+        jax.distributed.initialize(coordinator, processes, process_id, heartbeat_timeout_seconds=_HEARTBEAT, **explicit)
     except (ValueError, RuntimeError) as error:
         raise JaxepiError(
             f"Cannot join the job ({error}). Outside a cluster that JAX detects, give --coordinator HOST:PORT, "
             "--processes and --process-id."
         ) from None
+
+
+@contextlib.contextmanager
+def _libraries_to_standard_error() -> Iterator[None]:
+    """The library under JAX's collectives prints to standard output, which is for the summary alone."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def _default_folder(model: Model, settings: dict[str, Any]) -> Path:
@@ -66,9 +74,7 @@ def _default_folder(model: Model, settings: dict[str, Any]) -> Path:
     return output.default_folder(model.name, hashlib.sha256(text.encode()).hexdigest()[:6])
 
 
-def _simulated(
-    model: Model, settings: dict[str, Any], folder: Path, saving: bool, overwrite: bool
-) -> "xr.Dataset":
+def _simulated(model: Model, settings: dict[str, Any], folder: Path, saving: bool, overwrite: bool) -> "xr.Dataset":
     saved = folder / "checkpoint"
     run = functools.partial(simulate, model, checkpoint=saved if saving else None, progress=True, **settings)
 
@@ -77,9 +83,7 @@ def _simulated(
         if not (overwrite or resumable) and any((folder / name).exists() for name in _RESULTS):
             raise output.taken(folder)
         if overwrite and not saving:
-            (saved / checkpoint.FILE).unlink(
-                missing_ok=True
-            )  # it would vouch for results that it did not make
+            (saved / checkpoint.FILE).unlink(missing_ok=True)  # it would vouch for results that it did not make
         return {}
 
     hosts.from_first(check)
@@ -87,9 +91,7 @@ def _simulated(
         return run()
     except checkpoint.Refused as error:
         if not overwrite:
-            raise JaxepiError(
-                f"{error} Or add --overwrite to replace it and the results in {folder}."
-            ) from None
+            raise JaxepiError(f"{error} Or add --overwrite to replace it and the results in {folder}.") from None
     if hosts.is_first():
         (saved / checkpoint.FILE).unlink()
     return run()
@@ -103,9 +105,7 @@ def _headline(result: "xr.Dataset") -> "pd.DataFrame":
     if f"{state}_mean" not in table:  # an array state
         groups = [axis for axis in result[f"{state}_mean"].dims if axis not in (*grid_axes(result), "time")]
         table[wanted[0]] = result[wanted[0]].isel(time=-1).sum(groups, skipna=False).values.ravel()
-    return table[
-        [*table.columns[: list(table.columns).index("time") + 1], *(name for name in wanted if name in table)]
-    ]
+    return table[[*table.columns[: list(table.columns).index("time") + 1], *(name for name in wanted if name in table)]]
 
 
 def _write(model: Model, result: "xr.Dataset", folder: Path, lead: str, warnings: list[str]) -> None:
@@ -116,7 +116,7 @@ def _write(model: Model, result: "xr.Dataset", folder: Path, lead: str, warnings
             drawn["extinction.png"] = plot.extinction_curves
         if len(grid_axes(result)) == 2:
             drawn["heat_map.png"] = plot.heat_map
-        figures = {name: page.png(lambda ax, draw=draw: draw(result, ax=ax)) for name, draw in drawn.items()}  # type: ignore[misc]
+        figures = {name: page.png(draw, result) for name, draw in drawn.items()}
         settings = {
             k: v
             for k, v in result.attrs.items()
@@ -157,9 +157,7 @@ def _earlier_paths(path: Path) -> int | None:
 @flags("check-step", "outcomes", "out", "overwrite", "json")
 @click.option("--no-checkpoint", is_flag=True, help="Do not save progress.")
 @click.option("--distributed", is_flag=True, help="Be one process of a job on many hosts.")
-@click.option(
-    "--coordinator", metavar="HOST:PORT", help="The address of process 0, without cluster detection."
-)
+@click.option("--coordinator", metavar="HOST:PORT", help="The address of process 0, without cluster detection.")
 @click.option("--processes", type=click.IntRange(1), help="The job's number of processes.")
 @click.option("--process-id", type=click.IntRange(0), help="This process's number, from 0.")
 def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> None:
@@ -168,9 +166,10 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
     The same command goes on after an interruption, and with more --paths it extends the run in --out.
     """
     job = [given.pop(name) for name in ("coordinator", "processes", "process_id")]
-    if distributed or job != [None] * 3:
-        _join(*job)
     with output.shown_warnings() as warnings, contextlib.ExitStack() as stack:
+        if distributed or job != [None] * 3:
+            stack.enter_context(_libraries_to_standard_error())
+            _join(*job)
         loaded = study_with(study, given)
         model, settings = loaded.model, picked(loaded)
         folder = given["out"] or _default_folder(model, settings)
@@ -201,8 +200,7 @@ def _tell(result: "xr.Dataset", folder: Path, lead: str, warnings: list[str], as
         }
         click.echo(
             output.as_json(
-                settings
-                | {"results": table, "warnings": warnings, "out": os.fspath(folder), "files": written}
+                settings | {"results": table, "warnings": warnings, "out": os.fspath(folder), "files": written}
             )
         )
         return

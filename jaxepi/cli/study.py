@@ -26,9 +26,7 @@ MOST_VALUES = 10**7  # along one dimension of a grid
 _BARE_KEY = re.compile(r"^([ \t]{0,40})([\w>→-][\w>→: -]{0,200})=", re.MULTILINE)
 _TABLES = ("params", "initial", "run", "grid")
 _MODEL_KEYS = [k for k in inspect.signature(from_flows).parameters if k not in _TABLES]
-_RUN_KEYS = [
-    k for k in inspect.signature(simulate).parameters if k not in ("model", "grid", "checkpoint", "progress")
-]
+_RUN_KEYS = [k for k in inspect.signature(simulate).parameters if k not in ("model", "grid", "checkpoint", "progress")]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,19 +46,16 @@ def parse_values(text: str, name: str) -> np.ndarray:
         low, high, count = map(float, parts)
     except ValueError:
         raise JaxepiError(
-            f"Cannot read the values {text!r} of {name}. Write 0.1,0.2,0.4 or low:high:count, with :log for equal ratios."
+            f"Cannot read the values {text!r} of {name}. "
+            f"Write 0.1,0.2,0.4 or low:high:count, with :log for equal ratios."
         ) from None
     ends = [
-        checks.number(
-            end, f"Each end of {name}", positive=text.endswith("log"), signed=not text.endswith("log")
-        )
+        checks.number(end, f"Each end of {name}", positive=text.endswith("log"), signed=not text.endswith("log"))
         for end in (low, high)
     ]
     space = np.geomspace if text.strip().endswith(":log") else np.linspace
     values = space(ends[0], ends[1], checks.count(count, f"The number of values of {name}", high=MOST_VALUES))
-    return (
-        np.array([float(f"{value:.13g}") for value in values]) if len(values) < 10**4 else values
-    )  # 0.3, not 0.30…04
+    return np.array([float(f"{value:.13g}") for value in values]) if len(values) < 10**4 else values  # 0.3, not 0.30…04
 
 
 def _python_model(reference: str, folder: Path) -> Model:
@@ -114,9 +109,7 @@ def _study(data: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> St
     settings = dict(data["run"])
     require_known(data["grid"], [*model.params, *model.initial], "parameter or state", "[grid]")
     if data["grid"]:
-        settings["grid"] = {
-            k: parse_values(v, k) if isinstance(v, str) else v for k, v in data["grid"].items()
-        }
+        settings["grid"] = {k: parse_values(v, k) if isinstance(v, str) else v for k, v in data["grid"].items()}
     if isinstance(settings.get("rows"), str):
         settings["rows"] = path.parent / settings["rows"]
     return Study(model, settings)
@@ -128,9 +121,7 @@ def _line_of(error: JaxepiError, lines: list[str]) -> str:
     if unknown := re.match(r"Unknown (?:key|keyword|parameter or state) '([^']+)'", str(error)):
         key = unknown[1]
     starts = re.compile(rf"""[\s\[]*(?:\w+\.)*["']?{re.escape(key)}["']?\s*[=\]]""")
-    found = [
-        i for i, line in enumerate(lines, 1) if key and starts.match(line) and text.split("\n")[0] in line
-    ]
+    found = [i for i, line in enumerate(lines, 1) if key and starts.match(line) and text.split("\n")[0] in line]
     return f", line {found[0]}" if found else ""
 
 

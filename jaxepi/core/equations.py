@@ -31,11 +31,15 @@ class Named(dict[str, Any]):
         return Named, (dict(self),)
 
 
-jax.tree_util.register_pytree_with_keys(
-    Named,
-    lambda named: ([(jax.tree_util.DictKey(k), v) for k, v in named.items()], tuple(named)),
-    lambda keys, values: Named(zip(keys, values)),
-)
+def _flatten(named: Named) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+    return [(jax.tree_util.DictKey(k), v) for k, v in named.items()], tuple(named)
+
+
+def _unflatten(keys: tuple[str, ...], values: Any) -> Named:
+    return Named(zip(keys, values))
+
+
+jax.tree_util.register_pytree_with_keys(Named, _flatten, _unflatten)
 
 
 def _terms(found: Any, x: State, where: str) -> State:

@@ -59,9 +59,7 @@ def require_known(names: Iterable[Any], known: Iterable[str], what: str, where: 
     known = list(known)
     for name in names:
         if name not in known:
-            raise JaxepiError(
-                f"Unknown {what} {name!r}{' in ' + where if where else ''}. {hint(name, known)}"
-            )
+            raise JaxepiError(f"Unknown {what} {name!r}{' in ' + where if where else ''}. {hint(name, known)}")
 
 
 def suggests_keywords(function: F) -> F:

@@ -211,9 +211,7 @@ def _settled(params: Mapping[str, Any], initial: Mapping[str, Any], starts: Star
                 if error.name not in waiting:
                     raise
         else:
-            raise JaxepiError(
-                f"The initial values of {', '.join(waiting)} depend on each other. Give one a number."
-            )
+            raise JaxepiError(f"The initial values of {', '.join(waiting)} depend on each other. Give one a number.")
         ordered.append((name, waiting.pop(name)))
     return Named({name: known[name] for name in initial}), tuple(ordered)
 
@@ -275,9 +273,7 @@ def start(model: Model) -> State:
     """The initial state, with derivatives flowing into the values that it follows."""
     x = dict(model.initial)
     for name, rule in model._starts:
-        x[name] = jnp.broadcast_to(
-            jnp.asarray(rule(Named({**model.params, **x})), x[name].dtype), x[name].shape
-        )
+        x[name] = jnp.broadcast_to(jnp.asarray(rule(Named({**model.params, **x})), x[name].dtype), x[name].shape)
     return x
 
 

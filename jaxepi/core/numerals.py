@@ -35,9 +35,7 @@ def _parse(cell: Cell, name: str, decimal: str | None, whole: bool, percent: boo
     text = text.removesuffix("%").strip() if percent else text
     readings = {mark: number for mark in ".," if (number := _reading(text, mark)) is not None}
     if not readings:
-        raise JaxepiError(
-            f"{cell.where}: {name} is {value!r:.60}, which is not a plain number. Correct the cell."
-        )
+        raise JaxepiError(f"{cell.where}: {name} is {value!r:.60}, which is not a plain number. Correct the cell.")
     if len(set(readings.values())) > 1:
         fitting = [mark for mark, number in readings.items() if number.is_integer()] if whole else []
         mark = fitting[0] if len(fitting) == 1 and decimal is None else decimal

@@ -25,9 +25,7 @@ class Packing:
 
     def unpack(self, vector: Array) -> State:
         ends = np.cumsum([0, *self.sizes])
-        return self.x | {
-            k: vector[a:b].reshape(np.shape(self.x[k])) for k, a, b in zip(self.names, ends, ends[1:])
-        }
+        return self.x | {k: vector[a:b].reshape(np.shape(self.x[k])) for k, a, b in zip(self.names, ends, ends[1:])}
 
     def mask(self, names: Collection[str]) -> np.ndarray:
         return np.repeat([name in names for name in self.names], self.sizes)

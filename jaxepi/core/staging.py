@@ -91,9 +91,7 @@ class Staged:
 
         for equation in jaxpr.eqns:
             values = read(equation.invars)
-            if (
-                key := _key(equation, values)
-            ) not in self._seen:  # the values are kept, so their ids stay theirs
+            if (key := _key(equation, values)) not in self._seen:  # the values are kept, so their ids stay theirs
                 self._seen[key] = values, self._stage(equation, values)
             known.update(zip(equation.outvars, self._seen[key][1]))
         return read(jaxpr.outvars)
@@ -112,18 +110,14 @@ class Staged:
 
     def reads(self) -> Any:
         """For each leaf of the result, the indices of the arguments' leaves that it may depend on."""
-        return self._tree.unflatten([v.reads if isinstance(v, _Slot) else frozenset() for v in self._outputs])
+        return jax.tree.unflatten(self._tree, [v.reads if isinstance(v, _Slot) else frozenset() for v in self._outputs])
 
     def pack(self) -> None:
         """Gather the float scalars of the closure into one array, so that a loop has few operands."""
         scalars: dict[int, tuple[_Slot, Any]] = {}
         for operation in self._operations:
             for i, value in enumerate(operation.inputs):
-                if (
-                    isinstance(value, jax.core.Tracer)
-                    and value.shape == ()
-                    and value.dtype == jnp.result_type(float)
-                ):
+                if isinstance(value, jax.core.Tracer) and value.shape == () and value.dtype == jnp.result_type(float):
                     operation.inputs[i] = scalars.setdefault(id(value), (_Slot(frozenset()), value))[0]
         if scalars:
             self._packed = [slot for slot, _ in scalars.values()], jnp.stack([v for _, v in scalars.values()])
@@ -144,7 +138,7 @@ class Staged:
 
         for equation, inputs, outputs in self._operations:
             known.update(zip(outputs, apply(equation, read(inputs), [isinstance(v, _Slot) for v in inputs])))
-        return self._tree.unflatten(read(self._outputs))
+        return jax.tree.unflatten(self._tree, read(self._outputs))
 
     def _apply(self, equation: Any, operands: list[Any], varies: list[bool]) -> list[Any]:
         rule = self._rules.get(equation.primitive.name)

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 
 from .checks import is_traced, on_host
-from .equations import Equations, State, along, elementwise_slope
+from .equations import Equations, along, elementwise_slope
 from .errors import JaxepiError, require_known
 from .staging import Staged
+
+State = dict[str, Any]  # NumPy arrays here, but for the traced evaluation
 
 _SHRINK = (1e-10, 1e-12)  # how a coefficient scales between these gives its power at zero
 _GENERIC = 12  # random points, beside one for each state
@@ -85,7 +87,7 @@ def _evaluate(equations: Equations, noises: tuple[Brownian, ...], *points: Any) 
         drift, diffusion = equations.at(t, x, p)
         g = diffusion(x)
         # The bracket of two random mixtures of the noises is zero only if every pair commutes.
-        halves = [{}, {}] if len(noises) > 1 or any(j.shape for j in noises) else []  # type: list[State]
+        halves: list[State] = [{}, {}] if len(noises) > 1 or any(j.shape for j in noises) else []
         for side, half in enumerate(halves):
             direction: State = {}
             for j in noises:
@@ -136,7 +138,8 @@ def _power(pair: np.ndarray) -> float:
     return float(np.log(near / nearer) / np.log(_SHRINK[0] / _SHRINK[1]))
 
 
-def _same(a: State, b: State, rows: slice) -> bool:
+def _same(pair: Sequence[State], rows: slice) -> bool:
+    a, b = pair
     scale = max((np.nanmax(np.abs(v[rows]), initial=0) for v in a.values()), default=0)
     return not any((np.abs(a[k][rows] - b[k][rows]) > 1e-6 * scale).any() for k in a)
 
@@ -192,8 +195,7 @@ def _outline(traced: Staged, x: State, independent: Sequence[str], unsigned: tup
         reads = frozenset(leaves[i] for read in terms.values() for i in read if i in leaves)
         noises.append(Brownian(name, shapes.pop(), tuple(terms), reads))
     coupled = any(
-        j.reads.intersection(k.drives) and (j is not k or j.shape)
-        for j, k in itertools.product(noises, noises)
+        j.reads.intersection(k.drives) and (j is not k or j.shape) for j, k in itertools.product(noises, noises)
     )
     read = {i for terms in (f, *g.values()) for term in terms.values() for i in term}
     unread = tuple(name for i, name in leaves.items() if i not in read)
@@ -223,16 +225,12 @@ def examine(
     if not is_traced((initial, params)):
         _require_finite(f, g)
     generic = slice(1, len(points[0]) - 2 * len(shrunk))
-    near_zero = {
-        name: slice(generic.stop + 2 * i, generic.stop + 2 * i + 2) for i, name in enumerate(unsigned)
-    }
+    near_zero = {name: slice(generic.stop + 2 * i, generic.stop + 2 * i + 2) for i, name in enumerate(unsigned)}
     with np.errstate(invalid="ignore"):
         noises = tuple(
             j._replace(
-                rough=any(
-                    0.05 < _power(v[at]) < 0.75 for v in g[j.name].values() for at in near_zero.values()
-                ),
-                local=j.name in own and _same(*own[j.name], generic),
+                rough=any(0.05 < _power(v[at]) < 0.75 for v in g[j.name].values() for at in near_zero.values()),
+                local=j.name in own and _same(own[j.name], generic),
             )
             for j in outline.noises
         )
@@ -240,7 +238,7 @@ def examine(
         return dataclasses.replace(
             outline,
             noises=noises,
-            commutes=outline.commutes or _same(*halves, generic),
+            commutes=outline.commutes or _same(halves, generic),
             logged=tuple(
                 name
                 for name in unsigned

@@ -26,9 +26,7 @@ class Table(NamedTuple):
     columns: dict[str, list[Cell]]
     decimal: str | None  # the decimal mark, where the file shows it
 
-    def numbers(
-        self, name: str, *, whole: bool = False, blank: bool = False, percent: bool = True
-    ) -> np.ndarray:
+    def numbers(self, name: str, *, whole: bool = False, blank: bool = False, percent: bool = True) -> np.ndarray:
         return parse_column(self.columns[name], name, self.decimal, whole=whole, blank=blank, percent=percent)
 
 
@@ -72,13 +70,9 @@ def _sheets(data: bytes, path: Path) -> list[list[Row]]:
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         for sheet in sheets:
             sheet.reset_dimensions()  # some writers state them wrongly
-        return [
-            [(i, list(row)) for i, row in enumerate(sheet.iter_rows(values_only=True), 1)] for sheet in sheets
-        ]
+        return [[(i, list(row)) for i, row in enumerate(sheet.iter_rows(values_only=True), 1)] for sheet in sheets]
     except Exception as error:  # a damaged archive fails in many ways
-        raise JaxepiError(
-            f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV."
-        ) from None
+        raise JaxepiError(f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
 
 
 def _split(text: str, delimiter: str, path: Path) -> list[Row]:
@@ -88,17 +82,13 @@ def _split(text: str, delimiter: str, path: Path) -> list[Row]:
     try:
         return [(reader.line_num, row) for row in reader]
     except csv.Error as error:
-        raise JaxepiError(
-            f"{path}, line {reader.line_num}: {error}. Look for a quote that is not closed."
-        ) from None
+        raise JaxepiError(f"{path}, line {reader.line_num}: {error}. Look for a quote that is not closed.") from None
 
 
 def _header(rows: Sequence[Row], known: Collection[str]) -> tuple[int, int]:
     """How many known names the likeliest header has, and its index."""
     wanted = set(map(_folded, known))
-    scores = [
-        len({_folded(c) for c in cells if isinstance(c, str)} & wanted) for _, cells in rows[:_HEADER_SEARCH]
-    ]
+    scores = [len({_folded(c) for c in cells if isinstance(c, str)} & wanted) for _, cells in rows[:_HEADER_SEARCH]]
     return (max(scores), scores.index(max(scores))) if scores else (0, 0)
 
 
@@ -126,13 +116,9 @@ def _best_reading(path: Path, known: Collection[str]) -> tuple[list[Row], str | 
     score, index = _header(rows, known)
     if not score:
         seen = (
-            f"It starts with {', '.join(str(c) for c in rows[0][1] if c is not None):.100}"
-            if rows
-            else "It is empty"
+            f"It starts with {', '.join(str(c) for c in rows[0][1] if c is not None):.100}" if rows else "It is empty"
         )
-        raise JaxepiError(
-            f"{path} has no header with any of the columns {', '.join(list(known)[:12])}. {seen}."
-        )
+        raise JaxepiError(f"{path} has no header with any of the columns {', '.join(list(known)[:12])}. {seen}.")
     return rows[index:], delimiter
 
 
@@ -140,9 +126,7 @@ def _decimal_mark(rows: Sequence[Row], delimiter: str | None) -> str | None:
     cells = [cell for _, row in rows for cell in row if isinstance(cell, str)]
     # A mark is a decimal one unless exactly three digits follow it and a short number precedes it.
     telling = r"[-+−]?(0?{0}\d+|\d+{0}(\d{{1,2}}|\d{{4,}})|\d{{4,}}{0}\d+)([eE][-+]?\d+)? ?%?"
-    marks = [
-        mark for mark in ".," if any(re.fullmatch(telling.format(re.escape(mark)), cell) for cell in cells)
-    ]
+    marks = [mark for mark in ".," if any(re.fullmatch(telling.format(re.escape(mark)), cell) for cell in cells)]
     return marks[0] if len(marks) == 1 else "." if delimiter == "," and not marks else None
 
 
@@ -164,9 +148,7 @@ def read_table(path: str | os.PathLike[str], known: Collection[str]) -> Table:
         cells = [Cell(row[i] if i < len(row) else None, f"{path}, {word} {line}") for line, row in rows]
         if name is not None and str(name) in columns:
             raise JaxepiError(f"{path} has two columns named {name!r}. Keep one.")
-        if name is not None or (
-            i and any(cell.value is not None for cell in cells)
-        ):  # the first may be an index
+        if name is not None or (i and any(cell.value is not None for cell in cells)):  # the first may be an index
             columns[f"column {i + 1}" if name is None else str(name)] = cells
     return Table(str(path), columns, _decimal_mark(rows, delimiter))
 

@@ -58,9 +58,7 @@ def _sums(where: Spread, vary: Any, model: Model, walker: Any, clock: Clock, dra
 
             def pause(walk: Any, t: Array) -> tuple[Any, Array]:
                 seen = lanes.observe(walk, t)
-                parts = [
-                    jnp.where(index < count, v, 0) for v in (seen if isinstance(walker, Tangent) else [seen])
-                ]
+                parts = [jnp.where(index < count, v, 0) for v in (seen if isinstance(walker, Tangent) else [seen])]
                 sums = backend.lane_sums(parts[0], parts[0] * parts[0])
                 return walk, jnp.stack([*sums, *(backend.lane_sums(parts[0], v)[1] for v in parts[1:])])
 
@@ -80,24 +78,18 @@ def _sums(where: Spread, vary: Any, model: Model, walker: Any, clock: Clock, dra
     run: Callable[..., Array] = on_device
     if where.devices:
         mesh, split = Mesh(np.array(where.devices), ("paths",)), PartitionSpec("paths")
-        run = jax.shard_map(
-            run, mesh=mesh, in_specs=(split, *[PartitionSpec()] * 5), out_specs=split, check_vma=False
-        )
+        run = jax.shard_map(run, mesh=mesh, in_specs=(split, *[PartitionSpec()] * 5), out_specs=split, check_vma=False)
     return run(jnp.arange(devices, dtype=jnp.int32), model, walker, clock, draw, count).sum(0)
 
 
 def _means(where: Spread, vary: Any, model: Model, walker: Any, clock: Clock, draw: Draw) -> Array:
     # One member of a batch already fills a core or a device, and keeps its tuned loop this way.
-    sums = jax.custom_batching.sequential_vmap(functools.partial(_sums, where, vary))(
-        model, walker, clock, draw
-    )
+    sums = jax.custom_batching.sequential_vmap(functools.partial(_sums, where, vary))(model, walker, clock, draw)
     return sums / jnp.maximum(draw.count, 1).astype(sums.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _moments(
-    where: Spread, vary: Any, moving: tuple[Model, Any], fixed: tuple[Clock, Draw]
-) -> tuple[Array, Array]:
+def _moments(where: Spread, vary: Any, moving: tuple[Model, Any], fixed: tuple[Clock, Draw]) -> tuple[Array, Array]:
     means = _means(where, vary, *moving, *fixed)
     return means[:, 0], means[:, 1]
 
@@ -154,7 +146,7 @@ def reversible(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]
 
         def of_vector(vector: Array) -> Any:
             values = unravel(vector)
-            return function(tree.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]), fixed)
+            return function(jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)]), fixed)
 
         value, jacobian = slopes(of_vector, at)
         change = ravel_pytree(moved)[0]

@@ -36,7 +36,7 @@ _TESTED = ((0, 10), (0, 12))
 
 def devices() -> list[Any]:
     """The local devices, or the one that `jax.default_device` has chosen."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None:
         return list(jax.local_devices())
     return list(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else [chosen]
@@ -73,9 +73,7 @@ def apart(always: Array, compute: Callable[[], T]) -> T:
 def either(a: Array, b: Array) -> Array:
     """The bitwise or, of floats too."""
     bits = np.dtype(f"uint{8 * a.dtype.itemsize}")
-    return lax.bitcast_convert_type(
-        lax.bitcast_convert_type(a, bits) | lax.bitcast_convert_type(b, bits), a.dtype
-    )
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(a, bits) | lax.bitcast_convert_type(b, bits), a.dtype)
 
 
 @jax.custom_jvp
@@ -107,7 +105,7 @@ def fused(tree: T, operands: int) -> T:
             if len(group) > 1:
                 for i, value in zip(group, together([leaves[i] for i in group])):
                     leaves[i] = value
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def lane_sums(a: Array, b: Array) -> tuple[Array, Array]:
@@ -125,7 +123,7 @@ def in_any_lane(flag: Array) -> Array:
 @in_any_lane.def_vmap
 def _in_any_lane(lanes: int, _: Any, flag: Array) -> tuple[Array, bool]:
     halves = flag[: (lanes + 1) // 2], flag[lanes // 2 :]
-    return sum(lane_sums(*(half.astype(jnp.int32) for half in halves))) > 0, False
+    return jnp.add(*lane_sums(*(half.astype(jnp.int32) for half in halves))) > 0, False
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:
@@ -158,10 +156,19 @@ def _marking_works() -> bool:
 
 def one_kernel(always: Array, compute: Callable[[], T]) -> T:
     """`compute()` as one CPU kernel where XLA can do that, and as the plain loop elsewhere."""
+    closed, like = jax.make_jaxpr(compute, return_shape=True)()
+
+    def run(operands: list[Any]) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, operands)
+
+    def never(operands: list[Any]) -> list[Array]:
+        # XLA 0.10 aborts the process on a kernel that has an unused operand, so this branch uses each.
+        touched = sum(jnp.ravel(v)[0].astype(jnp.float32) for v in operands if np.size(v))
+        return [jnp.full(a.shape, touched).astype(a.dtype) for a in jax.tree.leaves(like)]
+
     # The conditional also keeps XLA from splitting an operation over threads, which a kernel cannot do.
-    traced = jax.jit(lambda: apart(always, compute))
-    closed = traced.trace().jaxpr
-    # XLA 0.10 aborts the process on a kernel with an empty operand, such as the keys of a model without noise.
-    if _marking_works() and _INLINE.issuperset(_primitives(closed.jaxpr)) and all(map(np.size, closed.consts)):
-        return _marked(traced)
-    return traced()
+    traced = functools.partial(
+        jax.jit(lambda flag, operands: lax.cond(flag, run, never, operands)), always, list(closed.consts)
+    )
+    inline = _marking_works() and _INLINE.issuperset(_primitives(closed.jaxpr))
+    return jax.tree.unflatten(jax.tree.structure(like), _marked(traced) if inline else traced())

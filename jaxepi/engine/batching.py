@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..core.staging import Staged, bind
 from .backend import ELEMENTWISE, apart
@@ -34,7 +34,7 @@ def _spread(value: Any, shape: tuple[int, ...]) -> Any:
     """An operand of an elementwise operation whose result, with its lanes, has `shape`."""
     if isinstance(value, _Laned):
         return jnp.broadcast_to(value.value, shape)
-    return jnp.broadcast_to(value[..., None], shape) if jnp.ndim(value) else value
+    return lax.broadcast_in_dim(value, shape, tuple(range(jnp.ndim(value))))
 
 
 def _product(equation: Any, operands: Sequence[Any], always: Array) -> Array | None:

@@ -12,7 +12,6 @@ from ..core.equations import State
 from ..core.structure import Pool
 from .backend import either
 
-
 Signs = dict[tuple[int, ...], Array]
 
 
@@ -28,9 +27,9 @@ def note_signs(signs: Signs, values: Sequence[Array]) -> Signs:
 
 
 def went_negative(signs: Signs) -> Array:
-    return functools.reduce(
-        operator.or_, [jnp.signbit(v).any() for v in signs.values()], jnp.array(False)
-    ).astype(float)
+    return functools.reduce(operator.or_, [jnp.signbit(v).any() for v in signs.values()], jnp.array(False)).astype(
+        float
+    )
 
 
 def held(y: State, names: Sequence[str]) -> State:
@@ -67,9 +66,7 @@ def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Po
     The people that the scaling moves come from, or go to, their pool's first healthy state.
     """
     wanted, present = (sum(state[name].sum() for name in infected) for state in (raw, x))
-    factor = jnp.where(
-        (present > 0) & (wanted != present), guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1
-    )
+    factor = jnp.where((present > 0) & (wanted != present), guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1)
     found = x | {name: x[name] * jnp.where(factor < 1, factor, 1) for name in infected}
     for pool in pools:
         ill = [name for name in pool.states if name in infected]

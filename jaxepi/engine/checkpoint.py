@@ -36,9 +36,7 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout:
-        raise JaxepiError(
-            f"Another run is writing to {folder}. Wait for it to end, or use another folder."
-        ) from None
+        raise JaxepiError(f"Another run is writing to {folder}. Wait for it to end, or use another folder.") from None
     except OSError as error:
         raise JaxepiError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from None
     try:
@@ -63,9 +61,7 @@ class Checkpoint:
         self._probes = identity.probes(job)
         self._due, self._saved, self._warned = time.monotonic() + _LEAST_PAUSE, 0, False
 
-    def _refuse(
-        self, reason: str, cure: str = "Use another folder, or delete this one to start again."
-    ) -> Refused:
+    def _refuse(self, reason: str, cure: str = "Use another folder, or delete this one to start again.") -> Refused:
         return Refused(f"The checkpoint {self.path} {reason}. It was left untouched. {cure}")
 
     def load(self, ledger: Ledger) -> dict[str, np.ndarray]:
@@ -81,9 +77,7 @@ class Checkpoint:
                 arrays = dict(saved)
             self._require_same(header, arrays["probes"])
             if (done := arrays["done"]).max() > self.job.paths:
-                raise self._refuse(
-                    f"already holds {done.max():,} paths", f"Ask for at least {done.max():,} paths."
-                )
+                raise self._refuse(f"already holds {done.max():,} paths", f"Ask for at least {done.max():,} paths.")
             ledger.restore(arrays)
         except Refused:
             raise
@@ -99,9 +93,7 @@ class Checkpoint:
             raise self._refuse(f"is from another model or other settings: {told}")
         code = self._header["code"]
         comparable = header["code"]["releases"] == code["releases"]  # type: ignore[index]
-        alike = probes.shape == self._probes.shape and np.allclose(
-            probes, self._probes, 1e-6, 1e-30, equal_nan=True
-        )
+        alike = probes.shape == self._probes.shape and np.allclose(probes, self._probes, 1e-6, 1e-30, equal_nan=True)
         if not alike or (comparable and header["code"] != code):
             raise self._refuse("is from another model: its equations differ")
 
@@ -116,9 +108,7 @@ class Checkpoint:
         except OSError as error:
             if not self._warned:
                 self._warned = True
-                warn(
-                    f"Could not save {self.path}: {error.strerror}. The last save is intact, and the run goes on."
-                )
+                warn(f"Could not save {self.path}: {error.strerror}. The last save is intact, and the run goes on.")
         self._due = time.monotonic() + max(_LEAST_PAUSE, _PAUSE_PER_SAVE * (time.monotonic() - began))
 
     def save_if_due(self, ledger: Ledger) -> None:

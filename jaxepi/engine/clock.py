@@ -19,9 +19,7 @@ def step_count(t_end: float, dt: float) -> int:
     """The fewest equal steps no longer than `dt`, allowing for rounding: 0.3 / 0.1 is 3."""
     ratio = t_end / dt
     if ratio > MOST_STEPS:
-        raise JaxepiError(
-            f"t_end / dt is {ratio:.3g} steps, and the limit is {MOST_STEPS:.3g}. Use a larger dt."
-        )
+        raise JaxepiError(f"t_end / dt is {ratio:.3g} steps, and the limit is {MOST_STEPS:.3g}. Use a larger dt.")
     near = round(ratio)
     return near if abs(ratio - near) <= min(2e-7 * near, 1e-2) and near else math.ceil(ratio)
 
@@ -111,6 +109,4 @@ def equal_segments(t_end: Any, segments: int, steps_each: Any) -> Clock:
     """A clock whose step count may be traced, and can change without compiling again."""
     edges = jnp.arange(segments + 1, dtype=jnp.int32) * jnp.asarray(steps_each, jnp.int32)
     t_end, block = jnp.asarray(t_end, float), 8 if segments == 1 else 2
-    return Clock(
-        edges[:-1], edges[1:], jnp.ones(segments), t_end, edges[-1].astype(float), None, block, None, False
-    )
+    return Clock(edges[:-1], edges[1:], jnp.ones(segments), t_end, edges[-1].astype(float), None, block, None, False)

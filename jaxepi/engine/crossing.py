@@ -81,9 +81,7 @@ class Barrier(eqx.Module):
         spreads = []
         for j in model._structure.noises:
             if terms := [term for name, term in move.noise[j.name].items() if name in model.infected]:
-                spreads.append(
-                    sum(terms[1:], terms[0]) if j.shape else infected_total(model, move.noise[j.name])
-                )
+                spreads.append(sum(terms[1:], terms[0]) if j.shape else infected_total(model, move.noise[j.name]))
         reach = _norm(spreads) * jnp.sqrt(h)
         if self.smooth:
             reach = jnp.maximum(reach, jnp.abs(infected_total(model, move.drift)) * h)

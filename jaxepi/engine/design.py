@@ -59,9 +59,7 @@ def _column(model: Model, name: str, values: Any, where: str) -> np.ndarray:
     require_known([name], current, "parameter or state", where)
     array, shape = checks.numbers(values, f"{where}[{name!r}]"), np.shape(current[name])
     if array.ndim == 0 or array.size == 0:
-        raise JaxepiError(
-            f"{where}[{name!r}] is {'empty' if array.ndim else 'one number'}; give a list of values."
-        )
+        raise JaxepiError(f"{where}[{name!r}] is {'empty' if array.ndim else 'one number'}; give a list of values.")
     if array.shape[1:] not in ((), shape):
         raise JaxepiError(f"Each value of {where}[{name!r}] must have shape {shape}, not {array.shape[1:]}.")
     require_signs(model, {name: array})
@@ -72,13 +70,9 @@ def _rows(model: Model, rows: Any) -> dict[str, np.ndarray]:
     if isinstance(rows, str | os.PathLike):
         rows = read_columns(rows, [*model.params, *model.initial])
     elif isinstance(rows, list | tuple) and rows and all(isinstance(row, Mapping) for row in rows):
-        rows = {
-            name: [row.get(name) for row in rows] for name in dict.fromkeys(k for row in rows for k in row)
-        }
+        rows = {name: [row.get(name) for row in rows] for name in dict.fromkeys(k for row in rows for k in row)}
     if not hasattr(rows, "keys") or not len(rows.keys()):
-        raise JaxepiError(
-            "rows must be a DataFrame, a dict of columns or a table file, with at least one column."
-        )
+        raise JaxepiError("rows must be a DataFrame, a dict of columns or a table file, with at least one column.")
     columns = {name: _column(model, name, rows[name], "rows") for name in list(rows.keys())}
     if len(lengths := {len(values) for values in columns.values()}) > 1:
         raise JaxepiError(f"The columns of rows must have one length, not {sorted(lengths)}.")
@@ -88,9 +82,7 @@ def _rows(model: Model, rows: Any) -> dict[str, np.ndarray]:
 def make_design(model: Model, grid: Any, rows: Any) -> Design:
     dimensions = {} if rows is None else {"row": _rows(model, rows)}
     if grid is not None and not (isinstance(grid, Mapping) and grid):
-        raise JaxepiError(
-            "grid is empty or not a dict. Give one such as {'sigma': [0.1, 0.2]}, or leave it out."
-        )
+        raise JaxepiError("grid is empty or not a dict. Give one such as {'sigma': [0.1, 0.2]}, or leave it out.")
     for name, values in (grid or {}).items():
         if name in dimensions.get("row", ()):
             raise JaxepiError(f"{name!r} is set by both rows and grid; keep it in one of them.")

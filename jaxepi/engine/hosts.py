@@ -71,8 +71,6 @@ def share(tasks: Sequence[Task], work: Callable[[Sequence[Task]], Iterable[Tally
         yield from work(tasks)
         return
     mine = list(work(tasks[jax.process_index() :: count]))
-    everyone = _gather(
-        {f"{i} {k}": v for i, t in enumerate(mine) for k, v in zip(fields, t[1:]) if v is not None}
-    )
+    everyone = _gather({f"{i} {k}": v for i, t in enumerate(mine) for k, v in zip(fields, t[1:]) if v is not None})
     for i, task in enumerate(tasks):
         yield Tally(task, *(everyone[i % count].get(f"{i // count} {name}") for name in fields))  # type: ignore[arg-type]

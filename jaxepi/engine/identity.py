@@ -36,16 +36,11 @@ def settings(job: Job) -> dict[str, Any]:
     return {
         "the model's states": list(model.states),
         "the model's noises": [[j.name, list(j.shape)] for j in model._structure.noises],
-        **{
-            f"the model's {name}": list(getattr(model, name))
-            for name in ("infected", "signed", "transmission")
-        },
+        **{f"the model's {name}": list(getattr(model, name)) for name in ("infected", "signed", "transmission")},
         "the model's calculus": model.calculus,
         **{f"the parameter {name}": _brief(value) for name, value in model.params.items()},
         **{f"the initial {name}": _brief(value) for name, value in model.initial.items()},
-        "the grid": [
-            [axis, {k: _brief(v) for k, v in c.items()}] for axis, c in job.design.dimensions.items()
-        ],
+        "the grid": [[axis, {k: _brief(v) for k, v in c.items()}] for axis, c in job.design.dimensions.items()],
         **{name: getattr(job, name) for name in plain},
         "dt": job.dt,
         "save_at": _brief(job.times),
@@ -79,9 +74,7 @@ def _sample(model: Model, times: Any, factors: Any) -> Any:
         x = {name: (abs(x[name]) + 0.1 * largest) * factor[i] for i, name in enumerate(model.states)}
         drift, diffusion = coefficients(model, t, x)
         f, g = drift(x), diffusion(x)
-        terms = [f[name] for name in model.states] + [
-            g[j][name] for j in g for name in model.states if name in g[j]
-        ]
+        terms = [f[name] for name in model.states] + [g[j][name] for j in g for name in model.states if name in g[j]]
         return [term.sum() for term in terms]
 
     return jax.vmap(one)(times, factors)

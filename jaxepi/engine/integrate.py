@@ -41,9 +41,7 @@ class Trajectory(eqx.Module):
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _integrate(
-    model: Model, scheme: Scheme, clock: Clock, times: Array, key: Array, given: Any
-) -> Trajectory:
+def _integrate(model: Model, scheme: Scheme, clock: Clock, times: Array, key: Array, given: Any) -> Trajectory:
     model, dt = cast(model), clock.t_end / clock.steps
     lanes = Lanes(Path(scheme, compensate=dt.dtype == jnp.float32), model, {}, 1)
     if given is None:
@@ -72,9 +70,7 @@ def _stacked(model: Model, increments: Any, steps: int) -> Array | None:
         if j.name not in increments:
             raise JaxepiError(f"increments has none for the noise {j.name!r}; give every noise its own.")
         given = increments[j.name]
-        array = jnp.asarray(
-            given if checks.is_traced(given) else checks.numbers(given, f"increments[{j.name!r}]")
-        )
+        array = jnp.asarray(given if checks.is_traced(given) else checks.numbers(given, f"increments[{j.name!r}]"))
         if array.shape != (steps, *j.shape):
             raise JaxepiError(
                 f"increments[{j.name!r}] has shape {array.shape}, but {steps} steps need {(steps, *j.shape)}."

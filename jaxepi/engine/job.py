@@ -72,9 +72,7 @@ class Job:
             found.append(Variable(name, source, kind, coordinates, rows))  # type: ignore[arg-type]
 
         for name in model.states:
-            kind = (
-                "log" if name in logged(model, self.scheme) else "signed" if name in model.signed else "plain"
-            )
+            kind = "log" if name in logged(model, self.scheme) else "signed" if name in model.signed else "plain"
             add(name, "state", kind, time | axes(model, name))
         if self.outcomes:
             for name in ["peak", "peak_time"] + ["final_size"] * bool(model.transmission):

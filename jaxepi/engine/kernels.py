@@ -136,9 +136,7 @@ def run_chunk(
         lanes = Lanes(walker, model, mine, points * paths)
         noise = lanes.noise(key, jnp.stack([first[0], first[1] + offset.astype(jnp.uint32)]), paths)
         valid = offset + jnp.arange(paths, dtype=jnp.int32) < count
-        sums, flags, values = _tile(
-            lanes, path, clock, noise, valid, plan, paths if counts else plan.returned
-        )
+        sums, flags, values = _tile(lanes, path, clock, noise, valid, plan, paths if counts else plan.returned)
         counts = [_binned(c, v, s, valid, kind) for c, v, s, kind in zip(counts, values, scales, plan.kinds)]
         return counts, (sums, flags, [v[..., : plan.returned] for v in values])
 
@@ -146,9 +144,7 @@ def run_chunk(
         after, found = lax.scan(tile, counts, jnp.arange(groups * tiles, dtype=jnp.int32))
         sums, flags, values = jax.tree.map(lambda v: v.reshape(groups, tiles, *v.shape[1:]), found)
         taken = jnp.clip(count - jnp.arange(tiles) * paths, 0, paths)
-        pooled = [
-            moments.pooled([part.swapaxes(0, 1) for part in s], taken, k) for s, k in zip(sums, plan.kinds)
-        ]
+        pooled = [moments.pooled([part.swapaxes(0, 1) for part in s], taken, k) for s, k in zip(sums, plan.kinds)]
         sums = jnp.concatenate(pooled, 2).swapaxes(2, 3).reshape(5, groups * points, -1)
         return after, sums, flags.sum(1).swapaxes(1, 2).reshape(-1, 2), values
 

@@ -62,10 +62,8 @@ def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
     shared = (4 if job.distributed_rows < 1024 else 1) if job.binned else 8
     points = _even_share(job.design.points, max(shared, _floor_power(width / paths)))
     lanes = max(width // _floor_power(points), 1)
-    if points >= 8 and paths < 8 * lanes:
-        lanes = _even_share(paths, lanes)
-    else:
-        lanes = min(lanes, 8 * math.ceil(paths / 8))
+    few = points >= 8 and paths < 8 * lanes  # then the points fill the vectors, and no lane need be idle
+    lanes = _even_share(paths, lanes) if few else min(lanes, 8 * math.ceil(paths / 8))
     room = max(total // (_floor_power(points) * lanes), 1)
     tiles = math.ceil(paths / lanes) if chunk_paths else _even_share(math.ceil(paths / lanes), room)
     if paths > 8 * room * lanes and not chunk_paths:
@@ -86,9 +84,7 @@ def _accelerator_layout(job: Job, chunk_paths: int | None, devices: int) -> Layo
     points = max(width // paths, 1)
     if job.binned:
         points = min(points, max(2**26 // (job.distributed_rows * BINS), 1))
-    return Layout(
-        1, 1, _even_share(job.design.points, points), paths if chunk_paths else _even_share(job.paths, paths)
-    )
+    return Layout(1, 1, _even_share(job.design.points, points), paths if chunk_paths else _even_share(job.paths, paths))
 
 
 def make_layout(job: Job, chunk_paths: int | None, devices: int) -> Layout:

@@ -52,9 +52,7 @@ class Ledger:
         self.histograms: dict[int, Histogram] = {}
         # A finished point needs its sketch only if more paths are to follow, and they are large.
         sketch_bytes = 4 * points * rows * (quantiles.BINS if job.binned else job.sampled_paths)
-        self.retains = extensible and sketch_bytes <= min(
-            max(_SMALL, points * job.paths * job.steps / 100), 2**29
-        )
+        self.retains = extensible and sketch_bytes <= min(max(_SMALL, points * job.paths * job.steps / 100), 2**29)
 
     def add(self, tally: Tally) -> None:
         begin, end, first, count = tally.task
@@ -85,9 +83,7 @@ class Ledger:
         if point in self.histograms:
             self.quantiles[point] = self.histograms[point].quantiles(job.distributed, job.quantiles)
         else:
-            self.quantiles[point] = quantiles.exact(self.sample(point)[None], job.distributed, job.quantiles)[
-                :, 0
-            ]
+            self.quantiles[point] = quantiles.exact(self.sample(point)[None], job.distributed, job.quantiles)[:, 0]
         if not self.retains:
             self.samples.pop(point, None)
             self.histograms.pop(point, None)
@@ -106,16 +102,12 @@ class Ledger:
         arrays = {name: getattr(self, name) for name in self.ARRAYS}
         if self.samples:
             arrays["sample_points"] = np.array(list(self.samples))
-            arrays["samples"] = np.concatenate(
-                [part for parts in self.samples.values() for part in parts], -1
-            )
+            arrays["samples"] = np.concatenate([part for parts in self.samples.values() for part in parts], -1)
         if self.histograms:
             narrow = np.uint32 if self.done.max() < 2**32 else np.int64
             arrays["histogram_points"] = np.array(list(self.histograms))
             arrays["scales"] = np.stack([h.scale for h in self.histograms.values()])
-            arrays["counts"] = np.stack(
-                [h.counts for h in self.histograms.values()], dtype=narrow, casting="unsafe"
-            )
+            arrays["counts"] = np.stack([h.counts for h in self.histograms.values()], dtype=narrow, casting="unsafe")
         return arrays
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
@@ -130,9 +122,7 @@ class Ledger:
             points = arrays["sample_points"]
             parts = np.split(arrays["samples"], np.cumsum(self.done[points])[:-1], -1)
             self.samples = {int(point): [part] for point, part in zip(points, parts)}
-        for point, scale, counts in zip(
-            *(arrays.get(name, ()) for name in ("histogram_points", "scales", "counts"))
-        ):
+        for point, scale, counts in zip(*(arrays.get(name, ()) for name in ("histogram_points", "scales", "counts"))):
             self.histograms[int(point)] = Histogram(scale, counts.astype(np.int64))
         if self.job.quantiles:
             # Quantiles cannot be extended without their sketch: such a point starts again.

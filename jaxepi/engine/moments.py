@@ -38,7 +38,7 @@ def pooled(parts: list[Array], counts: Array, kind: Kind) -> Array:
 
 
 class Moments(NamedTuple):
-    count: int | np.ndarray
+    paths: int
     mean: np.ndarray
     spread: np.ndarray  # the root of the sum of squared deviations
 
@@ -52,8 +52,8 @@ class Moments(NamedTuple):
 
     def merge(self, other: "Moments") -> "Moments":
         """Chan, Golub and LeVeque's update."""
-        count = self.count + other.count
+        count = self.paths + other.paths
         with np.errstate(invalid="ignore", over="ignore"):
-            gap, share = other.mean - self.mean, other.count / count
-            spread = np.hypot(np.hypot(self.spread, other.spread), gap * np.sqrt(self.count * share))
+            gap, share = other.mean - self.mean, other.paths / count
+            spread = np.hypot(np.hypot(self.spread, other.spread), gap * np.sqrt(self.paths * share))
             return Moments(count, self.mean + gap * share, spread)

@@ -137,9 +137,7 @@ class Counted(NamedTuple):
         polar = self._polar(step, steps, scale, staged=True)
 
         def normals(i: Array) -> Array:
-            radius, angle = (
-                lax.dynamic_index_in_dim(a, i >> 1, 0, False, allow_negative_indices=False) for a in polar
-            )
+            radius, angle = (lax.dynamic_index_in_dim(a, i >> 1, 0, False, allow_negative_indices=False) for a in polar)
             return radius * _cosine(angle + (i.astype(u32) % 2 << 30), scale.dtype)
 
         def row(i: Array) -> Array:

@@ -51,9 +51,7 @@ def _infecting(model: Model) -> tuple[str, ...]:
         drained = [name for name, value in drift(x).items() if (value < rest[name]).any()]
         found = []
         for j, terms in diffusion(x).items():
-            gained, lost = (
-                sum(np.sum(terms.get(name, 0)) for name in side) for side in (model.infected, drained)
-            )
+            gained, lost = (sum(np.sum(terms.get(name, 0)) for name in side) for side in (model.infected, drained))
             if gained and abs(gained + lost) <= 1e-6 * abs(gained):
                 found.append(j)
     return tuple(found)

@@ -58,9 +58,7 @@ def look_ahead(model: Model, design: Design, scheme: Scheme, dt: float, steps: i
         bad = ~np.isfinite(x[name] + f[name] + variance[name]).reshape(len(index), -1).all(1)
         if bad.any():
             at = "".join(f", {k} = {v[bad.argmax()]}" for k, v in varied.items())
-            raise JaxepiError(
-                f"The equation of {name!r} is not finite at the start{at}. Look for a division by zero."
-            )
+            raise JaxepiError(f"The equation of {name!r} is not finite at the start{at}. Look for a division by zero.")
         if np.abs(x[name]).max() > np.finfo(dtype).max:
             raise JaxepiError(f"The initial value of {name!r} is too large for float32. Use dtype='float64'.")
         move = np.abs(f[name]) * dt + np.sqrt(variance[name] * dt)

@@ -143,9 +143,7 @@ class Histogram(NamedTuple):
             for v in variables:
                 scales.append(_fit_scale(values[v.rows, :pilot], v.kind))
                 index = bin_index(np, values[v.rows], scales[-1][..., None], v.kind)  # type: ignore[arg-type]
-                counts.append(
-                    np.bincount((index + BINS * np.arange(v.size)[:, None]).ravel(), minlength=v.size * BINS)
-                )
+                counts.append(np.bincount((index + BINS * np.arange(v.size)[:, None]).ravel(), minlength=v.size * BINS))
         return cls(np.concatenate(scales, 1), np.concatenate(counts).reshape(-1, BINS))
 
     def quantiles(self, variables: Sequence[Variable], levels: Sequence[float]) -> np.ndarray:
@@ -161,9 +159,7 @@ class Histogram(NamedTuple):
         places = np.concatenate([bins + inside, bins[:1] - 0.05, bins[1:] + 1.05])
         with np.errstate(all="ignore"):
             scale = self.scale.astype(np.float64)[..., None]
-            values = np.concatenate(
-                [_value(places[:, v.rows], scale[:, v.rows], v.kind) for v in variables], 1
-            )
+            values = np.concatenate([_value(places[:, v.rows], scale[:, v.rows], v.kind) for v in variables], 1)
             signed = np.concatenate([[v.kind == "signed"] * v.size for v in variables])[:, None]
             values[2] = np.where(bins[0] == 1, np.where(signed, -np.inf, 0), values[2])
             values[3] = np.where(bins[1] == BINS - 1, np.inf, values[3])

@@ -23,9 +23,7 @@ def wilson(p: np.ndarray, count: float) -> tuple[np.ndarray, np.ndarray]:
     """Wilson's 95% interval. It is a little wide for bridge weights, which vary less than 0 and 1."""
     k = Z95**2 / count
     centre, half = (p + k / 2) / (1 + k), np.sqrt(k * p * (1 - p) + k * k / 4) / (1 + k)
-    return np.where(p == 0, 0, np.clip(centre - half, 0, p)), np.where(
-        p == 1, 1, np.clip(centre + half, p, 1)
-    )
+    return np.where(p == 0, 0, np.clip(centre - half, 0, p)), np.where(p == 1, 1, np.clip(centre + half, p, 1))
 
 
 def _source(function: Any) -> str:
@@ -51,9 +49,7 @@ def describe(model: Model) -> dict[str, Any]:
 
 
 def _attributes(job: Job) -> dict[str, Any]:
-    plain = {
-        name: getattr(job, name) for name in ("t_end", "dt", "steps", "paths", "seed", "dtype", "keep_paths")
-    }
+    plain = {name: getattr(job, name) for name in ("t_end", "dt", "steps", "paths", "seed", "dtype", "keep_paths")}
     return {
         **describe(job.model),
         **plain,
@@ -82,7 +78,7 @@ def _fields(ledger: Ledger, v: Variable) -> dict[str, tuple[tuple[str, ...], np.
             "extinct_low": ((), low),
             "extinct_high": ((), high),
         }
-    fields = {f"{v.name}_mean": ((), mean), f"{v.name}_std": ((), std)}  # type: dict[str, Any]
+    fields: dict[str, Any] = {f"{v.name}_mean": ((), mean), f"{v.name}_std": ((), std)}
     if job.quantiles:
         found = ledger.quantiles[:, :, v.rows]
         np.copyto(found, np.nan, where=~np.isfinite(mean)[:, None, :, None])
@@ -150,18 +146,12 @@ def doubts(result: "xr.Dataset", job: Job) -> list[str]:
         if job.model._structure.logged == tuple(k for k in job.model.states if k not in job.model.signed):
             cause = "The step is too coarse: use a smaller dt, or scheme='log-milstein'."
         elif job.model._structure.rough:
-            cause = (
-                "That is how demographic noise empties a state; check_step shows if dt is too coarse for it."
-            )
+            cause = "That is how demographic noise empties a state; check_step shows if dt is too coarse for it."
         else:
             cause = "The model's own noise can take a state below zero, or the step dt is too coarse."
         notes.append(f"{clipped:,} of {total:,} paths went negative and were held at zero (clipped). {cause}")
-    if unbounded := [
-        str(k) for k in result if str(k).endswith("_quantile_error") and np.isinf(result[k].values).any()
-    ]:
-        notes.append(
-            f"Some quantiles lie outside the range of the first paths, and have no bound: see {unbounded[0]}."
-        )
+    if unbounded := [str(k) for k in result if str(k).endswith("_quantile_error") and np.isinf(result[k].values).any()]:
+        notes.append(f"Some quantiles lie outside the range of the first paths, and have no bound: see {unbounded[0]}.")
     if job.check_step and (note := _step_note(result, job)):
         notes.append(note)
     return notes

@@ -67,9 +67,7 @@ def _stopping_between_tallies(stop: threading.Event) -> Iterator[None]:
         stop.set()
 
     if threading.current_thread() is threading.main_thread():
-        numbers = [
-            n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) not in (None, signal.SIG_IGN)
-        ]
+        numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) not in (None, signal.SIG_IGN)]
         previous = {number: signal.signal(number, note) for number in numbers}
     try:
         yield
@@ -87,9 +85,7 @@ def _blocks(ledger: Ledger, size: int) -> Iterator[tuple[int, int, int]]:
     edges = np.r_[0, np.flatnonzero(np.diff(done)) + 1, len(done)]
     for left, right in itertools.pairwise(edges.tolist()):
         if done[left] < ledger.job.paths:
-            yield from (
-                (begin, min(begin + size, right), int(done[left])) for begin in range(left, right, size)
-            )
+            yield from ((begin, min(begin + size, right), int(done[left])) for begin in range(left, right, size))
 
 
 def next_tasks(ledger: Ledger, layout: Layout, workers: int, shape: backend.Shape) -> list[Task]:
@@ -104,9 +100,7 @@ def next_tasks(ledger: Ledger, layout: Layout, workers: int, shape: backend.Shap
         parts = max(math.ceil((stop - done) / wanted), math.ceil(workers / len(sampling or blocks)))
         if parts > 1:
             parts += -parts % workers  # so that all finish together
-        size = layout.paths * min(
-            math.ceil((stop - done) / parts / layout.paths), max(2**30 // layout.paths, 1)
-        )
+        size = layout.paths * min(math.ceil((stop - done) / parts / layout.paths), max(2**30 // layout.paths, 1))
         for first in range(done, stop, size):
             tasks.append(Task(begin, end, first, min(size, stop - first)))
             if len(tasks) == most:
@@ -114,9 +108,7 @@ def next_tasks(ledger: Ledger, layout: Layout, workers: int, shape: backend.Shap
     return tasks
 
 
-def run(
-    ledger: Ledger, worker: Worker, workers: int, checkpoint: Checkpoint | None, progress: bool | None
-) -> None:
+def run(ledger: Ledger, worker: Worker, workers: int, checkpoint: Checkpoint | None, progress: bool | None) -> None:
     """Fill the ledger. `workers` counts the threads of all processes."""
     job = ledger.job
 

@@ -124,9 +124,7 @@ def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: St
         base[name], change[name] = lifted.drifted(name, y[name], x[name], change[name])
 
     structure = model._structure
-    noises = [
-        j._replace(reads=j.reads | {name for name in j.drives if name in logs}) for j in structure.noises
-    ]
+    noises = [j._replace(reads=j.reads | {name for name in j.drives if name in logs}) for j in structure.noises]
     for j in noises:
         _add(change, g[j.name], dw[j.name])
         if model.calculus == "ito":

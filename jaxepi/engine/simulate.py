@@ -35,9 +35,7 @@ MOST_PATHS = 10**13
 def _levels(quantiles: Any) -> tuple[float, ...]:
     levels = checks.numbers(() if quantiles is None else quantiles, "quantiles").ravel()
     if ((levels <= 0) | (levels >= 1)).any():
-        raise JaxepiError(
-            f"quantiles must lie strictly between 0 and 1, such as (0.05, 0.5, 0.95), not {quantiles}."
-        )
+        raise JaxepiError(f"quantiles must lie strictly between 0 and 1, such as (0.05, 0.5, 0.95), not {quantiles}.")
     return tuple(dict.fromkeys(levels.tolist()))
 
 
@@ -89,9 +87,7 @@ def simulate(
     needs_infected = "extinct_below" if extinct_below is not None else "outcomes" if outcomes else ""
     require_model(model, infected_for=needs_infected)
     if checks.is_traced(model):
-        raise JaxepiError(
-            "simulate cannot run under jit, vmap or grad. Use integrate or extinction_probability there."
-        )
+        raise JaxepiError("simulate cannot run under jit, vmap or grad. Use integrate or extinction_probability there.")
     t_end, method, precision = checks.number(t_end, "t_end"), find_scheme(scheme), checks.float_type(dtype)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     job = Job(
@@ -124,9 +120,7 @@ def _agreed_plan(job: Job, chunk_paths: int | None, saved: bool) -> tuple[Layout
     study = [identity.settings(job), identity.code(job.model), job.paths, saved]
     layouts, counts, studies = zip(*hosts.agree([layout, workers, study]))
     if any(other != studies[0] for other in studies):
-        raise JaxepiError(
-            "The processes of this job were given different studies. Run the same call in each."
-        )
+        raise JaxepiError("The processes of this job were given different studies. Run the same call in each.")
     return Layout(*layouts[0]), sum(counts)
 
 
@@ -148,9 +142,7 @@ def _run(job: Job, chunk_paths: int | None, folder: Path | None, progress: bool 
 
         if folder is not None and (saved := hosts.from_first(resume)) and not hosts.is_first():
             ledger.restore(saved)
-        runner.run(
-            ledger, Worker(job, layout, chunk_paths, outlook.compensate), workers, checkpoint, progress
-        )
+        runner.run(ledger, Worker(job, layout, chunk_paths, outlook.compensate), workers, checkpoint, progress)
     result = make_dataset(ledger)
     late = doubts(result, job)
     for note in late:

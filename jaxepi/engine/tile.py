@@ -44,15 +44,13 @@ class Lanes:
         def step(walk: Any, t: Array, h: Array, dw: Array) -> Any:
             def one(times: Any, lane: Any) -> Any:
                 varied, walk, dw = lane
-                return self.walker.advance(assign(self.model, varied), walk, *times, dw)
+                return self.walker.advance(assign(self.model, varied), walk, times[0], times[1], dw)
 
             if shape == "tiled" and any(np.ndim(value) for value in self.model.initial.values()):
                 return across_lanes(one, (t, h), (self.varied, walk, dw), self.width, clock.steps > 0)
             return jax.vmap(one, (None, -1), -1)((t, h), (self.varied, walk, dw))
 
-        walk = jax.tree.map(
-            lambda leaf: leaf.astype(leaf.dtype), self.map(self.walker.begin)
-        )  # no weak types
+        walk = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), self.map(self.walker.begin))  # no weak types
         size, scalar = len(components(self.model._structure.noises, self.walker.streams)), jnp.zeros(())
         dw = jnp.zeros((size, self.width))
         staged = Staged(step, walk, scalar, scalar, dw, looped=True)
@@ -65,9 +63,7 @@ class Lanes:
             def tuned(*args: Any) -> Any:
                 return backend.fused(staged(*args), operands)
 
-            last, records = backend.one_kernel(
-                clock.steps > 0, lambda: march(tuned, pause, walk, clock, noise, shape)
-            )
+            last, records = backend.one_kernel(clock.steps > 0, lambda: march(tuned, pause, walk, clock, noise, shape))
         else:
             last, records = march(staged, pause, walk, clock, noise, shape)
         return self.observe(last, clock.t_end), asked(clock, records)

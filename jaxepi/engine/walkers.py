@@ -120,9 +120,7 @@ class Path(eqx.Module):
                 x = boundary.repaid(old, x, pool)
         if structure.rough and model.infected and set(model.infected) <= set(bounded):
             x = boundary.rebalanced(raw, boundary.held(x, bounded), model.infected, structure.pools)
-        return x | {
-            k: after[k] if x[k] is raw[k] else jnp.where(x[k] != raw[k], to_log(x[k]), after[k]) for k in logs
-        }
+        return x | {k: after[k] if x[k] is raw[k] else jnp.where(x[k] != raw[k], to_log(x[k]), after[k]) for k in logs}
 
 
 class Halved(eqx.Module):
@@ -165,7 +163,7 @@ class Tangent(eqx.Module):
         leaves, tree = jax.tree.flatten((model, self.walker))
 
         def moved(moving: dict[int, Array], walk: Any) -> Any:
-            return method(*tree.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)]), walk)
+            return method(*jax.tree.unflatten(tree, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]), walk)
 
         return jax.jvp(moved, ({i: leaves[i] for i in self.direction}, walk[0]), (self.direction, walk[1]))
 

@@ -97,9 +97,7 @@ class Worker:
             if self.stop.is_set():
                 raise Stopped
             key = device, plan, path.hopeful, sampling
-            counts, sums, flagged, values = self._run_chunk(
-                key, *inputs, counts, words(first), np.int32(count), plan
-            )
+            counts, sums, flagged, values = self._run_chunk(key, *inputs, counts, words(first), np.int32(count), plan)
             moments = Moments.from_sums(np.asarray(sums)[:, :points], count)
             total = moments if total is None else total.merge(moments)
             flags += np.asarray(flagged)[:points]

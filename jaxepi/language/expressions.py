@@ -32,15 +32,9 @@ def quoting(key: str, text: Any) -> Iterator[None]:
     except (ExpressionError, UnknownName):
         raise
     except (JaxepiError, TypeError, ValueError, IndexError) as error:
-        cause = (
-            str(error)
-            if isinstance(error, JaxepiError)
-            else f"Its shapes do not fit: {str(error).splitlines()[0]}"
-        )
+        cause = str(error) if isinstance(error, JaxepiError) else f"Its shapes do not fit: {str(error).splitlines()[0]}"
         shown = f'"{text:.200}"' if isinstance(text, str) else "..."
-        raise ExpressionError(
-            f'In "{key}" = {shown}: {cause}', key, text if isinstance(text, str) else ""
-        ) from None
+        raise ExpressionError(f'In "{key}" = {shown}: {cause}', key, text if isinstance(text, str) else "") from None
 
 
 def _checked(node: Node, known: Collection[str], states: Collection[str]) -> Node:
@@ -60,17 +54,13 @@ def _checked(node: Node, known: Collection[str], states: Collection[str]) -> Nod
     if node.kind == "call":
         if node.value not in FUNCTIONS:
             advice = (
-                f"For a product, write {node.value} * (...)."
-                if node.value in known
-                else hint(node.value, FUNCTIONS)
+                f"For a product, write {node.value} * (...)." if node.value in known else hint(node.value, FUNCTIONS)
             )
             raise JaxepiError(f"Unknown function {node.value!r}. {advice}")
         _, least, most = FUNCTIONS[node.value]
         if not least <= len(node.parts) <= most:
             wanted = least if least == most else f"{least} to {most}"
-            raise JaxepiError(
-                f"{node.value} takes {wanted} argument{'s' * (most > 1)}, not {len(node.parts)}."
-            )
+            raise JaxepiError(f"{node.value} takes {wanted} argument{'s' * (most > 1)}, not {len(node.parts)}.")
     return node._replace(parts=tuple(_checked(part, known, states) for part in node.parts))
 
 
@@ -90,9 +80,7 @@ def _value(node: Node, names: Mapping[str, Any]) -> Any:
         case "index":
             index = tuple(map(int, parts[1:]))
             if len(index) > np.ndim(parts[0]) or any(i >= n for i, n in zip(index, np.shape(parts[0]))):
-                raise JaxepiError(
-                    f"The index {list(index)} is outside the shape {np.shape(parts[0])}; count from 0."
-                )
+                raise JaxepiError(f"The index {list(index)} is outside the shape {np.shape(parts[0])}; count from 0.")
             return parts[0][index]
         case "power":
             whole = type(parts[1]) is float and parts[1].is_integer() and abs(parts[1]) <= 64
@@ -112,16 +100,12 @@ class Expression:
     tree: Node | None
 
     @classmethod
-    def make(
-        cls, key: str, source: Any, known: Collection[str], states: Collection[str] = ()
-    ) -> "Expression":
+    def make(cls, key: str, source: Any, known: Collection[str], states: Collection[str] = ()) -> "Expression":
         """`states` are those whose `equilibrium` it may use."""
         if callable(source):
             return cls(key, source, None)
         with quoting(key, source):
-            text = (
-                source if isinstance(source, str) else repr(checks.number(source, "The value", signed=True))
-            )
+            text = source if isinstance(source, str) else repr(checks.number(source, "The value", signed=True))
             return cls(key, text, _checked(parse(text), known, states))
 
     @property

@@ -24,10 +24,8 @@ _FLOW = re.compile(rf"\s*({NAME})?\s*(?:->|→)\s*({NAME})?\s*(?::\s*(.*?)\s*)?"
 def _table(value: Any, name: str) -> dict[str, Any]:
     if value is not None and not (isinstance(value, Mapping) and all(isinstance(key, str) for key in value)):
         raise JaxepiError(f"{name} must be a table (a dict) from names to values, not {value!r:.60}.")
-    if len(value or {}) > MOST_ENTRIES:
-        raise JaxepiError(
-            f"{name} has {len(value)} entries, and the limit is {MOST_ENTRIES}. Use array states."
-        )
+    if value is not None and len(value) > MOST_ENTRIES:
+        raise JaxepiError(f"{name} has {len(value)} entries, and the limit is {MOST_ENTRIES}. Use array states.")
     return dict(value or {})
 
 
@@ -36,9 +34,7 @@ def _require_distinct(**tables: Collection[str]) -> None:
     for table, names in tables.items():
         for name in names:
             if not re.fullmatch(NAME, name):
-                raise JaxepiError(
-                    f"{name!r} in {table} is not a name. Use letters, digits and _, from a letter on."
-                )
+                raise JaxepiError(f"{name!r} in {table} is not a name. Use letters, digits and _, from a letter on.")
             if name in seen:
                 raise JaxepiError(f"{name!r} in {table} is already {seen[name]}. Rename one of them.")
             seen[name] = f"in {table}"
@@ -55,9 +51,7 @@ def _in_order(expressions: Mapping[str, Expression]) -> list[Expression]:
         return [expressions[name] for name in graphlib.TopologicalSorter(needs).static_order()]
     except graphlib.CycleError as error:
         with quoting(error.args[1][0], expressions[error.args[1][0]].source):
-            raise JaxepiError(
-                f"It depends on itself: {' -> '.join(error.args[1])}. Break the circle."
-            ) from None
+            raise JaxepiError(f"It depends on itself: {' -> '.join(error.args[1])}. Break the circle.") from None
 
 
 def _ends(key: str, states: Collection[str]) -> tuple[str | None, str | None, str | None]:
@@ -69,9 +63,7 @@ def _ends(key: str, states: Collection[str]) -> tuple[str | None, str | None, st
     return found[1], found[2], found[3]
 
 
-def _flow_terms(
-    flows: dict[str, Any], counts: dict[str, Any], states: Collection[str], known: list[str]
-) -> list[Term]:
+def _flow_terms(flows: dict[str, Any], counts: dict[str, Any], states: Collection[str], known: list[str]) -> list[Term]:
     ends = {}
     for key, rate in flows.items():
         with quoting(key, rate):
@@ -88,9 +80,7 @@ def _flow_terms(
     return [
         Term(
             Expression.make(key, flows[key], known),
-            tuple(
-                (k, sign) for k, sign in [(source, -1), (target, 1), *((c, 1) for c in counters[key])] if k
-            ),
+            tuple((k, sign) for k, sign in [(source, -1), (target, 1), *((c, 1) for c in counters[key])] if k),
             is_flow=True,
         )
         for key, (source, target, _) in ends.items()
@@ -129,19 +119,13 @@ def _readers(drift: Drift, noisy: Expression) -> list[int]:
         if not any(found):
             raise JaxepiError(f"No flow or equation uses {noisy.key!r}, so noise on it does nothing.")
     if max(found) > 1:
-        warn(
-            f"The equations are not linear in {noisy.key!r}, so white noise on it is taken to first order only."
-        )
+        warn(f"The equations are not linear in {noisy.key!r}, so white noise on it is taken to first order only.")
     return [i for i, degree in enumerate(found) if degree]
 
 
-def _source(
-    name: str, table: dict[str, Any], drift: Drift, states: Sequence[str], known: list[str]
-) -> Source:
+def _source(name: str, table: dict[str, Any], drift: Drift, states: Sequence[str], known: list[str]) -> Source:
     if not table:
-        raise JaxepiError(
-            f"The noise {name!r} drives nothing. Give it a parameter or a state, such as beta = 'sigma'."
-        )
+        raise JaxepiError(f"The noise {name!r} drives nothing. Give it a parameter or a state, such as beta = 'sigma'.")
     require_known(table, [k for k in known if k != "t"], "parameter or state", f"the noise {name!r}")
     entries = [Expression.make(key, value, known, states) for key, value in table.items()]
     through = tuple(e for e in entries if e.key not in states)
@@ -152,13 +136,9 @@ def _source(
 def _initial(initial: dict[str, Any], params: dict[str, Any], joined: list[list[str]]) -> tuple[Any, Any]:
     """The initial values for `Model`, and what they come to. One number fills an array state."""
     follows = {
-        k: Expression.make(k, v, [*params, *initial])
-        for k, v in initial.items()
-        if isinstance(v, str) or callable(v)
+        k: Expression.make(k, v, [*params, *initial]) for k, v in initial.items() if isinstance(v, str) or callable(v)
     }
-    values = {
-        k: checks.numbers(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in follows
-    }
+    values = {k: checks.numbers(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in follows}
     with checks.on_host():
         for e in _in_order(follows):
             values[e.key] = np.asarray(Start(e)(Named(params | values)))
@@ -167,10 +147,7 @@ def _initial(initial: dict[str, Any], params: dict[str, Any], joined: list[list[
         if len(shapes) > 1:
             raise JaxepiError(f"Flows join {', '.join(group)}, so they need one shape, not {sorted(shapes)}.")
         values |= {name: np.broadcast_to(values[name], shape) for name in group for shape in shapes}
-    given = {
-        name: Start(follows[name], values[name].shape) if name in follows else values[name]
-        for name in initial
-    }
+    given = {name: Start(follows[name], values[name].shape) if name in follows else values[name] for name in initial}
     return given, values
 
 
@@ -238,21 +215,15 @@ def from_flows(
     source = json.dumps(
         text, default=lambda value: getattr(value, "__qualname__", None) or str(value), ensure_ascii=False
     )
-    drift = Drift(
-        tuple(_in_order({k: Expression.make(k, v, known) for k, v in let.items()})), tuple(terms), source
-    )
+    drift = Drift(tuple(_in_order({k: Expression.make(k, v, known) for k, v in let.items()})), tuple(terms), source)
     sources = tuple(_source(k, _table(v, f"The noise {k!r}"), drift, states, known) for k, v in noise.items())
     given, values = _initial(initial, params, _joined(terms, states))
     jax.eval_shape(lambda t, x: drift(t, x, params), 0.0, values)  # plain parameters let schedules be checked
 
     signed, anchor = (*checks.names(signed, "signed"), *counts), None
     if any(k.startswith(EQUILIBRIUM) for s in sources for e in s.direct + s.through for k in e.names or ()):
-        floor = 1e-3 * max(
-            np.abs(value).max() for value in values.values()
-        )  # so that an infection can invade
-        start = tuple(
-            (k, v.shape, tuple(np.where(v == 0, floor, v).ravel().tolist())) for k, v in values.items()
-        )
+        floor = 1e-3 * max(np.abs(value).max() for value in values.values())  # so that an infection can invade
+        start = tuple((k, v.shape, tuple(np.where(v == 0, floor, v).ravel().tolist())) for k, v in values.items())
         anchor = Anchor(start, tuple(compartments), signed)
     rates = {k for term in terms if term.is_flow for k in term.rate.factors}
     demographic = [demographic_name(term) for term in terms if term.is_flow and demographic_noise]
@@ -269,9 +240,7 @@ def from_flows(
         signed=signed,
         nonnegative=[k for k in params if k in rates],
         independent=(*checks.names(independent, "independent"), *demographic),
-        pools=[g for g in _joined(terms, [k for k in states if k not in signed]) if len(g) > 1]
-        if flows
-        else None,
+        pools=[g for g in _joined(terms, [k for k in states if k not in signed]) if len(g) > 1] if flows else None,
         groups=groups,
         name=name,
     )

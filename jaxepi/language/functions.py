@@ -33,9 +33,7 @@ def interp(t: Any, times: Any, values: Any) -> Any:
     _knots(times, values, (0,))
     found = values[0]
     for i in range(1, len(times)):
-        found = found + (values[i] - values[i - 1]) * jnp.clip(
-            (t - times[i - 1]) / (times[i] - times[i - 1]), 0, 1
-        )
+        found = found + (values[i] - values[i - 1]) * jnp.clip((t - times[i - 1]) / (times[i] - times[i - 1]), 0, 1)
     return found
 
 
@@ -46,8 +44,7 @@ def _compare(test: Callable[..., Any]) -> Callable[..., Any]:
 # Each function with its least and its greatest number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **{
-        name: (getattr(jnp, name), 1, 1)
-        for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "sum")
+        name: (getattr(jnp, name), 1, 1) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "sum")
     },
     "mod": (jnp.mod, 2, 2),
     "min": (lambda *values: functools.reduce(jnp.minimum, values), 2, 32),

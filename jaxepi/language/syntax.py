@@ -34,11 +34,7 @@ class Node(NamedTuple):
 class _Parser:
     def __init__(self, text: str) -> None:
         self.tokens = [
-            Node("number", float(number))
-            if number
-            else Node("name", name)
-            if name
-            else _SPELLINGS.get(sign, sign)
+            Node("number", float(number)) if number else Node("name", name) if name else _SPELLINGS.get(sign, sign)
             for number, name, sign in _TOKEN.findall(text)
         ]
         self.at = self.depth = 0
@@ -58,9 +54,7 @@ class _Parser:
             return JaxepiError(f"The expression ends where {wanted} should follow.")
         if isinstance(token, Node) or token == "(":
             shown = token if token == "(" else f"{token.value:g}" if token.kind == "number" else token.value
-            return JaxepiError(
-                f"An operator is missing before {shown!r}. Write a product with *, as in beta * S."
-            )
+            return JaxepiError(f"An operator is missing before {shown!r}. Write a product with *, as in beta * S.")
         if token == ",":
             return JaxepiError("A comma is out of place. Write decimals with a point, as in 0.5.")
         return JaxepiError(f"Expected {wanted}, not {token!r}. The operators are + - * / ^ @ < <= > >=.")
@@ -104,11 +98,7 @@ class _Parser:
     def atom(self) -> Node:
         if isinstance(token := self.peek(), Node):
             self.at += 1
-            return (
-                Node("call", token.value, self.items(")"))
-                if token.kind == "name" and self.take("(")
-                else token
-            )
+            return Node("call", token.value, self.items(")")) if token.kind == "name" and self.take("(") else token
         if self.take("["):
             return Node("list", None, self.items("]"))
         if not self.take("("):

@@ -55,10 +55,7 @@ class Drift:
 
     def rates(self, t: Any, x: Any, p: Any, nudges: Mapping[str, Any]) -> list[Array]:
         scope = self.scope(t, x, p, nudges)
-        return [
-            _fitted(term.rate(*scope), x[term.changes[0][0]], term.rate, term.changes[0][0])
-            for term in self.terms
-        ]
+        return [_fitted(term.rate(*scope), x[term.changes[0][0]], term.rate, term.changes[0][0]) for term in self.terms]
 
     def summed(self, rates: list[Array], terms: Collection[int]) -> State:
         total: State = {}
@@ -111,10 +108,7 @@ class Diffusion:
         )
         unsigned = ~packing.mask(self.anchor.signed)
         found, settled = relax(lambda v: packing.pack(drift(packing.unpack(v))), packing.pack(x), unsigned)
-        return {
-            EQUILIBRIUM + name: value
-            for name, value in packing.unpack(jnp.where(settled, found, jnp.nan)).items()
-        }
+        return {EQUILIBRIUM + name: value for name, value in packing.unpack(jnp.where(settled, found, jnp.nan)).items()}
 
     def __call__(self, t: Any, x: Any, p: Any) -> Noise:
         if not any(name.startswith(EQUILIBRIUM) for name in p):
@@ -125,17 +119,13 @@ class Diffusion:
             for term, rate in zip(self.drift.terms, self.drift.rates(t, x, p, {})):
                 if term.is_flow:
                     size = jnp.sqrt(jnp.abs(rate))
-                    found[demographic_name(term)] = {
-                        name: size if sign > 0 else -size for name, sign in term.changes
-                    }
+                    found[demographic_name(term)] = {name: size if sign > 0 else -size for name, sign in term.changes}
         return found
 
     def _terms(self, source: Source, scope: tuple[Any, ...], t: Any, x: Any, p: Any) -> State:
         terms: State = {}
         if source.through:  # β dt becomes β dt + σ dB, so the noise is σ times the drift's slope in β
-            sizes = {
-                e.key: _fitted(e(*scope), scope[0][e.key], e, e.key).astype(float) for e in source.through
-            }
+            sizes = {e.key: _fitted(e(*scope), scope[0][e.key], e, e.key).astype(float) for e in source.through}
             zeros = {name: jnp.zeros_like(size) for name, size in sizes.items()}
             slopes = jax.jvp(lambda nudges: self.drift.rates(t, x, p, nudges), (zeros,), (sizes,))[1]
             terms = self.drift.summed(slopes, source.readers)

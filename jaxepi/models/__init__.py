@@ -18,6 +18,4 @@ __all__ = [
     "sis",
 ]
 
-_BUILT_INS = {
-    f.__name__: f for f in (sirs_logistic, sir_logistic, sirs_saturated, sir_treatment, sis, sir, seir)
-}
+_BUILT_INS = {f.__name__: f for f in (sirs_logistic, sir_logistic, sirs_saturated, sir_treatment, sis, sir, seir)}

@@ -36,9 +36,7 @@ def theory(model: Model) -> Theory:
     r, K, beta, mu, gamma, alpha, sigma1, sigma2 = model.params.values()
     m = mu + gamma + alpha
     if r <= sigma1**2 / 2:
-        return Theory(
-            {"R0": beta * K / m}, ["r ≤ σ1²/2: the hosts die out (lemma 3.1), and R0^S does not apply."]
-        )
+        return Theory({"R0": beta * K / m}, ["r ≤ σ1²/2: the hosts die out (lemma 3.1), and R0^S does not apply."])
     stochastic = beta * K * (r - sigma1**2 / 2) / (r * (m + sigma2**2 / 2))
     if stochastic < 1:
         found = "Theorem 3.1 proves extinction: R0^S < 1."

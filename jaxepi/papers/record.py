@@ -75,9 +75,7 @@ class Record:
                 title = ax.get_title()
                 ax.set_title("")
                 ax.set_title(f"({letter}) {title}", loc="left")
-            entries = {
-                label: line for ax in axes.flat for line, label in zip(*ax.get_legend_handles_labels())
-            }
+            entries = {label: line for ax in axes.flat for line, label in zip(*ax.get_legend_handles_labels())}
             if entries:
                 figure.legend(
                     entries.values(),
@@ -129,14 +127,10 @@ def strong_orders(record: Record, model: Model, t_end: float, printed: Step) -> 
 
     def ours(steps: int) -> np.ndarray:
         def end(dw: Any) -> Any:
-            return integrate(
-                model, t_end=t_end, dt=t_end / steps, increments={"B": dw}, save_at=[t_end]
-            ).states
+            return integrate(model, t_end=t_end, dt=t_end / steps, increments={"B": dw}, save_at=[t_end]).states
 
         with checks.precision("float64"):
-            return np.array(
-                [np.asarray(values)[:, 0] for values in jax.vmap(end)(increments(steps)).values()]
-            )
+            return np.array([np.asarray(values)[:, 0] for values in jax.vmap(end)(increments(steps)).values()])
 
     def theirs(steps: int) -> np.ndarray:
         x = {name: np.full(len(fine), value) for name, value in model.initial.items()}

@@ -23,16 +23,12 @@ def _averaged(model: Model) -> Model:
     def drift(t: Any, x: Any, p: Any) -> dict[str, Any]:
         f, slopes = jax.value_and_grad(incidence.standard, (0, 1))(x["S"], x["I"], x["R"])
         terms = model.drift(t, x, p)
-        return terms | {
-            k: terms[k] - p["sigma"] ** 2 / 2 * f * (f / x[k] + slope) for k, slope in zip("SI", slopes)
-        }
+        return terms | {k: terms[k] - p["sigma"] ** 2 / 2 * f * (f / x[k] + slope) for k, slope in zip("SI", slopes)}
 
     return Model(drift, params=model.params, initial=model.initial)
 
 
-def _thresholds(
-    record: Record, label: str, model: Model, printed: dict[str, float], misprint: bool = False
-) -> None:
+def _thresholds(record: Record, label: str, model: Model, printed: dict[str, float], misprint: bool = False) -> None:
     """R0 and R0^m come from the generic code; only B is the paper's closed form."""
     report, p = threshold(model), model.params
     assert report.invasion_rate is not None
@@ -50,17 +46,11 @@ def _numbers(record: Record, model: Model) -> None:
     extinct = {"R0": 1.6087, "R0^m": 0.8417, "σ² − η/c": -0.0344}
     _thresholds(record, "Example 1, η = 0.74, σ = 0.84", model.replace(sigma=0.84), extinct)
     _thresholds(record, "Example 1, η = 0.74, σ = 0.35", model, {"R0^m": 1.4755})
-    _thresholds(
-        record, "Example 1, printed η = 0.86, σ = 0.84", model.replace(eta=0.86, sigma=0.84), extinct, True
-    )
-    _thresholds(
-        record, "Example 2", model.replace(**_EXAMPLE_2), {"R0": 1.5882, "R0^m": 1.5294, "K − B/μ": 0.0}
-    )
+    _thresholds(record, "Example 1, printed η = 0.86, σ = 0.84", model.replace(eta=0.86, sigma=0.84), extinct, True)
+    _thresholds(record, "Example 2", model.replace(**_EXAMPLE_2), {"R0": 1.5882, "R0^m": 1.5294, "K − B/μ": 0.0})
     _thresholds(record, "Example 3", model.replace(**_EXAMPLE_3), {"R0^m": 1.4375})
     report, critical = threshold(model), critical_value(model, "sigma", bracket=(0.1, 2))
-    record.compare(
-        "Example 1: critical σ, √(2m(R0 − 1))/c", report.closed_forms["sigma_S"], critical, "derived"
-    )
+    record.compare("Example 1: critical σ, √(2m(R0 − 1))/c", report.closed_forms["sigma_S"], critical, "derived")
     m, excess = sum(model.params[k] for k in ("mu", "phi", "kappa")), report.closed_forms["R0"] - 1
     record.compare(
         "Example 1: critical σ, corollary 1's σ_S", np.sqrt(2 * m * excess) / excess, critical, misprint=True
@@ -77,9 +67,7 @@ def _scheme(record: Record, model: Model) -> None:
 
     orders = strong_orders(record, model, 2.0, printed)
     record.compare("Strong order of Milstein's scheme", 1, orders["Milstein"], "theory", within=0.15)
-    record.compare(
-        "Strong order of the printed scheme", 1, orders["printed"], "theory", within=0.15, misprint=True
-    )
+    record.compare("Strong order of the printed scheme", 1, orders["printed"], "theory", within=0.15, misprint=True)
 
 
 def reproduce(record: Record) -> None:
@@ -95,9 +83,7 @@ def reproduce(record: Record) -> None:
                 ax.set_title(rf"$\sigma = {sigma}$")
     for number, name, values in ((2, "K", (0.9, 1.1)), (3, "b", (0.6, 0.2))):
         with record.figure(f"figure-{number}", 1, 3) as axes:
-            draw_paths(
-                axes, {f"${name} = {v}$": model.replace(**_EXAMPLE_2 | {name: v}) for v in values}, 100, "SIR"
-            )
+            draw_paths(axes, {f"${name} = {v}$": model.replace(**_EXAMPLE_2 | {name: v}) for v in values}, 100, "SIR")
     law = stationary(model.replace(**_EXAMPLE_3), progress=False)
     with record.figure("figure-4", 1, 3) as axes:
         for ax, state in zip(axes, "SIR"):

@@ -54,14 +54,10 @@ def _scheme(record: Record, model: Model, star: dict[str, float]) -> None:
         return found
 
     # The printed scheme lets states go negative, so ours must too.
-    signed = Model(
-        model.drift, model.diffusion, params=model.params, initial=model.initial, signed=model.states
-    )
+    signed = Model(model.drift, model.diffusion, params=model.params, initial=model.initial, signed=model.states)
     orders = strong_orders(record, signed, 2.0, printed)
     record.compare("Strong order of Milstein's scheme", 1, orders["Milstein"], "theory", within=0.15)
-    record.compare(
-        "Strong order of the printed scheme, with Δt put back", 1, orders["printed"], "theory", 0.15, True
-    )
+    record.compare("Strong order of the printed scheme, with Δt put back", 1, orders["printed"], "theory", 0.15, True)
     calm, x = _with_noise(model, (0, 0, 0)), dict(model.initial)
     for _ in range(100):
         x = printed(x, np.zeros(()), 0.01, calm, dropped=True)
@@ -87,9 +83,7 @@ def reproduce(record: Record) -> None:
         with record.figure(f"figure-{number}", 2, 3) as axes, expected_warnings():
             for letter, row, sigmas in zip("ab", axes, panels):
                 noisy, label = _with_noise(model, sigmas), f"Figure {number}({letter})"
-                draw_paths(
-                    row, {"stochastic": noisy, "deterministic": _with_noise(model, (0, 0, 0))}, 50, "SIR"
-                )
+                draw_paths(row, {"stochastic": noisy, "deterministic": _with_noise(model, (0, 0, 0))}, 50, "SIR")
                 for ax in row:
                     ax.set_title(rf"$\sigma = {sigmas}$")
                 forms = threshold(noisy).closed_forms
@@ -100,10 +94,8 @@ def reproduce(record: Record) -> None:
                     invasion_rate(_with_noise(deviations, sigmas)),
                 )
     with expected_warnings():
-        run = simulate(
-            _with_noise(model, (1.7, 0, 0)), t_end=10, dt=0.001, paths=50_000, quantiles=(), progress=False
-        )
+        run = simulate(_with_noise(model, (1.7, 0, 0)), t_end=10, dt=0.001, paths=50_000, quantiles=(), progress=False)
     share = float(run.clipped) / run.paths
     negative = Estimate(share, np.sqrt(share * (1 - share) / run.paths))
     record.compare("Theorem 4, σ1 = 1.7: share of paths negative by t = 10", 0, negative, misprint=True)
-    _scheme(record, _with_noise(model, (0.3, 0.3, 0.3)), star)
+    _scheme(record, _with_noise(model, _FIGURES[1][1]), star)

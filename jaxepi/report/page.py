@@ -27,12 +27,12 @@ footer { color: #66707d; font-size: .85rem; margin-top: 2rem }
 """
 
 
-def png(draw: Callable[[Any], Any]) -> bytes:
-    """The figure that `draw(ax)` makes, without pyplot and its windows."""
+def png(draw: Callable[..., Any], *args: Any) -> bytes:
+    """The figure that `draw(*args, ax=ax)` makes, without pyplot and its windows."""
     from matplotlib.figure import Figure
 
     figure, file = Figure(figsize=(6.4, 4.2), layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
+    draw(*args, ax=figure.subplots())
     figure.savefig(file, format="png", dpi=150, pil_kwargs={"compress_level": 3})
     return file.getvalue()
 
@@ -40,9 +40,7 @@ def png(draw: Callable[[Any], Any]) -> bytes:
 def _cell(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return escape(
-            np.array2string(value, precision=5, threshold=40, separator=", ")
-            if value.ndim
-            else f"{value:.6g}"
+            np.array2string(value, precision=5, threshold=40, separator=", ") if value.ndim else f"{value:.6g}"
         )
     return escape(f"{value:.6g}" if isinstance(value, float) else str(value))
 
@@ -60,11 +58,7 @@ def table(content: Any) -> str:
 
 
 def bullets(items: Sequence[Any], kind: str = "") -> str:
-    return (
-        f'<ul class="{kind}">' + "".join(f"<li>{_cell(item)}</li>" for item in items) + "</ul>"
-        if items
-        else ""
-    )
+    return f'<ul class="{kind}">' + "".join(f"<li>{_cell(item)}</li>" for item in items) + "</ul>" if items else ""
 
 
 def _equations(model: Model) -> str:
@@ -72,18 +66,14 @@ def _equations(model: Model) -> str:
         lines = []
         for title, entries in json.loads(model.drift.source).items():
             lines.append(f"{title}:" if isinstance(entries, dict) else f"{title}: {entries}")
-            lines += (
-                [f"  {key} = {value}" for key, value in entries.items()] if isinstance(entries, dict) else []
-            )
+            lines += [f"  {key} = {value}" for key, value in entries.items()] if isinstance(entries, dict) else []
         return "\n".join(lines)
     if model.name in models._BUILT_INS and model.drift.__module__.startswith("jaxepi."):
         incidence = getattr(model.drift, "incidence", None)
         used = f"\n\nHere f is {getattr(incidence, '__name__', incidence)}." if incidence else ""
         return f"{inspect.getdoc(models._BUILT_INS[model.name])}{used}"
     try:
-        return "\n".join(
-            dict.fromkeys(inspect.getsource(f) for f in (model.drift, model.diffusion) if f is not None)
-        )
+        return "\n".join(dict.fromkeys(inspect.getsource(f) for f in (model.drift, model.diffusion) if f is not None))
     except (OSError, TypeError):
         return "The equations are Python functions whose source is not at hand."
 

@@ -85,9 +85,7 @@ def extinction_curves(result: "xr.Dataset", *, ax: Any = None) -> Any:
         ax.fill_between(one.time, one.extinct_low, one.extinct_high, color=colour, alpha=0.25, lw=0)
         ax.plot(one.time, one.extinct, color=colour, label=literal(point_label(one.extinct)))
     ax.set(xlabel="time", ylabel="probability of extinction", ylim=(0, min(ax.get_ylim()[1], 1.02)))
-    ax.set_title(
-        f"Infected at or below {result.attrs['extinct_below']:g}" if "extinct_below" in result.attrs else ""
-    )
+    ax.set_title(f"Infected at or below {result.attrs['extinct_below']:g}" if "extinct_below" in result.attrs else "")
     ax.margins(x=0)
     if points > 1:
         _legend_beside(ax)
@@ -123,9 +121,7 @@ def phase_diagram(rates: "xr.Dataset", *, ax: Any = None) -> Any:
 
     rate = rates.invasion_rate.squeeze()
     if rate.ndim not in (1, 2):
-        raise JaxepiError(
-            f"A phase diagram needs a grid of one or two, not {rate.ndim}. Choose with rates.sel(...)."
-        )
+        raise JaxepiError(f"A phase diagram needs a grid of one or two, not {rate.ndim}. Choose with rates.sel(...).")
     ax = _axes(ax)
     if rate.ndim == 2:
         rate = _mesh(ax, rate, "invasion rate", cmap="RdBu_r", norm=CenteredNorm())

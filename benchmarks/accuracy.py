@@ -1,0 +1,215 @@
+"""The time to a trustworthy probability or fit, and whether the stated errors are true.
+
+    python benchmarks/accuracy.py [tolerance] [honesty] [gradient] [fit] [coverage] [demographic]
+
+The truth comes from exact laws, the Kolmogorov equation and exact jump simulations.
+"""
+
+import functools
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import peers
+from common import announce, race, timed
+from helpers import gbm
+from references import gbm_passage, sir_jumps, sis_passage
+from scipy import optimize, stats
+
+import jaxepi
+
+SIS, LEVEL, TIMES = jaxepi.models.sis(sigma=0.8), 1e-3, np.linspace(2, 20, 10)
+
+
+@functools.cache
+def milstein_bias():
+    """Of P(20), for each unit of dt, with crossings between steps allowed for."""
+    run = jaxepi.simulate(
+        SIS, t_end=20, dt=0.04, paths=2e5, extinct_below=LEVEL, check_step=True, quantiles=(), save_at=[20]
+    )
+    return -run.extinct_step_error.item() / 0.04
+
+
+def diffrax_bias(dt):
+    """Looking only at the steps acts like a level lower by 0.5826 σ √dt in ln I (Siegmund's correction)."""
+    return sis_passage(20) - sis_passage(20, level=LEVEL * np.exp(-0.5826 * 0.8 * np.sqrt(dt))) + milstein_bias() * dt
+
+
+def diffrax_chances(steps):
+    """A function from σ and a number of paths to the share that was seen at the level by each of `TIMES`."""
+    one_path, chunk = peers.diffrax_path(SIS, 20, steps, None, observe=lambda x: x["I"] <= LEVEL), 2048
+
+    @jax.jit
+    def shares(sigma, index):
+        below = jax.vmap(lambda key: one_path(key, sigma=sigma))(jax.random.split(jax.random.key(index), chunk))
+        return (below.reshape(chunk, len(TIMES), -1).any(2).cumsum(1) > 0).mean(0)
+
+    def chances(sigma, paths):
+        with ThreadPoolExecutor(peers.CORES) as pool:
+            return np.mean(list(pool.map(lambda i: np.asarray(shares(float(sigma), i)), range(-(-paths // chunk)))), 0)
+
+    chances(0.8, 1)
+    return chances
+
+
+def tolerance():
+    truth, wanted = sis_passage(20), 1e-3
+    ours = race({"": lambda: jaxepi.estimate_extinction(SIS, t_end=20, extinct_below=LEVEL, tolerance=wanted)})
+    first, later, found = ours[""]
+    print(
+        f"\nP = {truth:.5f} to a total error of {wanted}\n"
+        f"  jaxepi: {found} in {later:.2f} s ({first:.1f} s with compiling)"
+    )
+    plans = {
+        n: truth * (1 - truth) / (wanted**2 - b**2)
+        for n in range(10_000, 40_001, 2500)
+        if (b := diffrax_bias(20 / n)) < wanted
+    }
+    steps = min(plans, key=lambda n: n * plans[n])
+    chances = diffrax_chances(steps)
+    seconds, value = timed(lambda: chances(0.8, int(plans[steps]))[-1])
+    print(f"  Diffrax: {value:.5f} in {seconds:.0f} s, with {steps} steps and {plans[steps]:.0f} paths")
+    print(f"  {seconds / later:.0f} times faster; {seconds / first:.0f} times if only jaxepi's compiling is counted")
+    # Extrapolation alone: every path at both of two steps, which is what check_step does.
+    settings = dict(
+        t_end=20,
+        dt=0.125,
+        extinct_below=LEVEL,
+        scheme="log-milstein",
+        quantiles=(),
+        save_at=[20],
+        keep_paths=0,
+    )
+    paths = int(truth * (1 - truth) / wanted**2)
+    seconds = race({"": lambda: jaxepi.simulate(SIS, paths=paths, check_step=True, **settings).paths})[""][1]
+    print(f"  Extrapolating all of {paths} paths from dt = 0.125, with no estimate of the bias left: {seconds:.2f} s")
+
+
+def honesty():
+    cases = {
+        "sis, σ = 0.8": (SIS, LEVEL, sis_passage(20), {"tolerance": 1e-3}),
+        "geometric Brownian motion": (
+            gbm(0.3, 0.3),
+            0.1,
+            gbm_passage(0.3, 0.3, 0.1, 20),
+            {"relative_tolerance": 0.025},
+        ),
+        "sis, σ = 0.44": (
+            SIS.replace(sigma=0.44),
+            LEVEL,
+            sis_passage(20, sigma=0.44),
+            {"relative_tolerance": 0.025},
+        ),
+    }
+    print("\nOver 50 seeds")
+    for name, (model, level, truth, wanted) in cases.items():
+        run = functools.partial(jaxepi.estimate_extinction, model, t_end=20, extinct_below=level, **wanted)
+        seconds, found = zip(*(timed(functools.partial(run, seed=seed)) for seed in range(50)))
+        error, stated = np.array(found).T / truth - [[1], [0]]
+        print(
+            f"  {name}: P = {truth:.5g}; stated error {stated.mean():.2%}, real {np.sqrt((error**2).mean()):.2%}, "
+            f"mean {error.mean():+.2%}; "
+            f"{(abs(error) < 0.05).sum()} within 5%; {np.median(seconds):.2f} s ({seconds[0]:.1f} s at first)",
+            flush=True,
+        )
+
+
+def gradient():
+    def chance(sigma):
+        return jaxepi.extinction_probability(
+            SIS.replace(sigma=sigma), times=20, extinct_below=LEVEL, dt=0.01, paths=40_000
+        ).value
+
+    value, both = jax.jit(chance), jax.jit(jax.value_and_grad(chance))
+    times = race({"value": lambda: value(0.8), "both": lambda: both(0.8)})
+    print(
+        f"\nA value takes {times['value'][1]:.2f} s, "
+        f"and with its gradient {times['both'][1] / times['value'][1]:.1f} times that"
+    )
+
+
+def synthetic(seed, chances):
+    totals = 200 + np.arange(len(TIMES))
+    return {"time": TIMES, "extinct": np.random.default_rng(seed).binomial(totals, chances), "total": totals}
+
+
+def fit():
+    data, guess = synthetic(0, sis_passage(TIMES)), SIS.replace(sigma=0.16)
+    seconds, plain = timed(lambda: jaxepi.calibrate(guess, data, extinct_below=LEVEL, dt=0.01).params["sigma"])
+    print(
+        f"\nTen rows from σ = 0.16, with the defaults at dt = 0.01: {plain:.4f} in {seconds:.1f} s, compiling included"
+    )
+
+    def loss(chances):
+        return -stats.binom.logpmf(data["extinct"], data["total"], np.clip(chances, 1e-5, 1 - 1e-5)).sum()
+
+    def search(chances):
+        return optimize.minimize_scalar(lambda s: loss(chances(s)), bounds=(0.16, 2.4), options={"xatol": 2e-3})
+
+    jax.clear_caches()
+    settings = dict(extinct_below=LEVEL, dt=0.05, scheme="log-milstein")
+    first, later, ours = race(
+        {"": lambda: jaxepi.calibrate(guess, data, paths=8192, **settings).params["sigma"]}, rounds=2
+    )[""]
+    bias = jaxepi.simulate(
+        SIS, t_end=20, paths=5e5, check_step=True, quantiles=(), save_at=[20], **settings
+    ).extinct_step_error.item()
+    steps = next(n for n in range(2500, 100_000, 2500) if diffrax_bias(20 / n) <= 1e-3)
+    chances = diffrax_chances(steps)
+    seconds, theirs = timed(lambda: [search(lambda sigma: chances(sigma, 8192))])
+    print(
+        f"With 8192 paths and a bias in P(20) of at most 0.001; "
+        f"the exact likelihood gives {search(lambda s: sis_passage(TIMES, sigma=s)).x:.4f}"
+    )
+    print(
+        f"  jaxepi: {ours:.4f} with its interval and checks, in {later:.2f} s "
+        f"({first:.1f} s with compiling); bias {bias:.4f}"
+    )
+    print(
+        f"  Brent's search over Diffrax: {theirs[0].x:.4f} in {seconds:.0f} s, "
+        f"by {theirs[0].nfev} ensembles of {steps} steps"
+    )
+    print(f"  {seconds / later:.0f} times faster; {seconds / first:.1f} times if only jaxepi's compiling is counted")
+
+
+def coverage(sets=200):
+    chances, settings = (
+        sis_passage(TIMES),
+        dict(extinct_below=LEVEL, dt=0.05, scheme="log-milstein", paths=4096),
+    )
+    fits = [jaxepi.calibrate(SIS.replace(sigma=0.5), synthetic(s, chances), seed=s, **settings) for s in range(sets)]
+    covered = sum(fit.intervals["sigma"][0] <= 0.8 <= fit.intervals["sigma"][1] for fit in fits)
+    print(
+        f"\nThe 95% intervals cover σ = 0.8 in {covered} of {sets} data sets; "
+        f"{sum(not f.converged for f in fits)} did not converge"
+    )
+
+
+def demographic(runs=40_000):
+    flows, people = {"S -> I": "beta * S * I / 2000", "I -> R": "I"}, 2000
+    model = jaxepi.from_flows(
+        flows,
+        demographic_noise=True,
+        params={"beta": 1},
+        initial={"S": "2000 - I", "I": 1, "R": 0},
+        infected=["I"],
+    )
+    print(f"\nSIR among {people} people with γ = 1, at t = 3: exact jumps, then demographic noise at dt = 0.002")
+    print("  R0  cases   extinct          mean I")
+    for R0, cases in [(1.2, 1), (1.2, 5), (1.2, 50), (3, 1), (3, 3), (3, 50), (0.5, 3)]:
+        I = sir_jumps(R0, 1, people, cases, 3, runs)[1]
+        settings = dict(t_end=3, dt=0.002, paths=runs, extinct_below=0, quantiles=(), save_at=[3], scheme="euler")
+        run = jaxepi.simulate(model.replace(beta=R0, I=cases), **settings)
+        print(
+            f"  {R0:3} {cases:4}   {(I == 0).mean():.3f} {run.extinct.item():.3f}   "
+            f"{I.mean():7.2f} {run.I_mean.item():7.2f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    announce()
+    parts = {f.__name__: f for f in (fit, tolerance, honesty, gradient, coverage, demographic)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
