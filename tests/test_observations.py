@@ -79,6 +79,8 @@ def test_a_workbook_with_a_title_and_a_sheet_of_notes(tmp_path):
         ("time,extinct,total\n-1,2,3\n", "line 2: time is negative"),
         ("time,extinct,total\n1,2,1,200\n", "line 2 has more cells"),
         ("time;extinct;total\n1.250;2;3\n", "line 2: time is '1.250', which is ambiguous"),
+        ("time,extinct,total\n1,2,10²\n", "line 2: total is '10²'"),
+        ("cohort,time,extinct,total\na,1,2,9\nb,2,3,9\nTotal,3,5,18\n", "line 4 starts with 'Total'"),
         ("time,probability\n1,35\n", "line 2: probability must be from 0 to 1"),
         ("time,Time,probability\n1,2,0.5\n", "could be 'time'"),
         (b"PK\x03\x04 broken", "not a readable xlsx"),
@@ -88,6 +90,11 @@ def test_a_workbook_with_a_title_and_a_sheet_of_notes(tmp_path):
 def test_impossible_or_ambiguous_files_are_refused_with_their_line(tmp_path, content, message):
     with pytest.raises(JaxepiError, match=message):
         read(tmp_path, content)
+
+
+def test_another_code_page_keeps_the_numbers_and_says_so(tmp_path):
+    with pytest.warns(JaxepiWarning, match="Windows 1252"):
+        assert read(tmp_path, CLEAN.replace("Zürich", "Тула").encode("cp1251")).extinct.tolist() == [30, 1100]
 
 
 def test_an_exact_name_comes_first():

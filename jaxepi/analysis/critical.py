@@ -101,5 +101,5 @@ def sensitivity(model: Model, *, paths: int = 512, seed: int = 0, dtype: Any = N
                 for i in range(1 if exact else _RUNS)
             ]
         )
-    errors = np.zeros(runs.shape[1]) if exact else runs.std(0, ddof=1) / np.sqrt(_RUNS)
+    errors = np.zeros(runs.shape[1]) if exact else np.maximum(runs.std(0, ddof=1) / np.sqrt(_RUNS), 1e-9)
     return {name: Estimate(float(v), float(e)) for name, v, e in zip(model.params, runs.mean(0), errors)}

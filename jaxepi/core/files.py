@@ -3,10 +3,11 @@
 import codecs
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .errors import JaxepiError
+from .errors import JaxepiError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,10 +45,12 @@ def read_bytes(path: Path, most: int) -> bytes:
 def decode(data: bytes, path: Path) -> str:
     """Text from UTF-8, UTF-16 or UTF-32, or else the Windows code page 1252, with plain newlines."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data:  # UTF-16 without a mark
+    if not encodings and data.count(0) > len(data) / 8:  # UTF-16 without a mark
         encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         with contextlib.suppress(UnicodeDecodeError):
             if "\0" not in (text := data.decode(encoding)):
+                if encoding == "cp1252" and re.search(rb"[\x80-\xff]{2}", data):  # rare in Western words
+                    warn(f"{path} is not UTF-8 and was read as Windows 1252, which may garble text. Save it as UTF-8.")
                 return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    raise JaxepiError(f"{path} is not text in an encoding that can be told. Save it as UTF-8.")
+    raise JaxepiError(f"{path} is not text: it holds NUL bytes or an unknown encoding. Save it as UTF-8.")

@@ -18,6 +18,8 @@ from .numerals import Cell, parse_column
 
 MOST_BYTES = 64 * 2**20
 _HEADER_SEARCH = 50  # rows with text that may stand above the header
+_NARROW = {0xFF01 + i: 0x21 + i for i in range(94)}  # full-width letters, digits and signs
+_TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt|average|mean", re.IGNORECASE)
 Row = tuple[int, list[Any]]  # a line number, and its cells
 
 
@@ -34,8 +36,8 @@ def clean(cell: Any) -> Any:
     """Text without the marks and odd spaces that editors add; None for an empty cell."""
     if not isinstance(cell, str):
         return cell
-    text = re.sub("[\ufeff\u200b-\u200f\u2060\x1a]", "", cell)
-    return " ".join(unicodedata.normalize("NFKC", text).split()) or None
+    text = re.sub("[\ufeff\u200b\u200e\u200f\u2060\x1a]", "", cell).translate(_NARROW)
+    return " ".join(unicodedata.normalize("NFC", text).split()) or None
 
 
 def _folded(name: str) -> str:
@@ -143,6 +145,11 @@ def read_table(path: str | os.PathLike[str], known: Collection[str]) -> Table:
             raise JaxepiError(
                 f"{path}, {word} {line} has more cells than the header. Quote a number that holds a comma."
             )
+    line, cells = rows[-1]
+    if len(rows) > 1 and _TOTALS.fullmatch(label := str(next(cell for cell in cells if cell is not None))):
+        raise JaxepiError(
+            f"{path}, {word} {line} starts with {label!r}, like a sum of the others. Remove or rename it."
+        )
     columns: dict[str, list[Cell]] = {}
     for i, name in enumerate(header):
         cells = [Cell(row[i] if i < len(row) else None, f"{path}, {word} {line}") for line, row in rows]

@@ -54,7 +54,8 @@ def _sums(where: Spread, vary: Any, model: Model, walker: Any, clock: Clock, dra
         def tile(i: Array) -> Array:
             offset = (i * devices + device[0]) * where.width
             index = offset + jnp.arange(where.width, dtype=jnp.int32)
-            lanes = Lanes(walker, model, vary(index) if vary else {}, where.width)
+            shifted = index.astype(jnp.uint32) + draw.key[1] * np.uint32(1_000_003)
+            lanes = Lanes(walker, model, vary(shifted) if vary else {}, where.width)
 
             def pause(walk: Any, t: Array) -> tuple[Any, Array]:
                 seen = lanes.observe(walk, t)
@@ -114,7 +115,7 @@ def averages(
 ) -> tuple[Array, Array]:
     """The mean and variance, as [time, channel], of the vector that `walker` observes.
 
-    `vary` gives each path values of its own from its index. `jax.jvp` works on the mean;
+    `vary` gives each path values of its own from its index, shifted by the seed. `jax.jvp` works on the mean;
     for `jax.grad`, wrap the calling function in `reversible`.
     """
     mean, square = _moments(where, vary, (model, walker), (clock, draw))

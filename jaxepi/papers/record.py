@@ -144,5 +144,6 @@ def strong_orders(record: Record, model: Model, t_end: float, printed: Step) -> 
             errors = [np.abs(end(steps) - truth).sum(0).mean() for steps in coarse]
             orders[name] = np.polyfit(np.log(dt), np.log(errors), 1)[0]
             ax.loglog(dt, errors, "o-", color=colour, ms=3, label=f"{name}: order {orders[name]:.2f}")
+        ax.set_xscale("log", base=2)
         ax.set(xlabel=r"$\Delta t$", ylabel=f"mean error at $t = {t_end:g}$", xmargin=0.05)
     return orders

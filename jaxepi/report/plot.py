@@ -148,9 +148,12 @@ def density(law: "xr.Dataset", state: str, *, ax: Any = None) -> Any:
     """A state's long-run density, from `stationary`; for an array, each element's."""
     require_known([state], [str(k)[:-8] for k in law if str(k).endswith("_density")], "state")
     ax, x = _axes(ax), law[state].values
-    for values in law[f"{state}_density"].transpose(..., state).values.reshape(-1, len(x)):
+    densities = law[f"{state}_density"].transpose(..., state).values.reshape(-1, len(x))
+    for values in densities:
         ax.fill_between(x, values, step="mid", color=_BLUE, alpha=0.4, lw=0)
-    ax.set(xlabel=literal(state), ylabel="density", ylim=(0, None))
+    mass = np.cumsum(densities.sum(0))  # the last thousandth is a tail too thin to see
+    right = x[min(np.searchsorted(mass, 0.999 * mass[-1]) + 1, len(x) - 1)]
+    ax.set(xlabel=literal(state), ylabel="density", xlim=(x[0], right), ylim=(0, None))
     return ax
 
 
