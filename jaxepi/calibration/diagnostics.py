@@ -78,6 +78,7 @@ def about_search(optima: list[Optimum], unknowns: Unknowns, found: Errors) -> It
                 f"Two values fit about equally well: {first} and {second}. "
                 f"The intervals are around the first; bounds can choose."
             )
+            break
 
 
 def about_intervals(intervals: dict[str, tuple[float, float]], unknowns: Unknowns) -> Iterator[str]:
