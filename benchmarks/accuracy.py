@@ -68,8 +68,13 @@ def tolerance():
     }
     steps = min(plans, key=lambda n: n * plans[n])
     chances = diffrax_chances(steps)
-    seconds, value = timed(lambda: chances(0.8, int(plans[steps]))[-1])
-    print(f"  Diffrax: {value:.5f} in {seconds:.0f} s, with {steps} steps and {plans[steps]:.0f} paths")
+    seconds, value = timed(lambda: chances(0.8, 2**14)[-1])
+    print(
+        f"  Diffrax needs {steps} steps and {plans[steps]:.0f} paths"
+        f"; {2**14} of them give {value:.4f} in {seconds:.1f} s"
+    )
+    seconds *= plans[steps] / 2**14
+    print(f"  Its chunks are independent, so all of them would take {seconds:.0f} s")
     print(f"  {seconds / later:.0f} times faster; {seconds / first:.0f} times if only jaxepi's compiling is counted")
     # Extrapolation alone: every path at both of two steps, which is what check_step does.
     settings = dict(
@@ -173,7 +178,7 @@ def fit():
     print(f"  {seconds / later:.0f} times faster; {seconds / first:.1f} times if only jaxepi's compiling is counted")
 
 
-def coverage(sets=200):
+def coverage(sets=150):
     chances, settings = (
         sis_passage(TIMES),
         dict(extinct_below=LEVEL, dt=0.05, scheme="log-milstein", paths=4096),

@@ -98,6 +98,7 @@ def main() -> None:
     """The console script: `dispatch`, with the settings that belong to a whole process."""
     # The libraries' objects live to the end; collecting them would add a second to every command.
     gc.freeze()
+    gc.set_threshold(50_000)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

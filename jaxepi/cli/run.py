@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import hashlib
+import importlib
 import ipaddress
 import os
 import shutil
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -175,7 +177,9 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
         model, settings = loaded.model, picked(loaded)
         folder = given["out"] or _default_folder(model, settings)
         hosts.from_first(lambda: stack.enter_context(checkpoint.locked(folder)) or {})
-        result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
+        with ThreadPoolExecutor(1) as meanwhile:  # the run leaves the interpreter idle for much of its time
+            meanwhile.submit(importlib.import_module, "matplotlib.figure")
+            result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
         if not hosts.is_first():
             return
         points, level = result.clipped.size, result.attrs.get("extinct_below")

@@ -57,7 +57,8 @@ def _path_bytes(job: Job) -> int:
 def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
     width, paths = tile_width(job.model), min(job.paths, chunk_paths or job.paths)
     width *= 2 if job.design.points >= 4 else 1  # a point's statistics are cheaper on more lanes
-    total = _floor_power(min(_CPU_BYTES / (job.rows * 4), _CPU_WORK / max(job.steps, 1), 2**16))
+    returned = job.rows * 4 / (1 if job.quantiles and not job.binned else 4)  # bytes a path; else mostly sums
+    total = _floor_power(min(_CPU_BYTES / returned, _CPU_WORK / max(job.steps, 1), 2**16))
     # Points of a tile share their noise; each also brings a histogram that competes for the cache.
     shared = (4 if job.distributed_rows < 1024 else 1) if job.binned else 8
     points = _even_share(job.design.points, max(shared, _floor_power(width / paths)))
