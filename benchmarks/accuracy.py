@@ -63,7 +63,7 @@ def tolerance():
     )
     plans = {
         n: truth * (1 - truth) / (wanted**2 - b**2)
-        for n in range(10_000, 40_001, 2500)
+        for n in range(10_000, 100_001, 5000)
         if (b := diffrax_bias(20 / n)) < wanted
     }
     steps = min(plans, key=lambda n: n * plans[n])
