@@ -17,7 +17,8 @@ from common import REFERENCE
 from jax.experimental import topologies
 
 import jaxepi
-from jaxepi.engine import backend, kernels
+from jaxepi.ensemble import kernels
+from jaxepi.xla import backend
 
 PATHS, STEPS, SAVES = 2**20, 1000, 101
 A100 = {
@@ -81,7 +82,7 @@ def engine(device, **settings):
 
     with (
         mock.patch.object(backend, "shape", lambda: "unrolled"),
-        mock.patch("jaxepi.engine.layout._device_bytes", lambda: A100["device_memory_size"]),
+        mock.patch("jaxepi.ensemble.layout._device_bytes", lambda: A100["device_memory_size"]),
         mock.patch.object(kernels, "run_chunk", catch),
     ):
         try:

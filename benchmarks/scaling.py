@@ -16,7 +16,7 @@ import xarray as xr
 from common import REFERENCE, announce, race, timed
 
 import jaxepi
-from jaxepi.engine.checkpoint import Checkpoint
+from jaxepi.ensemble.checkpoint import Checkpoint
 
 MEASURED = """
 import sys, time, jaxepi

@@ -4,26 +4,26 @@ The names below are the public interface. The subpackages are internal.
 """
 
 from . import models
-from .analysis.critical import critical_value, sensitivity
-from .analysis.equilibria import equilibria
-from .analysis.estimate import Estimate
-from .analysis.extinction import extinction_probability
-from .analysis.invasion import invasion_rate
-from .analysis.multilevel import estimate_extinction
-from .analysis.phases import invasion_grid
-from .analysis.reproduction import r0
-from .analysis.stationary import stationary
-from .analysis.threshold import threshold
+from .base.errors import JaxepiError, JaxepiWarning
+from .base.estimate import Estimate
+from .base.version import __version__
 from .calibration.fit import calibrate
 from .calibration.observations import read_observations
-from .cli.study import load_study
-from .core.errors import JaxepiError, JaxepiWarning
-from .core.model import Model
-from .core.version import __version__
-from .engine.integrate import integrate
-from .engine.simulate import simulate
+from .ensemble.simulate import simulate
+from .extinction.multilevel import estimate_extinction
+from .extinction.probability import extinction_probability
 from .language.flows import from_flows
+from .model.model import Model
+from .paths.integrate import integrate
 from .report import plot
+from .studies.study import load_study
+from .thresholds.critical import critical_value, sensitivity
+from .thresholds.equilibria import equilibria
+from .thresholds.grid import invasion_grid
+from .thresholds.invasion import invasion_rate
+from .thresholds.reproduction import r0
+from .thresholds.stationary import stationary
+from .thresholds.threshold import threshold
 
 __all__ = [
     "Estimate",

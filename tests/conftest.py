@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxepi.engine import backend
+from jaxepi.xla import backend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")

@@ -10,7 +10,8 @@ from jax import export
 
 import jaxepi
 from jaxepi import models
-from jaxepi.engine import backend, kernels
+from jaxepi.ensemble import kernels
+from jaxepi.xla import backend
 
 
 def test_both_shapes_give_the_same_study(as_accelerator):

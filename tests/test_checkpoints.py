@@ -9,7 +9,7 @@ from helpers import ROOT, assert_same_result, retyped
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, models
-from jaxepi.engine import checkpoint, ledger, runner, worker
+from jaxepi.ensemble import checkpoint, ledger, runner, worker
 
 SETTINGS = dict(t_end=1, dt=0.1, grid={"sigma": [0.4, 0.8]}, extinct_below=0.08, save_at=[0.5, 1])
 STORED = ROOT / "tests" / "formats"

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, models
+from jaxepi.base.numerals import Cell, parse_column
 from jaxepi.calibration.observations import match
-from jaxepi.core.numerals import Cell, parse_column
 from jaxepi.report.tables import write_csv
 
 CLEAN = "cohort,time,extinct,total,beta\nZürich,2.5,30,1200,0.75\nZürich,10,1100,1200,0.75\n"

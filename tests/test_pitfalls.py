@@ -8,7 +8,7 @@ from helpers import assert_within, brownian, quietly, retyped
 
 import jaxepi
 from jaxepi import JaxepiWarning, Model, models
-from jaxepi.engine import kernels
+from jaxepi.ensemble import kernels
 
 
 def test_whole_numbers_are_floats():

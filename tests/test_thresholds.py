@@ -7,9 +7,9 @@ from scipy import integrate, stats
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, Model, models
-from jaxepi.analysis import linear
 from jaxepi.papers import PAPERS
 from jaxepi.papers.record import Record
+from jaxepi.thresholds import linear
 
 
 @pytest.mark.parametrize(

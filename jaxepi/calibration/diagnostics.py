@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.errors import JaxepiWarning
-from ..core.model import Model
-from ..engine.simulate import simulate
+from ..base.errors import JaxepiWarning
+from ..ensemble.simulate import simulate
+from ..model.model import Model
 from .observations import Observations
 from .search import Optimum
 from .uncertainty import Errors, Goodness

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis.extinction import extinction_walker
-from ..core import checks
-from ..core.errors import JaxepiError, suggests_keywords, warn
-from ..core.model import Model, require_model
-from ..core.progress import progress_bar
-from ..engine import backend
-from ..engine.clock import make_clock, step_count
-from ..engine.runner import device_threads
-from ..engine.schemes import find_scheme
+from ..base import checks
+from ..base.errors import JaxepiError, suggests_keywords, warn
+from ..base.progress import progress_bar
+from ..ensemble.runner import device_threads
+from ..extinction.probability import extinction_walker
+from ..model.model import Model, require_model
+from ..paths.clock import make_clock, step_count
+from ..paths.schemes import find_scheme
+from ..xla import backend
 from . import diagnostics
 from .likelihood import Cells
 from .observations import Observations, match

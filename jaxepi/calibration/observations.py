@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.errors import JaxepiError, hint
-from ..core.model import Model, require_signs
-from ..core.numerals import Cell
-from ..core.tables import Table, clean, match_names, read_table
+from ..base.errors import JaxepiError, hint
+from ..base.numerals import Cell
+from ..base.tables import Table, clean, match_names, read_table
+from ..model.model import Model, require_signs
 
 if TYPE_CHECKING:
     import pandas as pd

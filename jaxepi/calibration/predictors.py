@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from ..analysis.extinction import Extinction
-from ..analysis.invasion import invasion, is_exact
-from ..core import checks
-from ..core.errors import JaxepiError
-from ..core.model import Model, assign, cast, infected_total, start
-from ..engine.averages import Draw, Spread, averages, slopes, spread
-from ..engine.clock import Clock
-from ..engine.design import Design
-from ..engine.noise import words
+from ..base import checks
+from ..base.errors import JaxepiError
+from ..ensemble.design import Design
+from ..extinction.probability import Extinction
+from ..model.model import Model, assign, cast, infected_total, start
+from ..paths.averages import Draw, Spread, averages, slopes, spread
+from ..paths.clock import Clock
+from ..paths.noise import words
+from ..thresholds.invasion import invasion, is_exact
 from .observations import Observations
 from .unknowns import Scale
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core import checks
+from ..base import checks
 from .likelihood import Cells
 from .predictors import Prediction, Simulator
 from .unknowns import Unknowns

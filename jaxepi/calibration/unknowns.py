@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
-from ..core.errors import JaxepiError, require_known
-from ..core.model import Model
+from ..base import checks
+from ..base.errors import JaxepiError, require_known
+from ..model.model import Model
 
 _RANGE = 14.0  # without bounds, the search stays within e¹⁴ times the first guess, either way
 

@@ -1,1 +1,1 @@
-"""Study files and commands."""
+"""The commands."""

@@ -5,15 +5,15 @@ from typing import Any
 
 import click
 
-from ..analysis.critical import critical_value, sensitivity
-from ..analysis.multilevel import estimate_extinction
-from ..analysis.phases import invasion_grid
-from ..analysis.threshold import threshold as find_threshold
+from ..base.errors import JaxepiError
 from ..calibration.fit import calibrate as find_fit
-from ..core.errors import JaxepiError
-from ..core.model import require_model
+from ..extinction.multilevel import estimate_extinction
+from ..model.model import require_model
 from ..report import page, plot
 from ..report.tables import write_csv
+from ..thresholds.critical import critical_value, sensitivity
+from ..thresholds.grid import invasion_grid
+from ..thresholds.threshold import threshold as find_threshold
 from . import output
 from .options import flags, pairs, picked, study_with
 

@@ -13,10 +13,10 @@ import click
 import jax
 
 from .. import models as built_ins
-from ..core.errors import JaxepiError, require_known
-from ..core.progress import progress_bar
-from ..core.version import __version__
-from ..engine.hosts import HostLost
+from ..base.errors import JaxepiError, require_known
+from ..base.progress import progress_bar
+from ..base.version import __version__
+from ..ensemble.hosts import HostLost
 from ..papers import PAPERS
 from ..papers.record import Record
 from ..report.tables import write_csv

@@ -8,9 +8,9 @@ from typing import Any
 import click
 import numpy as np
 
-from ..core.errors import JaxepiError
-from ..core.model import Model
-from .study import Study, open_study, parse_values
+from ..base.errors import JaxepiError
+from ..model.model import Model
+from ..studies.study import Study, open_study, parse_values
 
 DEFAULTS = {"t_end": 20.0, "dt": 0.01, "paths": 10_000}
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import click
 
-from ..core import files
-from ..core.errors import JaxepiError, JaxepiWarning
-from ..engine.checkpoint import locked
+from ..base import files
+from ..base.errors import JaxepiError, JaxepiWarning
+from ..ensemble.checkpoint import locked
 from ..report.tables import plain
 
 FORMAT = 1  # of the JSON summaries

@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING, Any
 import click
 import jax
 
-from ..core import files
-from ..core.errors import JaxepiError
-from ..core.model import Model
-from ..engine import checkpoint, hosts, identity
-from ..engine.design import make_design
-from ..engine.simulate import simulate
+from ..base import files
+from ..base.errors import JaxepiError
+from ..ensemble import checkpoint, hosts, identity
+from ..ensemble.design import make_design
+from ..ensemble.simulate import simulate
+from ..model.model import Model
 from ..report import page, plot
 from ..report.tables import grid_axes, main_state, summary_table, write_csv
 from . import output

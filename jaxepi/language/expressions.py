@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import checks
-from ..core.errors import JaxepiError, UnknownName, hint
+from ..base import checks
+from ..base.errors import JaxepiError, UnknownName, hint
 from .functions import FUNCTIONS, OPERATORS
 from .syntax import Node, parse
 

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import checks
-from ..core.equations import Named
-from ..core.errors import JaxepiError, require_known, suggests_keywords, warn
-from ..core.model import Model
+from ..base import checks
+from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
+from ..model.equations import Named
+from ..model.model import Model
 from .expressions import EQUILIBRIUM, Expression, quoting
 from .syntax import NAME, Node
 from .system import Anchor, Diffusion, Drift, Source, Start, Term, demographic_name

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.checks import is_traced
-from ..core.errors import JaxepiError
+from ..base.checks import is_traced
+from ..base.errors import JaxepiError
 
 
 def _knots(times: Any, values: Any, extra: tuple[int, ...]) -> None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ..core.errors import JaxepiError
+from ..base.errors import JaxepiError
 
 MOST_CHARACTERS = 2000
 MOST_DEPTH = 32

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import guards
-from ..core.equations import Named, Noise, State
-from ..core.errors import JaxepiError
-from ..core.roots import Packing, relax
-from ..core.staging import Staged
+from ..base.errors import JaxepiError
+from ..model.equations import Named, Noise, State
+from ..model.roots import Packing, relax
+from ..xla import guards
+from ..xla.staging import Staged
 from .expressions import EQUILIBRIUM, Expression, quoting
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..core.errors import UnknownKeyword, hint
-from ..core.model import Model, Theory, altered
+from ..base.errors import UnknownKeyword, hint
+from ..model.model import Model, Theory, altered
 
 
 def build(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..core.model import Model, Theory
+from ..model.model import Model, Theory
 from ._build import build
 
 

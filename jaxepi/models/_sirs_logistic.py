@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import guards
-from ..core.checks import on_host
-from ..core.errors import JaxepiError, require_known
-from ..core.model import Model, Theory
-from ..core.staging import Staged
+from ..base.checks import on_host
+from ..base.errors import JaxepiError, require_known
+from ..model.model import Model, Theory
+from ..xla import guards
+from ..xla.staging import Staged
 from . import incidence as incidences
 from ._build import build
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..core.model import Model, Theory
+from ..model.model import Model, Theory
 from ._build import build
 
 

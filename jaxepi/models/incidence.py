@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from ..core import checks
+from ..base import checks
 
 __all__ = ["beddington_deangelis", "bilinear", "liu_levin_iwasa", "non_monotone", "saturated", "standard"]
 

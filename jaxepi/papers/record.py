@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis.estimate import Estimate
-from ..core import checks
-from ..core.errors import JaxepiWarning
-from ..core.model import Model
-from ..engine.integrate import integrate
-from ..engine.simulate import simulate
+from ..base import checks
+from ..base.errors import JaxepiWarning
+from ..base.estimate import Estimate
+from ..ensemble.simulate import simulate
+from ..model.model import Model
+from ..paths.integrate import integrate
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")  # told apart with any colour vision
 _STYLE = {

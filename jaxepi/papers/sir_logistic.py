@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ..analysis.estimate import Estimate
-from ..analysis.stationary import stationary
-from ..analysis.threshold import threshold
-from ..core.model import Model
+from ..base.estimate import Estimate
+from ..model.model import Model
 from ..models import sir_logistic
 from ..report import plot
+from ..thresholds.stationary import stationary
+from ..thresholds.threshold import threshold
 from .record import Record, decay_rate, draw_paths
 
 _EXAMPLES = (

@@ -1,10 +1,10 @@
 """The reconstructed model of Liu, Li and Kuang (2023). No numbers of theirs are at hand to compare."""
 
-from ..analysis.stationary import stationary
-from ..analysis.threshold import threshold
-from ..core.model import Model
+from ..model.model import Model
 from ..models import sir_treatment
 from ..report import plot
+from ..thresholds.stationary import stationary
+from ..thresholds.threshold import threshold
 from .record import Record, decay_rate, draw_paths
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..analysis.critical import critical_value
-from ..analysis.stationary import stationary
-from ..analysis.threshold import threshold
-from ..core.model import Model
+from ..model.model import Model
 from ..models import incidence, sirs_logistic
 from ..report import plot
+from ..thresholds.critical import critical_value
+from ..thresholds.stationary import stationary
+from ..thresholds.threshold import threshold
 from .record import Record, draw_paths, strong_orders
 
 _EXAMPLE_2 = dict(b=0.2, mu=0.05, eta=0.54, phi=0.2, kappa=0.09, sigma=0.2, I=0.3, R=0.5)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.estimate import Estimate
-from ..analysis.invasion import invasion_rate
-from ..analysis.threshold import threshold
-from ..core.model import Model
-from ..engine.integrate import integrate
-from ..engine.simulate import simulate
+from ..base.estimate import Estimate
+from ..ensemble.simulate import simulate
+from ..model.model import Model
 from ..models import sirs_saturated
+from ..paths.integrate import integrate
+from ..thresholds.invasion import invasion_rate
+from ..thresholds.threshold import threshold
 from .record import Record, draw_paths, expected_warnings, strong_orders
 
 _FIGURES = {1: ((0.05, 0.01, 0.03), (0.1, 0.06, 0.12)), 2: ((0, 0.06, 0), (1.7, 0, 0))}

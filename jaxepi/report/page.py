@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from ..core.model import Model
-from ..core.version import __version__
+from ..base.version import __version__
+from ..model.model import Model
 
 _MOST_ROWS = 200
 _STYLE = """

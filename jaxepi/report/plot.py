@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.errors import JaxepiError, require_known
+from ..base.errors import JaxepiError, require_known
 from .tables import at_point, grid_axes, literal, main_state, point_label
 
 if TYPE_CHECKING:
@@ -159,7 +159,7 @@ def density(law: "xr.Dataset", state: str, *, ax: Any = None) -> Any:
 
 def fit(result: "Fit", *, ax: Any = None) -> Any:
     """Observed shares with their 95% intervals, and the fitted probabilities, from `calibrate`."""
-    from ..engine.results import wilson
+    from ..ensemble.results import wilson
 
     ax, table = _axes(ax), result.table.sort_values("time")
     settings = [name for name in table if name in (*result.model.params, *result.model.initial)]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import files
+from ..base import files
 
 if TYPE_CHECKING:
     import pandas as pd

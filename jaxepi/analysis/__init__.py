@@ -1,1 +1,0 @@
-"""Equilibria, thresholds, extinction probabilities and stationary laws."""

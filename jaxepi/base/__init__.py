@@ -1,0 +1,1 @@
+"""Errors, argument checks, files, tables and `Estimate`."""

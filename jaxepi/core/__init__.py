@@ -1,1 +1,0 @@
-"""What a model is, and the checks and tracing tools that every layer shares."""

@@ -1,1 +1,0 @@
-"""Noise, schemes, the time loop, mergeable statistics, devices and checkpoints."""

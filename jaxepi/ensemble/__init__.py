@@ -1,0 +1,1 @@
+"""`simulate`: statistics, chunks, hosts and checkpoints."""

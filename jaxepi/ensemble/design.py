@@ -1,0 +1,93 @@
+"""The parameter sets of a study: a table of rows, crossed with a Cartesian grid."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.errors import JaxepiError, require_known
+from ..base.tables import read_columns
+from ..model.model import Model, require_signs
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Each dimension sets one or more names, with a value for each place along it."""
+
+    dimensions: dict[str, dict[str, np.ndarray]]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(next(iter(columns.values()))) for columns in self.dimensions.values())
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        return {name: values for columns in self.dimensions.values() for name, values in columns.items()}
+
+    def coordinates(self) -> dict[str, Any]:
+        """For xarray. A dimension of arrays or of rows is numbered, with its values beside it."""
+        found: dict[str, Any] = {}
+        for (axis, columns), size in zip(self.dimensions.items(), self.shape):
+            found[axis] = np.arange(size)
+            for name, values in columns.items():
+                inner = [f"{name}_value_axis{i}" for i in range(values.ndim - 1)]
+                found[f"{name}_value" if inner else name] = (axis, *inner), values
+        return found
+
+    def at(self, model: Model, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The values at some points, by their flat index, which is each array's first axis."""
+        current, found = {**model.params, **model.initial}, {}
+        places = np.unravel_index(points, self.shape) if self.dimensions else ()
+        for place, columns in zip(places, self.dimensions.values()):
+            for name, values in columns.items():
+                shape = np.shape(current[name])
+                picked = values[place].reshape(len(points), *(values.shape[1:] or [1] * len(shape)))
+                found[name] = np.broadcast_to(picked, (len(points), *shape))
+        return found
+
+
+def _column(model: Model, name: str, values: Any, where: str) -> np.ndarray:
+    current = {**model.params, **model.initial}
+    require_known([name], current, "parameter or state", where)
+    array, shape = checks.numbers(values, f"{where}[{name!r}]"), np.shape(current[name])
+    if array.ndim == 0 or array.size == 0:
+        raise JaxepiError(f"{where}[{name!r}] is {'empty' if array.ndim else 'one number'}; give a list of values.")
+    if array.shape[1:] not in ((), shape):
+        raise JaxepiError(f"Each value of {where}[{name!r}] must have shape {shape}, not {array.shape[1:]}.")
+    require_signs(model, {name: array})
+    return array
+
+
+def _rows(model: Model, rows: Any) -> dict[str, np.ndarray]:
+    if isinstance(rows, str | os.PathLike):
+        rows = read_columns(rows, [*model.params, *model.initial])
+    elif isinstance(rows, list | tuple) and rows and all(isinstance(row, Mapping) for row in rows):
+        rows = {name: [row.get(name) for row in rows] for name in dict.fromkeys(k for row in rows for k in row)}
+    if not hasattr(rows, "keys") or not len(rows.keys()):
+        raise JaxepiError("rows must be a DataFrame, a dict of columns or a table file, with at least one column.")
+    columns = {name: _column(model, name, rows[name], "rows") for name in list(rows.keys())}
+    if len(lengths := {len(values) for values in columns.values()}) > 1:
+        raise JaxepiError(f"The columns of rows must have one length, not {sorted(lengths)}.")
+    return columns
+
+
+def make_design(model: Model, grid: Any, rows: Any) -> Design:
+    dimensions = {} if rows is None else {"row": _rows(model, rows)}
+    if grid is not None and not (isinstance(grid, Mapping) and grid):
+        raise JaxepiError("grid is empty or not a dict. Give one such as {'sigma': [0.1, 0.2]}, or leave it out.")
+    for name, values in (grid or {}).items():
+        if name in dimensions.get("row", ()):
+            raise JaxepiError(f"{name!r} is set by both rows and grid; keep it in one of them.")
+        dimensions[name] = {name: _column(model, name, values, "grid")}
+    design = Design(dimensions)
+    for name in design.columns.keys() & {"time", "path", "quantile", "row", "extinct", "clipped", "failed"}:
+        raise JaxepiError(f"{name!r} cannot be varied, as results use that name. Rename it in the model.")
+    return design

@@ -1,0 +1,89 @@
+"""What makes two runs the same study, so that one may go on from the other's checkpoint."""
+
+import hashlib
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base import checks
+from ..base.version import __version__
+from ..model.equations import Equations
+from ..model.model import Model, cast, coefficients, start
+from .job import Job
+from .preflight import QUICKLY_COMPILED
+
+_PROBES = 256
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part, "<f8").tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _brief(value: Any) -> Any:
+    array = np.asarray(value, np.float64)
+    return array.tolist() if array.size <= 8 else f"{array.size} values, digest {_digest(array)}"
+
+
+def settings(job: Job) -> dict[str, Any]:
+    """Everything that the result depends on, but for the equations and the number of paths."""
+    model = job.model
+    plain = ("t_end", "seed", "keep_paths", "dtype", "check_step", "outcomes")
+    return {
+        "the model's states": list(model.states),
+        "the model's noises": [[j.name, list(j.shape)] for j in model._structure.noises],
+        **{f"the model's {name}": list(getattr(model, name)) for name in ("infected", "signed", "transmission")},
+        "the model's calculus": model.calculus,
+        **{f"the parameter {name}": _brief(value) for name, value in model.params.items()},
+        **{f"the initial {name}": _brief(value) for name, value in model.initial.items()},
+        "the grid": [[axis, {k: _brief(v) for k, v in c.items()}] for axis, c in job.design.dimensions.items()],
+        **{name: getattr(job, name) for name in plain},
+        "dt": job.dt,
+        "save_at": _brief(job.times),
+        "scheme": job.scheme.name,
+        "extinct_below": job.level,
+        "quantiles": list(job.quantiles),
+    }
+
+
+def code(model: Model) -> dict[str, str]:
+    """A digest of the traced equations. It is exact, but comparable only within one release."""
+    equations = Equations(model.drift, model.diffusion)
+
+    def everything(t: Any, model: Model) -> Any:
+        x = start(model)
+        return x, equations.plain_drift(t, x, model.params), equations.plain_diffusion(t, x, model.params)
+
+    with checks.on_host():
+        traced = jax.make_jaxpr(everything)(0.0, model)
+    text = re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced))  # addresses and source lines
+    return {"releases": f"{__version__} {jax.__version__}", "digest": _digest(text, *traced.consts)}
+
+
+@QUICKLY_COMPILED
+def _sample(model: Model, times: Any, factors: Any) -> Any:
+    model = cast(model)
+
+    def one(t: Any, factor: Any) -> Any:
+        x = start(model)
+        largest = sum(abs(value).max() for value in x.values())
+        x = {name: (abs(x[name]) + 0.1 * largest) * factor[i] for i, name in enumerate(model.states)}
+        drift, diffusion = coefficients(model, t, x)
+        f, g = drift(x), diffusion(x)
+        terms = [f[name] for name in model.states] + [g[j][name] for j in g for name in model.states if name in g[j]]
+        return [term.sum() for term in terms]
+
+    return jax.vmap(one)(times, factors)
+
+
+def probes(job: Job) -> np.ndarray:
+    """The equations' values at fixed points, which can be compared across releases."""
+    spread = np.arange(_PROBES)[:, None] * np.sqrt(np.arange(len(job.model.states)) + 2.5) % 1
+    with checks.on_host():
+        return np.array(
+            jax.device_get(_sample(job.model, np.linspace(0, job.t_end, _PROBES), 10 ** (0.5 - 3 * spread)))
+        )

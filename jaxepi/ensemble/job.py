@@ -1,0 +1,117 @@
+"""A study's checked settings, and the quantities that it accumulates."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..model.model import Model, axes
+from ..paths.schemes import Scheme, logged
+from .design import Design
+
+# How a quantity's values are held: as they are and never negative, as they are, or as logarithms.
+Kind = Literal["plain", "signed", "log"]
+
+
+class Variable(NamedTuple):
+    """A quantity of each path. Each of its times and elements is one row of the statistics."""
+
+    name: str
+    source: Literal["state", "outcome", "extinct", "step error"]
+    kind: Kind
+    coordinates: dict[str, Sequence[Hashable]]
+    rows: slice
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coordinates.values()))
+
+    @property
+    def size(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    @property
+    def distributed(self) -> bool:
+        """Whether it gets quantiles and kept paths, or only moments."""
+        return self.source in ("state", "outcome")
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    model: Model
+    design: Design
+    t_end: float
+    steps: int
+    times: np.ndarray
+    paths: int
+    seed: int
+    scheme: Scheme
+    level: float | None
+    quantiles: tuple[float, ...]
+    keep_paths: int
+    dtype: str
+    check_step: bool
+    outcomes: bool
+
+    @property
+    def dt(self) -> float:
+        return self.t_end / max(self.steps, 1)
+
+    @functools.cached_property
+    def variables(self) -> list[Variable]:
+        """The distributed ones come first."""
+        found: list[Variable] = []
+        model, time = self.model, {"time": self.times}
+
+        def add(name: str, source: str, kind: str, coordinates: dict) -> None:
+            first = found[-1].rows.stop if found else 0
+            rows = slice(first, first + math.prod(map(len, coordinates.values())))
+            found.append(Variable(name, source, kind, coordinates, rows))  # type: ignore[arg-type]
+
+        for name in model.states:
+            kind = "log" if name in logged(model, self.scheme) else "signed" if name in model.signed else "plain"
+            add(name, "state", kind, time | axes(model, name))
+        if self.outcomes:
+            for name in ["peak", "peak_time"] + ["final_size"] * bool(model.transmission):
+                add(name, "outcome", "signed", {})
+        if self.level is not None:
+            add("extinct", "extinct", "plain", time)
+        if self.check_step:
+            for variable in [v for v in found if v.source != "outcome"]:
+                add(variable.name, "step error", "signed", variable.coordinates)
+        return found
+
+    @property
+    def distributed(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.distributed]
+
+    @property
+    def rows(self) -> int:
+        return self.variables[-1].rows.stop
+
+    @property
+    def distributed_rows(self) -> int:
+        return self.distributed[-1].rows.stop
+
+    @property
+    def kept(self) -> int:
+        return min(self.keep_paths, self.paths)
+
+    @property
+    def pilot_paths(self) -> int:
+        """How many of the first paths set the range of a histogram: enough to reach every quantile."""
+        tail = min((min(q, 1 - q) for q in self.quantiles), default=0.5)
+        return 2 ** math.ceil(math.log2(min(max(16 / tail, 4096), 65536)))
+
+    @property
+    def binned(self) -> bool:
+        """Whether the quantiles come from histograms. With few paths they are exact instead."""
+        return bool(self.quantiles) and self.paths > max(self.pilot_paths, 16384)
+
+    @property
+    def sampled_paths(self) -> int:
+        """How many paths' values are held for the quantiles."""
+        return self.pilot_paths if self.binned else self.paths * bool(self.quantiles)

@@ -1,0 +1,119 @@
+"""How large a chunk is on each kind of device, and whether a study fits in memory."""
+
+import contextlib
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+
+from ..base.errors import JaxepiError
+from ..paths.tile import tile_width
+from ..xla import backend
+from .job import Job
+from .quantiles import BINS
+
+_CPU_BYTES = 12 * 2**20  # of a chunk's values, where they are returned
+_CPU_WORK = 2**26  # path-steps in a chunk, so that progress and Ctrl-C stay prompt
+_WIDEST = 2**21  # lanes on an accelerator: enough to fill one, and to hide a launch
+
+
+class Layout(NamedTuple):
+    """A chunk is `groups` × `tiles` tiles, each of `points` grid points × `lanes` paths."""
+
+    groups: int
+    tiles: int
+    points: int
+    lanes: int
+
+    @property
+    def block(self) -> int:
+        return self.groups * self.points
+
+    @property
+    def paths(self) -> int:
+        return self.tiles * self.lanes
+
+    def narrowed(self, paths: int) -> "Layout":
+        """The same grid points, with room for no more than about `paths` paths."""
+        lanes = min(self.lanes, paths)
+        return self._replace(tiles=min(self.tiles, math.ceil(paths / lanes)), lanes=lanes)
+
+
+def _floor_power(number: float) -> int:
+    return 1 << max(int(number), 1).bit_length() - 1
+
+
+def _even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts of `total` that are no larger than `most`."""
+    return math.ceil(total / math.ceil(total / max(most, 1)))
+
+
+def _path_bytes(job: Job) -> int:
+    return (job.rows + 8 * job.distributed_rows // len(job.times)) * np.dtype(job.dtype).itemsize
+
+
+def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
+    width, paths = tile_width(job.model), min(job.paths, chunk_paths or job.paths)
+    width *= 2 if job.design.points >= 4 else 1  # a point's statistics are cheaper on more lanes
+    returned = job.rows * 4 / (1 if job.quantiles and not job.binned else 4)  # bytes a path; else mostly sums
+    total = _floor_power(min(_CPU_BYTES / returned, _CPU_WORK / max(job.steps, 1), 2**16))
+    # Points of a tile share their noise; each also brings a histogram that competes for the cache.
+    shared = (4 if job.distributed_rows < 1024 else 1) if job.binned else 8
+    points = _even_share(job.design.points, max(shared, _floor_power(width / paths)))
+    lanes = max(width // _floor_power(points), 1)
+    few = points >= 8 and paths < 8 * lanes  # then the points fill the vectors, and no lane need be idle
+    lanes = _even_share(paths, lanes) if few else min(lanes, 8 * math.ceil(paths / 8))
+    room = max(total // (_floor_power(points) * lanes), 1)
+    tiles = math.ceil(paths / lanes) if chunk_paths else _even_share(math.ceil(paths / lanes), room)
+    if paths > 8 * room * lanes and not chunk_paths:
+        tiles = room  # whatever the number of paths, so that compiled code is reused
+    groups = 1 if job.binned else _even_share(math.ceil(job.design.points / points), room // tiles)
+    return Layout(groups, tiles, points, lanes)
+
+
+def _device_bytes() -> int:
+    return int((backend.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32))
+
+
+def _accelerator_layout(job: Job, chunk_paths: int | None, devices: int) -> Layout:
+    # Two chunks are in flight, each with its values, their bins and the compiler's scratch space.
+    width = _floor_power(min(_device_bytes() / (16 * _path_bytes(job)), _WIDEST))
+    width = min(width, math.ceil(job.design.points * job.paths / devices))
+    paths = min(job.paths, chunk_paths or width)
+    points = max(width // paths, 1)
+    if job.binned:
+        points = min(points, max(2**26 // (job.distributed_rows * BINS), 1))
+    return Layout(1, 1, _even_share(job.design.points, points), paths if chunk_paths else _even_share(job.paths, paths))
+
+
+def make_layout(job: Job, chunk_paths: int | None, devices: int) -> Layout:
+    if backend.shape() == "tiled":
+        return _cpu_layout(job, chunk_paths)
+    return _accelerator_layout(job, chunk_paths, devices)
+
+
+def _host_bytes() -> int:
+    limit = psutil.virtual_memory().total
+    with contextlib.suppress(OSError, ValueError):  # a scheduler's or container's own limit
+        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit
+
+
+def require_memory(job: Job, layout: Layout, workers: int) -> None:
+    """Refuse a study whose result, or whose chunks, cannot fit."""
+    per_point = 40 * job.rows + job.distributed_rows * (24 * len(job.quantiles) + 12 * job.kept)
+    result = job.design.points * per_point
+    sketch = bool(job.quantiles) * job.distributed_rows * (12 * job.sampled_paths + 24 * BINS * job.binned)
+    chunks = workers * layout.block * (3 * layout.paths * _path_bytes(job) + 2 * sketch)
+    if result + chunks > 0.8 * (available := _host_bytes()):
+        cure = (
+            "grid points, save_at times, quantiles or keep_paths"
+            if result > chunks
+            else "save_at times or chunk_paths, or quantiles=()"
+        )
+        raise JaxepiError(
+            f"This study needs about {(result + chunks) / 1e9:,.1f} GB of memory, and this machine has "
+            f"{available / 1e9:.1f} GB. Use fewer {cure}."
+        )

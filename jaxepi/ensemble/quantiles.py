@@ -1,0 +1,169 @@
+"""Quantiles in fixed memory, each with a bound on its error.
+
+A few thousand paths are kept whole, and give exact quantiles. With more, the first of them
+fix the bins of a histogram for each row. A value's place in it is the sum of a linear and a
+logarithmic term, so that the bins are narrow both across the bulk and over many decades. The
+counts are whole numbers, and so do not depend on how the paths were split.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..paths.logspace import EMPTY
+from ..xla import fast_math
+from .job import Kind, Variable
+
+BINS = 2048  # bin 0 holds exact zeros; bins 1 and BINS - 1 are open-ended
+_TOP, _SPAN = BINS * 7 / 8, BINS * 3 / 4  # where the first paths' largest value falls, and their range
+
+
+def _octaves(xp: Any, values: Any) -> Any:
+    if xp is jnp:
+        return fast_math.octaves(values)
+    mantissa, exponent = np.frexp(values)
+    return exponent.astype(values.dtype) + (2 * mantissa - 2)
+
+
+def _from_octaves(octaves: np.ndarray) -> np.ndarray:
+    whole = np.floor(octaves)
+    return np.exp2(whole) * (1 + octaves - whole)
+
+
+def _compressed(xp: Any, values: Any, knee: Any, kind: Kind) -> Any:
+    """A monotone function that grows like the logarithm."""
+    if kind == "signed":
+        return xp.sign(values) * (_octaves(xp, xp.abs(values) + knee) - _octaves(xp, knee))
+    return values if kind == "log" else _octaves(xp, values)
+
+
+def _expanded(compressed: np.ndarray, knee: np.ndarray, kind: Kind) -> np.ndarray:
+    if kind == "signed":
+        return np.sign(compressed) * (_from_octaves(np.abs(compressed) + _octaves(np, knee)) - knee)
+    return compressed if kind == "log" else _from_octaves(compressed)
+
+
+def _empty(values: Any, kind: Kind) -> Any:
+    return False if kind == "signed" else values <= (EMPTY / 2 if kind == "log" else 0)
+
+
+def _place(xp: Any, values: Any, compressed: Any, scale: Sequence[Any], kind: Kind) -> Any:
+    top, compressed_top, _, log_slope, slope = scale
+    linear = xp.exp(xp.minimum(values - top, 50)) - 1 if kind == "log" else values - top
+    return _TOP + log_slope * (compressed - compressed_top) + slope * linear
+
+
+def bin_index(xp: Any, values: Any, scale: Sequence[Any], kind: Kind) -> Any:
+    """With `xp` NumPy or `jax.numpy`, and the five arrays of `scale` broadcast against `values`."""
+    place = _place(xp, values, _compressed(xp, values, scale[2], kind), scale, kind)
+    place = xp.where(place > 1, xp.where(place < BINS - 1, place, BINS - 1), 1)
+    return xp.where(_empty(values, kind), 0, place).astype(np.int32)
+
+
+def _fit_scale(values: np.ndarray, kind: Kind) -> np.ndarray:
+    """[5, point, row], from the first paths' [point, row, path]."""
+    usable, info = np.isfinite(values) & ~np.asarray(_empty(values, kind)), np.finfo(values.dtype)
+    low, top = (
+        np.nan_to_num(extreme(values, -1, where=usable, initial=initial), posinf=0, neginf=0)
+        for extreme, initial in ((np.min, np.inf), (np.max, -np.inf))
+    )
+    knee = np.ones_like(top)
+    if kind == "signed":
+        knee = np.min(np.abs(values), -1, where=usable & (np.abs(values) >= info.tiny), initial=info.max / 4)
+    compressed_top = _compressed(np, top, knee, kind)
+    log_range = compressed_top - _compressed(np, low, knee, kind)
+    wide = log_range > 1
+    if kind == "log":
+        span = np.maximum(-np.expm1(low - top), 8 * info.eps)
+    else:
+        span = np.maximum(top - low, np.maximum(8 * info.eps * np.abs(top), info.tiny * BINS))
+    log_slope = np.where(wide, _SPAN / 2 / np.maximum(log_range, 1), 0)
+    return np.stack([top, compressed_top, knee, log_slope, np.where(wide, _SPAN / 2, _SPAN) / span]).astype(
+        values.dtype
+    )
+
+
+def _value(place: np.ndarray, scale: np.ndarray, kind: Kind) -> np.ndarray:
+    """The inverse of `_place`: in closed form where it is linear, and else by bisection."""
+    top, compressed_top, knee, log_slope, slope = scale
+    linear = (place - _TOP) / slope
+    narrow = top + (np.log(np.maximum(1 + linear, 0)) if kind == "log" else linear)
+    reach = BINS / np.where(log_slope > 0, log_slope, BINS)
+    at = np.broadcast_to(compressed_top, place.shape)
+    for _ in range(22):  # ends within a hundredth of a bin
+        reach = reach / 2
+        at = at + np.where(_place(np, _expanded(at, knee, kind), at, scale, kind) < place, reach, -reach)  # type: ignore[arg-type]
+        if not log_slope.any():
+            break
+    found = np.where(log_slope > 0, _expanded(at, knee, kind), narrow)
+    return np.exp(found) if kind == "log" else found if kind == "signed" else np.maximum(found, 0)
+
+
+def natural(values: np.ndarray, variables: Sequence[Variable]) -> np.ndarray:
+    """[point, row, ...] with the rows that hold logarithms turned back, in float64."""
+    if all(v.kind != "log" for v in variables):
+        return values
+    values = values.astype(np.float64)
+    with np.errstate(over="ignore"):
+        for v in variables:
+            if v.kind == "log":
+                values[:, v.rows] = np.exp(values[:, v.rows])
+    return values
+
+
+def _ranks(levels: Sequence[float], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two order statistics around each level, and the second's weight, as in `np.quantile`."""
+    rank = np.asarray(levels) * (count - 1)
+    below = np.floor(rank).astype(np.int64)
+    return below, np.minimum(below + 1, count - 1), rank - below
+
+
+def exact(values: np.ndarray, variables: Sequence[Variable], levels: Sequence[float]) -> np.ndarray:
+    """[2, point, row, level]: the quantiles of [point, row, path], and errors of zero."""
+    below, above, weight = _ranks(levels, values.shape[-1])
+    ordered = np.sort(values)
+    low, high = (natural(ordered[..., rank], variables).astype(np.float64) for rank in (below, above))
+    with np.errstate(invalid="ignore"):
+        return np.stack([low + weight * (high - low), np.zeros_like(low)])
+
+
+class Histogram(NamedTuple):
+    """Of one grid point."""
+
+    scale: np.ndarray  # [5, row]
+    counts: np.ndarray  # [row, bin]
+
+    @classmethod
+    def start(cls, values: np.ndarray, pilot: int, variables: Sequence[Variable]) -> "Histogram":
+        """Of the values [row, path], with bins that suit the first `pilot` paths."""
+        scales, counts = [], []
+        with np.errstate(all="ignore"):
+            for v in variables:
+                scales.append(_fit_scale(values[v.rows, :pilot], v.kind))
+                index = bin_index(np, values[v.rows], scales[-1][..., None], v.kind)  # type: ignore[arg-type]
+                counts.append(np.bincount((index + BINS * np.arange(v.size)[:, None]).ravel(), minlength=v.size * BINS))
+        return cls(np.concatenate(scales, 1), np.concatenate(counts).reshape(-1, BINS))
+
+    def quantiles(self, variables: Sequence[Variable], levels: Sequence[float]) -> np.ndarray:
+        """[2, row, level]: the quantiles, and how far each can be from that of all the paths."""
+        count, row = int(self.counts[0].sum()), np.arange(len(self.counts))[:, None]
+        below, above, weight = _ranks(levels, count)
+        running, flat = np.cumsum(self.counts.ravel()), self.counts.ravel()
+        rank = np.stack([below, above])[:, None] + row * count
+        cell = np.searchsorted(running, rank, side="right")
+        bins = cell - row * BINS
+        inside = (rank - (running[cell] - flat[cell]) + 0.5) / flat[cell]
+        # The margins cover the rounding of a value's place, and the bisection's last step.
+        places = np.concatenate([bins + inside, bins[:1] - 0.05, bins[1:] + 1.05])
+        with np.errstate(all="ignore"):
+            scale = self.scale.astype(np.float64)[..., None]
+            values = np.concatenate([_value(places[:, v.rows], scale[:, v.rows], v.kind) for v in variables], 1)
+            signed = np.concatenate([[v.kind == "signed"] * v.size for v in variables])[:, None]
+            values[2] = np.where(bins[0] == 1, np.where(signed, -np.inf, 0), values[2])
+            values[3] = np.where(bins[1] == BINS - 1, np.inf, values[3])
+            low, high, lowest, highest = np.where(np.concatenate([bins, bins]) == 0, 0, values)
+            estimate = low + weight * (high - low)
+            rounding = 2 * np.finfo(self.scale.dtype).eps * np.abs(estimate)
+            return np.stack([estimate, np.maximum(estimate - lowest, highest - estimate) + rounding])

@@ -1,0 +1,151 @@
+"""Many paths over many parameter sets, in fixed memory."""
+
+import contextlib
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ..base import checks
+from ..base.errors import JaxepiError, suggests_keywords, warn
+from ..model.model import Model, require_model
+from ..paths.clock import checked_times, default_times, step_count
+from ..paths.crossing import checked_level, level_note
+from ..paths.schemes import find_scheme, order_note
+from ..xla import backend
+from . import hosts, identity, runner
+from .checkpoint import Checkpoint, locked
+from .design import make_design
+from .job import Job
+from .layout import Layout, make_layout, require_memory
+from .ledger import Ledger
+from .preflight import look_ahead
+from .results import doubts, make_dataset
+from .worker import Worker
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_PATHS = 10**13
+
+
+def _levels(quantiles: Any) -> tuple[float, ...]:
+    levels = checks.numbers(() if quantiles is None else quantiles, "quantiles").ravel()
+    if ((levels <= 0) | (levels >= 1)).any():
+        raise JaxepiError(f"quantiles must lie strictly between 0 and 1, such as (0.05, 0.5, 0.95), not {quantiles}.")
+    return tuple(dict.fromkeys(levels.tolist()))
+
+
+@suggests_keywords
+def simulate(
+    model: Model,
+    *,
+    t_end: float,
+    dt: float,
+    paths: int,
+    seed: int = 0,
+    grid: Mapping[str, Any] | None = None,
+    rows: Any = None,
+    save_at: Any = None,
+    scheme: str = "milstein",
+    extinct_below: float | None = None,
+    quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    keep_paths: int = 10,
+    outcomes: bool = False,
+    dtype: Any = None,
+    chunk_paths: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    check_step: bool = False,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """Run `paths` paths at each parameter set, on the same noise, and return their statistics.
+
+    Args:
+        dt: the longest step; the step used divides `t_end` evenly.
+        seed: path k's noise depends only on the seed, k and the step.
+        grid: lists of values for parameters or initial values; each is a dimension of the result.
+        rows: parameter sets as a DataFrame, a dict of columns or a table file; the dimension `row`.
+        save_at: increasing times; by default about a hundred.
+        scheme: `"milstein"`, `"euler"` or `"log-milstein"`.
+        extinct_below: record the probability that the infected total has touched this level.
+        quantiles: the levels to estimate; `()` for none.
+        keep_paths: how many of the first paths to return whole.
+        outcomes: also summarise each path's `peak`, `peak_time` and `final_size`.
+        dtype: `"float32"` or `"float64"`; by default JAX's own setting.
+        chunk_paths: paths of a grid point that run at once; by default chosen for the device.
+        checkpoint: a folder for progress. The same call goes on from it, also with more paths.
+        check_step: also run each path at half the step, and report the step's bias.
+        progress: show a bar; by default only for long runs on a terminal.
+
+    Returns:
+        A dataset with `I_mean`, `I_std`, `I_quantile` and `I_paths` for each state, `extinct`,
+        `clipped` and `failed`. docs/reference.md lists every field.
+    """
+    needs_infected = "extinct_below" if extinct_below is not None else "outcomes" if outcomes else ""
+    require_model(model, infected_for=needs_infected)
+    if checks.is_traced(model):
+        raise JaxepiError("simulate cannot run under jit, vmap or grad. Use integrate or extinction_probability there.")
+    t_end, method, precision = checks.number(t_end, "t_end"), find_scheme(scheme), checks.float_type(dtype)
+    steps = step_count(t_end, checks.number(dt, "dt", positive=True))
+    job = Job(
+        model=model,
+        design=make_design(model, grid, rows),
+        t_end=t_end,
+        steps=steps,
+        times=default_times(t_end, steps) if save_at is None else checked_times(save_at, t_end),
+        paths=checks.count(paths, "paths", high=MOST_PATHS),
+        seed=checks.count(seed, "seed", 0, 2**63 - 1),
+        scheme=method,
+        level=None if extinct_below is None else checked_level(model, method, extinct_below, precision),
+        quantiles=_levels(quantiles),
+        keep_paths=checks.count(keep_paths, "keep_paths", 0),
+        dtype=precision,
+        check_step=checks.flag(check_step, "check_step"),
+        outcomes=checks.flag(outcomes, "outcomes"),
+    )
+    chunk = None if chunk_paths is None else checks.count(chunk_paths, "chunk_paths")
+    return _run(job, chunk, None if checkpoint is None else Path(checkpoint), progress)
+
+
+def _agreed_plan(job: Job, chunk_paths: int | None, saved: bool) -> tuple[Layout, int]:
+    """The first process's layout, and the threads of all of them."""
+    workers = len(backend.workers())
+    layout = make_layout(job, chunk_paths, len(backend.devices()) * jax.process_count())
+    require_memory(job, layout, workers)
+    if jax.process_count() == 1:
+        return layout, workers
+    study = [identity.settings(job), identity.code(job.model), job.paths, saved]
+    layouts, counts, studies = zip(*hosts.agree([layout, workers, study]))
+    if any(other != studies[0] for other in studies):
+        raise JaxepiError("The processes of this job were given different studies. Run the same call in each.")
+    return Layout(*layouts[0]), sum(counts)
+
+
+def _run(job: Job, chunk_paths: int | None, folder: Path | None, progress: bool | None) -> "xr.Dataset":
+    layout, workers = _agreed_plan(job, chunk_paths, folder is not None)
+    outlook = look_ahead(job.model, job.design, job.scheme, job.dt, job.steps, job.dtype)
+    found = order_note(job.model, job.scheme), None if job.level is None else level_note(job.model, job.level)
+    early = [note for note in (*found, *outlook.notes) if note]
+    for note in early:
+        warn(note)
+    ledger = Ledger(job, extensible=folder is not None)
+    checkpoint = Checkpoint(folder, job) if folder is not None and hosts.is_first() else None
+    with contextlib.ExitStack() as stack:
+
+        def resume() -> dict[str, np.ndarray]:
+            assert checkpoint is not None
+            stack.enter_context(locked(checkpoint.path.parent))
+            return checkpoint.load(ledger)
+
+        if folder is not None and (saved := hosts.from_first(resume)) and not hosts.is_first():
+            ledger.restore(saved)
+        runner.run(ledger, Worker(job, layout, chunk_paths, outlook.compensate), workers, checkpoint, progress)
+    result = make_dataset(ledger)
+    late = doubts(result, job)
+    for note in late:
+        warn(note)
+    return result.assign_attrs(warnings=json.dumps(early + late))

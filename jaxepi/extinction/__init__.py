@@ -1,0 +1,1 @@
+"""The probability of extinction by a given time."""

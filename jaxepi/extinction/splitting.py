@@ -1,0 +1,99 @@
+"""Rare extinctions by splitting: the weighted ensemble of Huber and Kim.
+
+Paths carry weights, and are sorted into bins by their distance from the level. Again and again
+they are resampled so that each occupied bin has equally many: paths near the level split, and
+those far from it merge. Weights change so that every expectation stays the same, so the estimate
+is unbiased for any model. Independent ensembles give its error.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..model.model import Model, cast
+from ..paths.clock import Clock
+from ..paths.logspace import to_log
+from ..paths.noise import threefry
+from ..paths.tile import Lanes
+from ..paths.walkers import Halved, Path
+from ..xla import backend, guards
+
+PARTICLES = 4096
+_BINS = 24
+
+
+class Particle(NamedTuple):
+    walk: Any
+    weight: Array
+    banked: Array  # the part of each side's chance of having touched that is already counted
+    start: Array  # its distance at time 0
+
+
+class Weighted(eqx.Module):
+    """A path, or with `halved` a coarse and a fine one, that can be resampled."""
+
+    path: Path
+    halved: bool = eqx.field(static=True)
+
+    @property
+    def inner(self) -> Any:
+        return Halved(self.path) if self.halved else self.path
+
+    @property
+    def streams(self) -> int:
+        return self.inner.streams
+
+    def _look(self, model: Model, walk: Any, t: Array) -> tuple[Array, Array]:
+        """Each side's chance of having touched, and the distance of the nearest side still going."""
+        seen, barrier = self.inner.observe(model, walk, t), self.path.barrier
+        assert barrier is not None
+        sides = seen if self.halved else [seen]
+        scale: Any = {1.0: to_log, 0.5: guards.root}.get(barrier.power, lambda height: height)
+        distances = jnp.stack([scale(self.path.height(model, side.y)) - scale(barrier.level) for side in sides])
+        touched = jnp.stack([side.extinct for side in sides])
+        return touched, jnp.where(touched < 1, distances, jnp.inf).min()
+
+    def begin(self, model: Model) -> Particle:
+        walk = self.inner.begin(model)
+        touched, distance = self._look(model, walk, jnp.zeros(()))
+        return Particle(walk, jnp.full((), 1 / PARTICLES), jnp.zeros_like(touched), distance)
+
+    def advance(self, model: Model, particle: Particle, t: Array, h: Array, dw: Array) -> Particle:
+        return particle._replace(walk=self.inner.advance(model, particle.walk, t, h, dw))
+
+    def observe(self, model: Model, particle: Particle, t: Array) -> tuple[Array, Array]:
+        return self._look(model, particle.walk, t)
+
+
+def _resampled(particles: Particle, touched: Array, distance: Array, uniform: Array) -> Particle:
+    """Systematic resampling, with the same expected number of copies in each occupied bin."""
+    bins = jnp.clip(distance / particles.start * _BINS, 0, _BINS).astype(jnp.int32)
+    worth = particles.weight * (1 - touched.min(0))
+    share = guards.divide(worth, jnp.zeros(_BINS + 1).at[bins].add(worth)[bins])
+    running = jnp.cumsum(share)
+    copies = guards.divide(share * PARTICLES, running[-1])
+    ends = jnp.floor(guards.divide(running * PARTICLES, running[-1]) + uniform).astype(jnp.int32)
+    parents = jnp.minimum(jnp.cumsum(jnp.zeros(PARTICLES, jnp.int32).at[ends].add(1, mode="drop")), PARTICLES - 1)
+    particles = particles._replace(weight=particles.weight * guards.reciprocal(copies), banked=touched)
+    return jax.tree.map(lambda a: jnp.take(a, parents, -1, mode="clip"), particles)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def ensemble(model: Model, walker: Weighted, clock: Clock, key: Array, first: Array, shape: backend.Shape) -> Array:
+    """One ensemble's estimate of the probability; with a halved walker, of the coarse and the fine one."""
+    lanes = Lanes(walker, cast(model), {}, PARTICLES)
+
+    def pause(particles: Particle, t: Array) -> tuple[Particle, Array]:
+        touched, distance = lanes.observe(particles, t)
+        # The identifier is one that no Brownian motion has.
+        stream = threefry((key[0], key[1]), first[0], np.uint32(2**32 - 1))
+        bits = threefry(stream, first[1], lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32))[0]
+        gained = (particles.weight * (touched - particles.banked)).sum(-1)
+        return _resampled(particles, touched, distance, (bits >> 8).astype(float) * 2.0**-24), gained
+
+    return lanes.run(clock, lanes.noise(key, first, PARTICLES), shape, pause)[1].sum(0)

@@ -1,0 +1,111 @@
+"""Calls a user's drift and diffusion, checks what they return, and differentiates them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..base.errors import JaxepiError, UnknownName, hint, require_known
+from ..xla import guards
+from ..xla.staging import Staged
+
+State = dict[str, Array]
+Noise = dict[str, State]  # Brownian motion -> state -> coefficient
+
+
+class Named(dict[str, Any]):
+    """A read-only dict that keeps its order as a pytree and suggests the nearest name."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise UnknownName(f"Unknown name {name!r}. {hint(name, self)}", name)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("A model is immutable; use model.replace(name=value).")
+
+    __setitem__ = __delitem__ = __ior__ = update = pop = popitem = clear = setdefault = _refuse  # type: ignore[assignment]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Named, (dict(self),)
+
+
+def _flatten(named: Named) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+    return [(jax.tree_util.DictKey(k), v) for k, v in named.items()], tuple(named)
+
+
+def _unflatten(keys: tuple[str, ...], values: Any) -> Named:
+    return Named(zip(keys, values))
+
+
+jax.tree_util.register_pytree_with_keys(Named, _flatten, _unflatten)
+
+
+def _terms(found: Any, x: State, where: str) -> State:
+    if not isinstance(found, Mapping):
+        raise JaxepiError(
+            f"{where} must be a dict from states to terms, such as {{{next(iter(x))!r}: ...}}, "
+            f"not {type(found).__name__}."
+        )
+    require_known(found, x, "state", where)
+    terms = {}
+    for name, value in found.items():
+        try:
+            terms[name] = jnp.broadcast_to(jnp.asarray(value, x[name].dtype), x[name].shape)
+        except (ValueError, TypeError):
+            raise JaxepiError(
+                f"{where} gives {name!r} a value of shape {getattr(value, 'shape', repr(value))}, but the "
+                f"state has shape {x[name].shape}. Give the initial value the shape that the state needs."
+            ) from None
+    return Named(terms)
+
+
+@dataclasses.dataclass(frozen=True)
+class Equations:
+    """A model's two functions, with guarded arithmetic (see `guards`)."""
+
+    drift: Callable[..., Any]
+    diffusion: Callable[..., Any] | None
+
+    def plain_drift(self, t: Array, x: State, p: Mapping[str, Any]) -> State:
+        terms = _terms(self.drift(t, Named(x), Named(p)), x, "the drift")
+        for name in x:
+            if name not in terms:
+                raise JaxepiError(f"The drift has no term for the state {name!r}. Add one, even if it is 0.")
+        return terms
+
+    def plain_diffusion(self, t: Array, x: State, p: Mapping[str, Any]) -> Noise:
+        found = {} if self.diffusion is None else self.diffusion(t, Named(x), Named(p))
+        if not isinstance(found, Mapping) or not all(isinstance(v, Mapping) for v in found.values()):
+            raise JaxepiError(
+                "The diffusion must name each Brownian motion and the states that it drives, "
+                f"such as {{'B': {{{next(iter(x))!r}: ...}}}}."
+            )
+        return Named({j: _terms(terms, x, f"the noise {j!r}") for j, terms in found.items() if terms})
+
+    def at(self, t: Array, x: State, p: Mapping[str, Any]) -> tuple[Staged, Staged]:
+        """Drift and diffusion as functions of a state that has the keys and shapes of `x`."""
+        x = dict(x)
+        return (
+            Staged(lambda y: self.plain_drift(t, y, p), x, rules=guards.RULES),
+            Staged(lambda y: self.plain_diffusion(t, y, p), x, rules=guards.RULES),
+        )
+
+
+def along(diffusion: Callable[[State], Noise], x: State, direction: State) -> Noise:
+    """The derivative of every noise coefficient in `direction`, which may leave states out."""
+    moved = {name: x[name] for name in direction}
+    return jax.jvp(lambda y: diffusion({**x, **y}), (moved,), (dict(direction),))[1]
+
+
+def elementwise_slope(diffusion: Callable[[State], Noise], x: State, noise: str, terms: State) -> State:
+    """For a noise with one Brownian motion per element: each element's slope along its own term."""
+    like = next(iter(terms.values()))
+
+    def one(mask: Array) -> State:
+        slopes = along(diffusion, x, {name: g * mask for name, g in terms.items()})[noise]
+        return {name: slope * mask for name, slope in slopes.items()}
+
+    masks = jnp.eye(like.size, dtype=like.dtype).reshape(-1, *like.shape)
+    return {name: slope.sum(0) for name, slope in jax.vmap(one)(masks).items()}

@@ -1,0 +1,301 @@
+"""What a model is."""
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..base import checks
+from ..base.errors import JaxepiError, UnknownName, require_known, suggests_keywords
+from ..xla.staging import Staged
+from .equations import Equations, Named, State
+from .structure import Pool, Structure, examine
+
+T = TypeVar("T")
+Starts = tuple[tuple[str, Callable[[Mapping[str, Any]], Any]], ...]  # initial values that follow others
+
+
+class Theory(NamedTuple):
+    """What a model's paper says about one set of parameters."""
+
+    values: dict[str, float]
+    conclusions: list[str]
+    stochastic_r0: float | None = None
+
+
+def _leaf(value: Any, name: str) -> Any:
+    """Plain values are held in float64, so that a float64 run gets every digit."""
+    if checks.is_traced(value):
+        array = jnp.asarray(value)
+        return array if array.dtype.kind == "f" else array.astype(float)
+    plain = checks.numbers(value, name)
+    if plain.size == 0:
+        raise JaxepiError(f"{name} is empty; give it a value.")
+    plain += 0.0  # -0.0 would pass for negative
+    plain.flags.writeable = False
+    return plain
+
+
+def _function(function: Any, name: str) -> Any:
+    if not callable(function):
+        raise JaxepiError(f"{name} must be a function of (t, x, p), not {type(function).__name__}.")
+    try:
+        hash(function)
+    except TypeError:  # compiled code is cached by the function
+        return lambda t, x, p: function(t, x, p)
+    return function
+
+
+def _table(values: Any, name: str) -> Mapping[str, Any]:
+    if not isinstance(values, Mapping) or not all(isinstance(key, str) for key in values):
+        raise JaxepiError(f"{name} must be a dict from names to values.")
+    return values
+
+
+class Model(eqx.Module):
+    """The equation dX = drift(t, X, p) dt + Σ_j diffusion(t, X, p)[j] dB_j.
+
+    Args:
+        drift: `f(t, x, p)`, giving a dict with a term for each state.
+        diffusion: `g(t, x, p)`, giving for each Brownian motion the states that it drives; or `None`.
+        params: the parameters' values, numbers or arrays.
+        initial: the states' initial values. A function gets the parameters and the other initial
+            values in one dict, and follows them under `replace`, grids and gradients.
+        infected: the states whose sum defines extinction, and that thresholds are about.
+        transmission: the parameters without which there are no new infections.
+        calculus: `"ito"` or `"stratonovich"`.
+        signed: the states that may be negative. The others are held at zero.
+        nonnegative: the parameters for which a negative value is an error.
+        independent: the noises that have one Brownian motion for each element of an array.
+        pools: lists of states that exchange people, so that clipping one takes back from the
+            others. States with a conserved total are found without it.
+        groups: labels for the axes of array states, such as `{"age": ["young", "old"]}`.
+        name: a title for reports.
+
+    Example:
+        >>> model = Model(
+        ...     lambda t, x, p: {"I": (p["beta"] * (1 - x["I"]) - p["gamma"]) * x["I"]},
+        ...     lambda t, x, p: {"B": {"I": p["sigma"] * x["I"] * (1 - x["I"])}},
+        ...     params={"beta": 0.9, "gamma": 0.5, "sigma": 0.5}, initial={"I": 0.1}, infected=["I"],
+        ... )
+        >>> float(model.replace(sigma=0.8).params["sigma"])
+        0.8
+    """
+
+    params: dict[str, Any]
+    initial: dict[str, Any]
+    drift: Callable[..., Any] = eqx.field(static=True)
+    diffusion: Callable[..., Any] | None = eqx.field(static=True)
+    infected: tuple[str, ...] = eqx.field(static=True)
+    transmission: tuple[str, ...] = eqx.field(static=True)
+    calculus: str = eqx.field(static=True)
+    signed: tuple[str, ...] = eqx.field(static=True)
+    nonnegative: tuple[str, ...] = eqx.field(static=True)
+    groups: tuple[tuple[str, tuple[Hashable, ...]], ...] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    _starts: Starts = eqx.field(static=True, repr=False)
+    _structure: Structure = eqx.field(static=True, repr=False)
+    _theory: Callable[["Model"], Theory] | None = eqx.field(static=True, repr=False)
+
+    @suggests_keywords
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        diffusion: Callable[..., Any] | None = None,
+        *,
+        params: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any],
+        infected: Sequence[str] | None = (),
+        transmission: Sequence[str] | None = (),
+        calculus: str = "ito",
+        signed: Sequence[str] = (),
+        nonnegative: Sequence[str] = (),
+        independent: Sequence[str] = (),
+        pools: Sequence[Sequence[str]] | None = None,
+        groups: Mapping[str, Sequence[Hashable]] | None = None,
+        name: str = "model",
+    ) -> None:
+        params, initial = _table({} if params is None else params, "params"), _table(initial, "initial")
+        if not initial:
+            raise JaxepiError("initial is empty; give each state its initial value.")
+        for both in params.keys() & initial.keys():
+            raise JaxepiError(f"{both!r} is both a parameter and a state; rename one of them.")
+        self.drift = _function(drift, "drift")
+        self.diffusion = None if diffusion is None else _function(diffusion, "diffusion")
+        self.infected = _among(infected, initial, "state", "infected")
+        self.signed = _among(signed, initial, "state", "signed")
+        self.transmission = _among(transmission, params, "parameter", "transmission")
+        self.nonnegative = _among(nonnegative, params, "parameter", "nonnegative")
+        self.calculus = str(calculus).lower().replace("ô", "o")
+        require_known([self.calculus], ["ito", "stratonovich"], "calculus")
+        self.name, self._theory = str(name), None
+        self.params = Named({k: _leaf(v, f"The parameter {k!r}") for k, v in params.items()})
+        rules = tuple((k, v) for k, v in initial.items() if callable(v))
+        self.initial, self._starts = _settled(self.params, initial, rules)
+        self.groups = _labels(groups or {})
+        require_signs(self, {**self.params, **self.initial})
+        self._structure = examine(
+            Equations(self.drift, self.diffusion),
+            self.initial,
+            self.params,
+            signed=self.signed,
+            infected=self.infected,
+            independent=checks.names(independent, "independent"),
+        )
+        if pools is not None:
+            self._structure = dataclasses.replace(self._structure, pools=_pools(pools, self.initial))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states' names, in the user's order."""
+        return self._structure.states
+
+    def replace(self, /, **values: Any) -> "Model":
+        """A copy with other parameters or initial values. It works under jit, vmap and grad."""
+        current = {**self.params, **self.initial}
+        require_known(values, current, "parameter or state")
+        leaves = {k: _shaped(_leaf(v, repr(k)), np.shape(current[k]), k) for k, v in values.items()}
+        model = assign(self, leaves)
+        model = altered(model, initial=_settled(model.params, model.initial, model._starts)[0])
+        require_signs(model, {**model.params, **model.initial})
+        return model
+
+
+def _among(value: Any, known: Mapping[str, Any], what: str, where: str) -> tuple[str, ...]:
+    found = checks.names(value, where)
+    require_known(found, known, what, where)
+    return found
+
+
+def _labels(groups: Mapping[str, Any]) -> tuple[tuple[str, tuple[Hashable, ...]], ...]:
+    for axis, labels in _table(groups, "groups").items():
+        if np.ndim(np.asarray(labels, object)) != 1 or not 0 < len(labels) == len(set(map(str, labels))):
+            raise JaxepiError(f"The group {axis!r} needs a list of distinct labels, not {labels!r:.80}.")
+    return tuple((axis, tuple(np.asarray(labels).tolist())) for axis, labels in groups.items())
+
+
+def _pools(pools: Sequence[Sequence[str]], initial: Mapping[str, Any]) -> tuple[Pool, ...]:
+    found = [_among(pool, initial, "state", "pools") for pool in pools]
+    return tuple(Pool(pool, len({initial[name].shape for name in pool}) == 1) for pool in found)
+
+
+def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Any:
+    if value.shape == shape:
+        return value
+    if value.ndim == 0:
+        return (jnp if checks.is_traced(value) else np).broadcast_to(value, shape)
+    raise JaxepiError(
+        f"{name!r} has shape {shape}, but the new value has shape {value.shape}. "
+        "To run several values, use simulate's grid or jax.vmap."
+    )
+
+
+def _settled(params: Mapping[str, Any], initial: Mapping[str, Any], starts: Starts) -> tuple[Named, Starts]:
+    """The initial values as leaves, and the rules in an order in which each finds what it reads."""
+    waiting, ordered = dict(starts), []
+    known = {k: _leaf(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in waiting}
+    while waiting:
+        for name, rule in waiting.items():
+            try:
+                with contextlib.nullcontext() if checks.is_traced((params, known)) else checks.on_host():
+                    known[name] = _leaf(rule(Named({**params, **known})), f"The initial value of {name!r}")
+                break
+            except UnknownName as error:
+                if error.name not in waiting:
+                    raise
+        else:
+            raise JaxepiError(f"The initial values of {', '.join(waiting)} depend on each other. Give one a number.")
+        ordered.append((name, waiting.pop(name)))
+    return Named({name: known[name] for name in initial}), tuple(ordered)
+
+
+def require_signs(model: Model, values: Mapping[str, Any]) -> None:
+    """Refuse a negative rate, or a negative start of a state that is not signed."""
+    for name, value in values.items():
+        if checks.is_traced(value) or (lowest := np.min(value)) >= 0:
+            continue
+        if name in model.nonnegative or name in model.transmission:
+            raise JaxepiError(f"The parameter {name!r} cannot be negative, but it is {lowest:g}.")
+        if name in model.initial and name not in model.signed:
+            raise JaxepiError(
+                f"The initial value of {name!r} is negative ({lowest:g}). "
+                f"Use zero or more, or list {name!r} under `signed` if it may be negative."
+            )
+
+
+def require_model(model: Any, *, infected_for: str = "") -> None:
+    if not isinstance(model, Model):
+        call = " Call it first, as in jaxepi.models.sis()." if callable(model) else ""
+        raise JaxepiError(f"Expected a jaxepi.Model, not {type(model).__name__}.{call}")
+    if infected_for and not model.infected:
+        raise JaxepiError(
+            f"{infected_for} needs to know which states are infected. "
+            f"Add infected=[...] to the model, choosing from {', '.join(model.states)}."
+        )
+
+
+def altered(model: Model, **fields: Any) -> Model:
+    """A copy with other fields, unchecked."""
+    other = copy.copy(model)
+    for name, value in fields.items():
+        object.__setattr__(other, name, value)
+    return other
+
+
+def assign(model: Model, values: Mapping[str, Any]) -> Model:
+    """`replace` without its checks, for use inside compiled code."""
+    return altered(
+        model,
+        params=Named({k: values.get(k, v) for k, v in model.params.items()}),
+        initial=Named({k: values.get(k, v) for k, v in model.initial.items()}),
+        _starts=tuple(pair for pair in model._starts if pair[0] not in values),
+    )
+
+
+def without(params: Mapping[str, Any], names: Sequence[str]) -> Named:
+    """`params` with those in `names` set to zero."""
+    return Named({name: jnp.zeros_like(v) if name in names else v for name, v in params.items()})
+
+
+def cast(model: T) -> T:
+    """A model, or any pytree, with its leaves in the working precision."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), model)
+
+
+def start(model: Model) -> State:
+    """The initial state, with derivatives flowing into the values that it follows."""
+    x = dict(model.initial)
+    for name, rule in model._starts:
+        x[name] = jnp.broadcast_to(jnp.asarray(rule(Named({**model.params, **x})), x[name].dtype), x[name].shape)
+    return x
+
+
+def coefficients(model: Model, t: Array | float, x: State) -> tuple[Staged, Staged]:
+    """Drift and diffusion at time `t`, as guarded functions of the state (a plain dict)."""
+    time = jnp.asarray(t, jnp.result_type(float))
+    return Equations(model.drift, model.diffusion).at(time, x, model.params)
+
+
+def infected_total(model: Model, x: Mapping[str, Array]) -> Array:
+    """The sum over the infected states that `x` has."""
+    terms = [x[name].sum() for name in model.infected if name in x]
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros(())
+
+
+def axes(model: Model, state: str) -> dict[str, Sequence[Hashable]]:
+    """The names and labels of a state's own axes."""
+    found: dict[str, Sequence[Hashable]] = {}
+    shapes = {np.shape(value) for value in model.initial.values()} - {()}
+    for i, size in enumerate(shape := np.shape(model.initial[state])):
+        plain = "group" if len(shapes) == len(shape) == 1 and not model.groups else f"{state}_axis{i}"
+        fitting = (pair for pair in model.groups if len(pair[1]) == size and pair[0] not in found)
+        axis, labels = next(fitting, (plain, tuple(range(size))))
+        found[axis] = labels
+    return found

@@ -1,0 +1,81 @@
+"""Holds states at zero without creating people."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..model.equations import State
+from ..model.structure import Pool
+from ..xla import guards
+from ..xla.backend import either
+
+Signs = dict[tuple[int, ...], Array]
+
+
+def note_signs(signs: Signs, values: Sequence[Array]) -> Signs:
+    """Or the values' bits into an array for each shape, whose sign then tells if any was negative.
+
+    That is one instruction for each value, and no reduction over an array's elements in the loop.
+    """
+    signs = dict(signs)
+    for value in values:
+        signs[value.shape] = either(signs[value.shape], lax.stop_gradient(value))
+    return signs
+
+
+def went_negative(signs: Signs) -> Array:
+    return functools.reduce(operator.or_, [jnp.signbit(v).any() for v in signs.values()], jnp.array(False)).astype(
+        float
+    )
+
+
+def held(y: State, names: Sequence[str]) -> State:
+    # y - y rather than 0, so that a path that has reached -inf still counts as failed.
+    return {**y, **{name: jnp.where(y[name] < 0, y[name] - y[name], y[name]) for name in names}}
+
+
+def repaid(before: State, after: State, pool: Pool) -> State:
+    """`after`, with what its states overdrew taken back from those that gained in the step.
+
+    What left the pool altogether counts as a gain of the outside world. The gains are never
+    less than the overdraft, so no state is pushed below its value in `before`.
+    """
+
+    def total(values: State) -> Array:
+        return functools.reduce(operator.add, [v if pool.elementwise else v.sum() for v in values.values()])
+
+    def positive(value: Array) -> Array:
+        return jnp.where(value > 0, value, 0)
+
+    change = {name: after[name] - before[name] for name in pool.states}
+    gains = {name: positive(value) for name, value in change.items()}
+    overdraft = total({name: positive(-after[name]) for name in pool.states})
+    share = guards.divide(overdraft, total(gains) + positive(-total(change)))
+    share = jnp.where(share > 1, 1, share)
+    return {**after, **{name: after[name] - share * gains[name] for name in pool.states}}
+
+
+def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Pool]) -> State:
+    """`x`, which is `raw` repaid and held at zero, with the infected scaled to the total that `raw` gave them.
+
+    A flow's demographic noise does not vanish when its target is empty. Holding that state at zero
+    keeps the kicks of one sign only, which would bias a small outbreak more the smaller the step.
+    The people that the scaling moves come from, or go to, their pool's first healthy state.
+    """
+    wanted, present = (sum(state[name].sum() for name in infected) for state in (raw, x))
+    factor = jnp.where((present > 0) & (wanted != present), guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1)
+    found = x | {name: x[name] * jnp.where(factor < 1, factor, 1) for name in infected}
+    for pool in pools:
+        ill = [name for name in pool.states if name in infected]
+        home = next((name for name in pool.states if name not in infected), None)
+        if ill and home and pool.elementwise:
+            size = sum(x[name] for name in ill)
+            moved = jnp.where(size * (factor - 1) < x[home], size * (factor - 1), x[home])
+            scale = jnp.where(factor < 1, factor, 1 + guards.divide(moved, size))
+            found |= {name: x[name] * scale for name in ill} | {home: x[home] - moved}
+        elif ill and home:
+            found[home] = x[home] + sum((x[name] - found[name]).sum() for name in ill) / x[home].size
+    return found

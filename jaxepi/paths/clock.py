@@ -1,0 +1,112 @@
+"""The steps of a run, and the times at which it is observed."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import checks
+from ..base.errors import JaxepiError
+from ..xla.backend import Shape
+
+MOST_STEPS = 2**30
+_ON_A_STEP = 1e-6  # in steps; times given in float32 get more, see `_positions`
+
+
+def step_count(t_end: float, dt: float) -> int:
+    """The fewest equal steps no longer than `dt`, allowing for rounding: 0.3 / 0.1 is 3."""
+    ratio = t_end / dt
+    if ratio > MOST_STEPS:
+        raise JaxepiError(f"t_end / dt is {ratio:.3g} steps, and the limit is {MOST_STEPS:.3g}. Use a larger dt.")
+    near = round(ratio)
+    return near if abs(ratio - near) <= min(2e-7 * near, 1e-2) and near else math.ceil(ratio)
+
+
+def default_times(t_end: float, steps: int) -> np.ndarray:
+    """About a hundred times on whole steps, evenly spaced if the step count allows it."""
+    even = [n for n in range(70, 151) if steps % n == 0] if steps else []
+    stride = steps // min(even, key=lambda n: abs(n - 100)) if even else max(round(steps / 100), 1)
+    return np.r_[np.arange(0, steps, stride) * t_end / max(steps, 1), t_end]
+
+
+def checked_times(times: Any, t_end: float, name: str = "save_at") -> np.ndarray:
+    found = np.atleast_1d(checks.numbers(times, name))
+    if found.ndim != 1 or not found.size:
+        raise JaxepiError(f"{name} must be a list of one or more times.")
+    if found.min() < 0 or found.max() > t_end * (1 + 2e-7):
+        raise JaxepiError(
+            f"{name} must lie between 0 and t_end = {t_end:g}, but runs from {found.min():g} to {found.max():g}."
+        )
+    if (np.diff(found) <= 0).any():
+        raise JaxepiError(f"{name} must increase, with no time twice. Sort it.")
+    return found
+
+
+class Clock(eqx.Module):
+    """A run as segments, each of which takes the steps `first` to `last` and is then observed.
+
+    A time between two steps is reached by a side segment: the `fraction` of the next step that
+    leads there, on the same normal. The path goes on from before it, so that where a run is
+    observed has no effect on it.
+    """
+
+    first: Any
+    last: Any
+    fraction: Any
+    t_end: Any
+    steps: Any
+    rows: Any  # the segments that the user asked for, or None for all
+    block: int = eqx.field(static=True)  # steps whose noise is drawn together; even
+    blocks: int | None = eqx.field(static=True)  # the most in a segment, or None to count them while running
+    sides: bool = eqx.field(static=True)
+
+
+def _positions(times: np.ndarray, t_end: float, steps: int) -> np.ndarray:
+    position = np.minimum(times * (steps / t_end), steps) if steps else np.zeros_like(times)
+    near = np.round(position)
+    return np.where(np.abs(position - near) <= np.clip(2e-7 * near, _ON_A_STEP, 1e-2), near, position)
+
+
+def make_clock(t_end: float, steps: int, times: np.ndarray, shape: Shape) -> Clock:
+    segments: list[tuple[int, int, float]] = []
+    rows, reached = [], 0
+    for position in _positions(times, t_end, steps):
+        whole = int(position)
+        if whole > reached or position == whole:
+            segments.append((reached, whole, 1.0))
+        if position > whole:
+            segments.append((whole, whole + 1, position - whole))
+        rows.append(len(segments) - 1)
+        reached = whole
+    if reached < steps:
+        segments.append((reached, steps, 1.0))
+    first, last, fraction = map(np.array, zip(*segments))
+    lengths = np.where(last > first, last - (first & ~1), 0)
+    if shape == "reversible":
+        block = 2 * math.ceil(max(math.sqrt(lengths.max()), min(lengths.max(), 32), 1) / 2)
+    else:
+        sizes = range(2, 17 if shape == "tiled" else 13, 2)
+        block = min(sizes, key=lambda size: (-(-lengths // size)).sum() * (size + 3))
+    blocks = -(-lengths // block)
+    # A fixed count spares an accelerator a round trip to the host for each block.
+    fixed = shape == "reversible" or (shape == "unrolled" and blocks.mean() >= 0.75 * blocks.max())
+    return Clock(
+        first.astype(np.int32),
+        last.astype(np.int32),
+        fraction,
+        np.float64(t_end),
+        np.float64(max(steps, 1)),
+        None if len(rows) == len(segments) else np.array(rows, np.int32),
+        block,
+        int(blocks.max()) if fixed else None,
+        bool((fraction < 1).any()),
+    )
+
+
+def equal_segments(t_end: Any, segments: int, steps_each: Any) -> Clock:
+    """A clock whose step count may be traced, and can change without compiling again."""
+    edges = jnp.arange(segments + 1, dtype=jnp.int32) * jnp.asarray(steps_each, jnp.int32)
+    t_end, block = jnp.asarray(t_end, float), 8 if segments == 1 else 2
+    return Clock(edges[:-1], edges[1:], jnp.ones(segments), t_end, edges[-1].astype(float), None, block, None, False)

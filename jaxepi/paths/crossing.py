@@ -1,0 +1,137 @@
+"""First passage of the infected total, with the chance of a crossing between two steps.
+
+A Brownian bridge that starts d0 above a level and ends d1 above it, with variance v in between,
+touches it with probability exp(−2 d0 d1 / v). A path carries its probability of having touched
+instead of a yes or no. That has less variance, and is continuous in the parameters, so its
+derivative is an unbiased derivative of the probability.
+
+Distance is measured where the noise is closest to constant: in ln x for noise that grows like x,
+in √x for noise like √x, and in x for additive noise.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..base import checks
+from ..base.errors import JaxepiError
+from ..model.equations import State
+from ..model.model import Model, infected_total
+from ..xla import backend, fast_math, guards
+from .logspace import Lifted
+from .schemes import Move, Scheme, logged
+
+_FAR = 5.0  # standard deviations; with both ends further away, the chance is below 1e-21
+
+
+class Passage(NamedTuple):
+    """A step's bridge is settled when the next begins, which spares XLA redoing the step."""
+
+    touched: Array  # the probability, up to the start of the last step
+    height: Array  # where that step began
+    reach: Array  # the standard deviation of the height over it
+
+
+class Barrier(eqx.Module):
+    """A path's height is its infected total, or with `logarithmic` the logarithm of that."""
+
+    level: Any  # as a height
+    power: float = eqx.field(static=True)  # the noise grows like this power of the height
+    logarithmic: bool = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)  # where noise does not reach the total, ramp up over a step
+    skips: bool = eqx.field(static=True)  # no bridge is worked out while a whole tile is far away
+
+    def height(self, model: Model, logs: tuple[str, ...], y: State) -> Array:
+        """For the state `y`, in which the states in `logs` are logarithms."""
+        if self.logarithmic:
+            return _log_total([y[name] for name in model.infected])
+        lifted = Lifted.make(model, {name: y[name] for name in logs})
+        return infected_total(model, lifted.natural(y | lifted.y))
+
+    def _distance(self, height: Array) -> Array:
+        height = jnp.where(height < self.level, self.level, height)
+        if self.power == 1:  # a series for ln(height / level), good to 1e-3 within a factor e
+            s = (height - self.level) * guards.reciprocal(height + self.level)
+            return s * (2 + s * s * (2 / 3 + s * s * (2 / 5)))
+        return 2 * (guards.root(height) - guards.root(self.level)) if self.power else height - self.level
+
+    def touched(self, passage: Passage, height: Array) -> Array:
+        """The probability of having touched by the end of the last step, which ended at `height`."""
+        touched, before, reach = passage
+
+        def settled() -> Array:
+            d0, d1 = self._distance(before), self._distance(height)
+            stretch = before if self.power == 1 else guards.root(before) if self.power else 1.0
+            # The floor keeps derivatives finite, and is far too small to let a path touch.
+            per_deviation = guards.divide(stretch, reach + 1e-6 * d0 * stretch + 1e-35)
+            chance = fast_math.decay(-2 * (d0 * per_deviation) * (d1 * per_deviation))
+            return jnp.where((height <= self.level) | (touched >= 1), 1, touched + (1 - touched) * chance)
+
+        if not self.skips:
+            return settled()
+        edge = self.level + _FAR * reach
+        near = ~((before > edge) & (height > edge)) & (touched < 1)
+        return lax.cond(backend.in_any_lane(near), settled, lambda: touched)
+
+    def reach(self, model: Model, move: Move, h: Array) -> Array:
+        unit = guards.reciprocal(infected_total(model, move.x)) if self.logarithmic else 1.0
+        spreads = []
+        for j in model._structure.noises:
+            if terms := [term for name, term in move.noise[j.name].items() if name in model.infected]:
+                spreads.append(sum(terms[1:], terms[0]) if j.shape else infected_total(model, move.noise[j.name]))
+        reach = _norm(spreads) * jnp.sqrt(h)
+        if self.smooth:
+            reach = jnp.maximum(reach, jnp.abs(infected_total(model, move.drift)) * h)
+        return reach * unit
+
+
+def _norm(terms: list[Array]) -> Array:
+    """The root of the sum of squares, without underflow."""
+    size = sum((jnp.abs(term).sum() for term in terms), jnp.zeros(()))
+    if sum(term.size for term in terms) <= 1:
+        return size
+    unit = guards.reciprocal(lax.stop_gradient(size))
+    return lax.stop_gradient(size) * guards.root(sum(jnp.square(term * unit).sum() for term in terms))
+
+
+def _log_total(logs: list[Array]) -> Array:
+    if len(logs) == 1 and logs[0].ndim == 0:
+        return logs[0]
+    top = lax.stop_gradient(jnp.stack([value.max() for value in logs]).max())
+    return top + jnp.log(sum(jnp.exp(value - top).sum() for value in logs))
+
+
+def checked_level(model: Model, scheme: Scheme, level: Any, dtype: str) -> Any:
+    if checks.is_traced(level):
+        return level
+    level = checks.number(level, "extinct_below", signed=not set(model.infected).isdisjoint(model.signed))
+    if 0 < level < 1e-30 and dtype == "float32" and not set(model.infected) <= set(logged(model, scheme)):
+        raise JaxepiError(
+            f"extinct_below = {level:g} is too small for float32. Use scheme='log-milstein' or dtype='float64'."
+        )
+    return level
+
+
+def level_note(model: Model, level: Any) -> str | None:
+    structure = model._structure
+    noisy = any(set(j.drives) & set(model.infected) for j in structure.noises)
+    if not checks.is_traced(level) and level == 0 and structure.infected_power == 1 and noisy:
+        return (
+            "This model's noise vanishes with the infected, so it cannot take them to exactly 0, and extinctions "
+            "at level 0 may come from the step or from underflow. Use a positive extinct_below, such as one person."
+        )
+    return None
+
+
+def make_barrier(model: Model, scheme: Scheme, level: Any, *, smooth: bool = False) -> Barrier:
+    power, traced = model._structure.infected_power, checks.is_traced(level)
+    if power == 1 and not traced and level == 0:
+        power = 0.0
+    xp: Any = jnp if traced else np
+    skips = backend.shape() == "tiled"
+    if power == 1 and set(model.infected) <= set(logged(model, scheme)):
+        return Barrier(xp.log(level), 0.0, True, smooth, skips)
+    return Barrier(xp.asarray(level), power, False, smooth, skips)

@@ -1,0 +1,123 @@
+"""One path, as a pure JAX function."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..base import checks
+from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
+from ..model.equations import Named
+from ..model.model import Model, cast, require_model
+from .clock import Clock, checked_times, default_times, make_clock, step_count
+from .logspace import EMPTY
+from .noise import Supplied, seed_words, words
+from .schemes import Scheme, find_scheme, logged, order_note
+from .tile import Lanes
+from .walkers import Path
+
+
+class Trajectory(eqx.Module):
+    """One path: `path.time`, and `path["I"]` for each state, with time as the first axis."""
+
+    time: Array
+    states: dict[str, Array]
+    dt: Array  # the step used
+    clipped: Array  # whether a state was held at zero
+    failed: Array  # whether a state stopped being finite
+    _logs: dict[str, Array] = eqx.field(repr=False)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.states[name]
+
+    def log(self, name: str) -> Array:
+        """The logarithm of a state. Under `log-milstein` it is right below the smallest float too."""
+        return self._logs[name] if name in self._logs else jnp.log(self.states[name])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _integrate(model: Model, scheme: Scheme, clock: Clock, times: Array, key: Array, given: Any) -> Trajectory:
+    model, dt = cast(model), clock.t_end / clock.steps
+    lanes = Lanes(Path(scheme, compensate=dt.dtype == jnp.float32), model, {}, 1)
+    if given is None:
+        noise: Any = lanes.noise(key, jnp.asarray(words(0)), 1)
+    else:
+        noise = Supplied(given.astype(dt.dtype)[..., None] / jnp.sqrt(dt))
+    result = lanes.run(clock, noise, "reversible", lambda walk, t: (walk, lanes.observe(walk, t).y))
+    last, y = jax.tree.map(lambda leaf: leaf[..., 0], result)
+    logs = {name: jnp.where(y[name] < EMPTY / 2, -jnp.inf, y[name]) for name in logged(model, scheme)}
+    for name in logs:  # a positive state stays positive, however small
+        y[name] = jnp.where(y[name] < EMPTY / 2, 0, jnp.maximum(jnp.exp(y[name]), jnp.finfo(dt.dtype).tiny))
+    finite = jnp.stack([jnp.isfinite(value).all() for value in (*last.y.values(), *y.values())]).all()
+    return Trajectory(
+        times, Named({name: y[name] for name in model.states}), dt, (last.clipped > 0) & finite, ~finite, logs
+    )
+
+
+def _stacked(model: Model, increments: Any, steps: int) -> Array | None:
+    """The user's increments as [step, component]."""
+    noises = model._structure.noises
+    if not isinstance(increments, Mapping):
+        raise JaxepiError("increments must be a dict from each noise's name to its increments, one per step.")
+    require_known(increments, [j.name for j in noises], "noise", "increments")
+    columns = []
+    for j in noises:
+        if j.name not in increments:
+            raise JaxepiError(f"increments has none for the noise {j.name!r}; give every noise its own.")
+        given = increments[j.name]
+        array = jnp.asarray(given if checks.is_traced(given) else checks.numbers(given, f"increments[{j.name!r}]"))
+        if array.shape != (steps, *j.shape):
+            raise JaxepiError(
+                f"increments[{j.name!r}] has shape {array.shape}, but {steps} steps need {(steps, *j.shape)}."
+            )
+        columns.append(array)
+    return jnp.concatenate([array.reshape(steps, -1) for array in columns], 1) if columns and steps else None
+
+
+@suggests_keywords
+def integrate(
+    model: Model,
+    *,
+    t_end: float,
+    dt: float,
+    key: Any = None,
+    increments: Mapping[str, Any] | None = None,
+    scheme: str = "milstein",
+    save_at: Any = None,
+    dtype: Any = None,
+) -> Trajectory:
+    """One path from time 0 to `t_end`. `jit`, `vmap` and `grad` work on the model, key and increments.
+
+    Args:
+        dt: the longest step; the step used divides `t_end` evenly.
+        key: a JAX key or a seed. `jax.random.key(s)` gives path 0 of `simulate(seed=s)`.
+        increments: instead of a key, each noise's Brownian increments, one per step.
+        scheme: `"milstein"`, `"euler"` or `"log-milstein"`.
+        save_at: increasing times; by default about a hundred.
+        dtype: `"float32"` or `"float64"`; by default JAX's own setting.
+    """
+    require_model(model)
+    method, t_end = find_scheme(scheme), checks.number(t_end, "t_end")
+    steps = step_count(t_end, checks.number(dt, "dt", positive=True))
+    times = default_times(t_end, steps) if save_at is None else checked_times(save_at, t_end)
+    if key is not None and increments is not None:
+        raise JaxepiError("Give either key or increments, not both.")
+    if key is None and increments is None and model._structure.noises:
+        raise JaxepiError("This model has noise. Give key=jax.random.key(0), or the Brownian increments.")
+    if note := order_note(model, method):
+        warn(note)
+    with checks.precision(checks.float_type(dtype)):
+        given = None if increments is None else _stacked(model, increments, steps)
+        clock = make_clock(t_end, steps, times, "reversible")
+        path = _integrate(model, method, clock, times, seed_words(0 if key is None else key), given)
+    if not checks.is_traced(path):
+        if np.asarray(path.failed):
+            warn("The path stopped being finite. The model blows up, or dt is too coarse for it.")
+        elif np.asarray(path.clipped):
+            warn("A state went negative and was held at zero (clipped). The step dt may be too coarse.")
+    return path

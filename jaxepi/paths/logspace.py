@@ -1,0 +1,63 @@
+"""Change of variables to y = ln x, for the states that their noise cannot take through zero."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..model.equations import State
+from ..model.model import Model
+from ..xla import fast_math, guards
+
+EMPTY = -1e30  # the logarithm of an empty state; -inf would put NaN into gradients
+_STEEP = 0.5  # growth by more than this in a step is taken to be inflow, not multiplication
+
+
+def to_log(x: Array) -> Array:
+    return jnp.where(x == 0, EMPTY, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+class Lifted(NamedTuple):
+    """Log states raised to where the equations can be evaluated without underflow.
+
+    That far down, rates per head no longer depend on the size of the state. The infected are
+    raised together, by `common`, so that their proportions are kept.
+    """
+
+    y: State
+    common: State
+    empty: State
+
+    @classmethod
+    def make(cls, model: Model, y: State) -> "Lifted":
+        floor, together = (-73.0, -55.0) if jnp.result_type(float) == jnp.float32 else (-667.0, -575.0)
+        infected = [y[name].max() for name in model.infected if name in y]
+        lift = jnp.zeros(())
+        if infected and len(infected) == len(model.infected):
+            top = lax.stop_gradient(jnp.stack(infected).max() if len(infected) > 1 else infected[0])
+            lift = jnp.where(top > EMPTY / 2, jnp.maximum(together - top, 0), 0)
+        common = {name: lift if name in model.infected else jnp.zeros(()) for name in y}
+        raised = {name: y[name] + common[name] for name in y}
+        return cls(
+            {name: jnp.where(value < floor, floor, value) for name, value in raised.items()},
+            common,
+            {name: value < EMPTY / 2 for name, value in y.items()},
+        )
+
+    def natural(self, y: State) -> State:
+        """The states to evaluate the equations at, for `y` at or near the raised point."""
+        return {k: jnp.where(self.empty[k], 0, jnp.exp(v)) if k in self.y else v for k, v in y.items()}
+
+    def per_head(self, terms: State, x: State) -> State:
+        return {k: v * guards.reciprocal(x[k]) if k in self.y else v for k, v in terms.items()}
+
+    def drifted(self, name: str, y: Array, x: Array, gain: Array) -> tuple[Array, Array]:
+        """A base and a change whose sum is `y` after the drift has added `gain` to the state `x`.
+
+        Inflow into a nearly empty state is added; as a rate per head it would overshoot wildly.
+        """
+        steep = gain > _STEEP * x
+        filled = fast_math.log(jnp.where(steep, gain, 1) + (math.exp(_STEEP) - _STEEP) * x) - self.common[name]
+        rate = jnp.where(steep, 0, gain) * guards.reciprocal(x)
+        return jnp.where(steep, filled, y), jnp.where(rate < EMPTY, EMPTY, rate)

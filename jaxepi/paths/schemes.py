@@ -1,0 +1,138 @@
+"""One step of one path: Euler–Maruyama, Milstein, and Milstein in log space."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from ..base.errors import require_known
+from ..model.equations import Noise, State, along, elementwise_slope
+from ..model.model import Model, coefficients
+from ..model.structure import Brownian
+from .logspace import Lifted
+
+
+class Scheme(NamedTuple):
+    name: str
+    corrected: bool  # adds Milstein's term
+    logarithmic: bool
+
+
+SCHEMES = {
+    "milstein": Scheme("milstein", corrected=True, logarithmic=False),
+    "euler": Scheme("euler", corrected=False, logarithmic=False),
+    "log-milstein": Scheme("log-milstein", corrected=True, logarithmic=True),
+}
+
+
+def find_scheme(name: Any) -> Scheme:
+    name = str(name).lower().replace("_", "-").replace("euler-maruyama", "euler")
+    require_known([name], SCHEMES, "scheme")
+    return SCHEMES[name]
+
+
+def logged(model: Model, scheme: Scheme) -> tuple[str, ...]:
+    """The states that the scheme holds as logarithms."""
+    return model._structure.logged if scheme.logarithmic else ()
+
+
+def strong_order(model: Model, scheme: Scheme) -> float:
+    structure = model._structure
+    additive = not any(j.reads.intersection(k.drives) for j in structure.noises for k in structure.noises)
+    return 1.0 if additive or (scheme.corrected and structure.commutes) else 0.5
+
+
+def order_note(model: Model, scheme: Scheme) -> str | None:
+    if scheme.corrected and strong_order(model, scheme) < 1:
+        return (
+            "This model's noises do not commute, so Milstein has strong order 1/2 here, not 1. "
+            "Means and probabilities keep weak order 1; scheme='euler' has the same orders."
+        )
+    return None
+
+
+class Move(NamedTuple):
+    """A step: the new state is `base + change`. The rest is where and what the equations gave."""
+
+    base: State
+    change: State
+    x: State
+    drift: State
+    noise: Noise
+
+
+def _add(total: State, terms: State, factor: Any = None) -> None:
+    for name, term in terms.items():
+        term = term if factor is None else term * factor
+        total[name] = total[name] + term if name in total else term
+
+
+def _own_slope(diffusion: Callable[[State], Noise], y: State, g: Noise, j: Brownian) -> State:
+    """Σ (g·∇)g over the Brownian motions of noise `j`."""
+    if j.shape and not j.local:
+        return elementwise_slope(diffusion, y, j.name, g[j.name])
+    return along(diffusion, y, g[j.name])[j.name]
+
+
+def ito_shift(diffusion: Callable[[State], Noise], y: State, g: Noise, noises: Iterable[Brownian]) -> State:
+    """What a Stratonovich drift gains when the equation is written in Itô's form."""
+    shift: State = {}
+    for j in noises:
+        _add(shift, _own_slope(diffusion, y, g, j), 0.5)
+    return shift
+
+
+def _milstein(
+    diffusion: Callable[[State], Noise], y: State, g: Noise, noises: Sequence[Brownian], h: Array, dw: State
+) -> State:
+    """½ Σ_jk (g_j·∇)g_k (ΔW_j ΔW_k − δ_jk h): exact to order 1 if the noises commute."""
+    total: State = {}
+    for j in noises:
+        readers = [k for k in noises if k.reads.intersection(j.drives)]
+        if not readers:
+            continue
+        if j.shape:
+            slopes = along(diffusion, y, {name: term * dw[j.name] for name, term in g[j.name].items()})
+            for k in readers:
+                _add(total, slopes[k.name], 0.5 * dw[k.name])
+            _add(total, _own_slope(diffusion, y, g, j), -0.5 * h)
+        else:
+            slopes = along(diffusion, y, g[j.name])
+            for k in readers:
+                product = dw[j.name] * dw[k.name]
+                _add(total, slopes[k.name], 0.5 * (product - h if k is j else product))
+    return total
+
+
+def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: State) -> Move:
+    """From `y`, the state in the scheme's own coordinates, over `h` with the increments `dw`."""
+    logs = logged(model, scheme)
+    lifted = Lifted.make(model, {name: y[name] for name in logs})
+    at = {**y, **lifted.y}
+    x = lifted.natural(at)
+    drift, natural_diffusion = coefficients(model, t, x)
+
+    def diffusion(y: State) -> Noise:
+        x = lifted.natural(y)
+        return {j: lifted.per_head(terms, x) for j, terms in natural_diffusion(x).items()}
+
+    f, natural_g = drift(x), natural_diffusion(x)
+    g = {j: lifted.per_head(terms, x) for j, terms in natural_g.items()}
+    base, change = dict(y), jax.tree.map(lambda rate: rate * h, dict(f))
+    for name in logs:
+        base[name], change[name] = lifted.drifted(name, y[name], x[name], change[name])
+
+    structure = model._structure
+    noises = [j._replace(reads=j.reads | {name for name in j.drives if name in logs}) for j in structure.noises]
+    for j in noises:
+        _add(change, g[j.name], dw[j.name])
+        if model.calculus == "ito":
+            _add(change, {name: term * term for name, term in g[j.name].items() if name in logs}, -0.5 * h)
+    if model.calculus == "stratonovich":
+        _add(change, ito_shift(diffusion, at, g, noises), h)
+    if scheme.corrected:
+        # The cross terms of square-root noise are unbounded near zero, and buy no order.
+        smooth = [j for j in noises if structure.commutes or not j.rough]
+        _add(change, _milstein(diffusion, at, g, smooth, h, dw))
+    return Move(base, change, x, f, natural_g)

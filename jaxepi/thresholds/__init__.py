@@ -1,0 +1,1 @@
+"""What happens in the long run: R0, the invasion rate, equilibria and the stationary law."""

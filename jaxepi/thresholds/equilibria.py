@@ -1,0 +1,155 @@
+"""The equilibria of a model's drift, and their stability."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..base import checks
+from ..base.errors import JaxepiError, warn
+from ..model.model import Model, cast, coefficients, require_model, start
+from ..model.roots import Packing
+from .disease_free import disease_free, time_average
+
+_STARTS = 256
+Field = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # drifts and Jacobians of a batch of states
+
+
+@dataclasses.dataclass(frozen=True)
+class Equilibrium:
+    """`eigenvalues` come largest real part first.
+
+    `neutral` counts the zeros among them, such as a closed population's; they do not affect `stable`.
+    """
+
+    state: dict[str, Any]
+    stable: bool
+    eigenvalues: np.ndarray
+    endemic: bool
+    neutral: int
+
+    def __str__(self) -> str:
+        def shown(value: Any) -> str:
+            return f"{np.sum(value):.5g}" + " in all" * bool(np.ndim(value))
+
+        kind = f"{'endemic' if self.endemic else 'disease-free'}, {'stable' if self.stable else 'unstable'}"
+        return f"{kind}: " + ", ".join(f"{name} = {shown(value)}" for name, value in self.state.items())
+
+
+def _active(model: Model) -> list[str]:
+    return [name for name in model.states if name in model.infected or name not in model._structure.unread]
+
+
+@jax.jit
+def _field(model: Model, span: Array, vectors: Array) -> tuple[Array, Array]:
+    packing = Packing(start(model), _active(model))
+
+    def flow(vector: Array) -> Array:
+        x = packing.unpack(vector)
+        return time_average(model, span, lambda t: packing.pack(coefficients(model, t, x)[0](x)))
+
+    batch = 4 if model._structure.timed else _STARTS
+    return jax.lax.map(lambda v: (flow(v), jax.jacfwd(flow)(v)), vectors, batch_size=batch)
+
+
+def _conserved(drifts: np.ndarray) -> np.ndarray:
+    """Rows c for which c · drift is 0 at every sampled state."""
+    drifts = drifts[np.isfinite(drifts).all(1)]
+    drifts = drifts / (np.abs(drifts).max(1, keepdims=True) + 1e-300)
+    _, sizes, directions = np.linalg.svd(drifts)
+    return directions[(sizes > 1e-11 * sizes[0]).sum() :]
+
+
+def _newton(field: Field, x: np.ndarray, x0: np.ndarray, signed: np.ndarray, infected: np.ndarray) -> np.ndarray:
+    """The roots that a batch of starts leads to, on the conserved totals of `x0`.
+
+    Steps are relative to each state, so that roots many decades apart are found. Dividing the
+    infected equations by the infected total removes the disease-free roots from a start that has any.
+    """
+    conserved, size = _conserved(field(np.abs(x) + 1e-3 * np.abs(x).max())[0]), np.abs(x0).max() or 1.0
+    for _ in range(120):
+        f, slope = field(x)
+        total = np.abs(x[:, infected]).sum(1)[:, None, None]
+        slope = slope - np.where(total > 0, (f * infected)[:, :, None] * infected / np.where(total > 0, total, 1), 0)
+        unit = np.where(signed, np.abs(x) + size, x)
+        matrix = np.concatenate([slope, np.broadcast_to(conserved, (len(x), *conserved.shape))], 1) * unit[:, None]
+        residual = np.concatenate([f, (x - x0) @ conserved.T], 1)
+        weight = 1 / (np.abs(matrix).sum(2) + np.abs(residual) + 1e-300)
+        matrix, residual = np.nan_to_num(matrix * weight[..., None]), np.nan_to_num(residual * weight)
+        normal = matrix.mT @ matrix + 1e-15 * np.eye(x.shape[1])
+        step = -np.linalg.solve(normal, matrix.mT @ residual[..., None])[..., 0]
+        step = np.clip(step / np.maximum(np.abs(step).max(1, keepdims=True) / 4, 1), np.where(signed, -4, -0.9), 4)
+        x = np.clip(x + unit * step, -1e12 * size, 1e12 * size)
+        x[(np.abs(x) < 1e-18 * size) & ~infected] = 0
+    f, slope = field(x)
+    balanced = np.abs(f) <= 1e-9 * (np.abs(slope) @ np.abs(x)[..., None])[..., 0]
+    total = np.abs(x[:, infected]).sum(1)
+    kept = (np.abs((x - x0) @ conserved.T) <= 1e-7 * size).all(1) & ((total == 0) | (total > 1e-12 * size))
+    return x[balanced.all(1) & kept & (np.abs(x).max(1) < 1e11 * size)]
+
+
+def _starts(packing: Packing, centre: np.ndarray, signed: np.ndarray, infected: np.ndarray) -> np.ndarray:
+    """Random states over many decades, an eighth of them free of infection."""
+    random = np.random.default_rng(0)
+    decades = random.uniform(0, 1, (_STARTS, 1)) * random.uniform(-7, 1.5, (_STARTS, len(packing.sizes)))
+    x = np.repeat(10**decades, packing.sizes, 1) * (centre + 0.3 * (centre.max() or 1.0))
+    x = np.where(signed, x * random.choice([-1, 1], x.shape), x)
+    x[: _STARTS // 8, infected] = 0
+    return x
+
+
+def _classify(model: Model, packing: Packing, vector: np.ndarray, slope: np.ndarray) -> Equilibrium:
+    values = np.linalg.eigvals(slope)
+    values = np.r_[values, np.zeros(sum(np.size(v) for v in packing.x.values()) - len(values))]
+    neutral = np.abs(values) <= 1e-9 * np.abs(values).max()
+    state = packing.unpack(vector)  # type: ignore[arg-type]
+    return Equilibrium(
+        {name: np.array(state[name]) if np.ndim(state[name]) else float(state[name]) for name in model.states},
+        bool((values.real[~neutral] < -1e-9 * np.abs(values).max()).all()),
+        values[np.argsort(-values.real, kind="stable")],
+        bool(vector[packing.mask(model.infected)].any()),
+        int(neutral.sum()),
+    )
+
+
+def equilibria(model: Model) -> list[Equilibrium]:
+    """The equilibria of the drift: the disease-free ones, then the endemic ones by rising prevalence.
+
+    Conserved totals keep their initial values, a line of disease-free states is given by the one
+    with the infected back among the susceptible, and the empty population is left out. The search
+    runs from 256 starts, so it can miss a root with a very small basin.
+    """
+    require_model(model, infected_for="equilibria")
+    if checks.is_traced(model):
+        raise JaxepiError("equilibria cannot run under jit, vmap or grad. Use r0 or invasion_rate there.")
+    if model._structure.timed:
+        warn("This model depends on time, so these are the equilibria of its long-run average.")
+    return search(model)
+
+
+def search(model: Model) -> list[Equilibrium]:
+    with checks.on_host(), np.errstate(all="ignore"):
+        free, model = jax.device_get(disease_free(model)), cast(model)
+        packing = Packing(free.x, _active(model))
+        signed, infected = packing.mask(model.signed), packing.mask(model.infected)
+        x0, main = (np.asarray(packing.pack(x)) for x in (start(model), free.x))
+
+        def field(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            f, slope = _field(model, free.span, np.resize(x, (_STARTS, x.shape[1])))
+            return np.asarray(f)[: len(x)], np.asarray(slope)[: len(x)]
+
+        found = [main] if free.closed and free.settled else []
+        centre = np.maximum(np.abs(x0), np.abs(found[0] if found else 0))
+        roots = _newton(field, _starts(packing, centre, signed, infected), x0, signed, infected)
+        conserved = len(_conserved(field(_starts(packing, centre, signed, infected)[_STARTS // 8 :])[0]))
+        for root, slope in zip(roots, field(roots)[1] if len(roots) else ()):
+            on_a_line = len(root) - np.linalg.matrix_rank(slope, rtol=1e-10) > conserved
+            empty = np.abs(root).max() < 1e-9 * centre.max()
+            known = any(np.allclose(root, other, 1e-5, 1e-13 * centre.max()) for other in found)
+            if not (known or empty or (on_a_line and any(root[infected].any() == x[infected].any() for x in found))):
+                found.append(root)
+        found.sort(key=lambda root: np.abs(root[infected]).sum())
+        return [_classify(model, packing, root, field(root[None])[1][0]) for root in found]

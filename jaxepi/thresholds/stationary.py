@@ -1,0 +1,126 @@
+"""The long-run law of a model."""
+
+import json
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..base import checks
+from ..base.errors import JaxepiError, JaxepiWarning, suggests_keywords, warn
+from ..ensemble.simulate import simulate
+from ..model.model import Model, cast, require_model, start
+from .disease_free import rate_scale
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SAMPLES = 256  # of each path, after the burn-in
+_BINS = 100
+
+
+@jax.jit
+def starting_rate(model: Model) -> Array:
+    model = cast(model)
+    return rate_scale(model, start(model))
+
+
+def _has_settled(values: np.ndarray) -> bool:
+    """Whether the two halves of [time, ..., path] agree in mean and in spread."""
+    scale = values.std((0, -1), keepdims=True) + 1e-4 * np.abs(values).max() + 1e-300
+    standard = (values - values.mean((0, -1), keepdims=True)) / scale
+    for moment in (standard, np.abs(standard)):
+        change = moment[_SAMPLES // 2 :].mean(0) - moment[: _SAMPLES // 2].mean(0)
+        if not (np.abs(change.mean(-1)) <= 4 * change.std(-1) / np.sqrt(change.shape[-1]) + 1e-3).all():
+            return False
+    return True
+
+
+def _law(name: str, samples: "xr.DataArray") -> "xr.Dataset":
+    """Errors come from the scatter between paths, which are independent, unlike one path's samples."""
+    import xarray as xr
+
+    root = np.sqrt(samples.sizes["path"])
+    means = samples.mean("time")
+    squares = ((samples - means.mean("path")) ** 2).mean("time")
+    std = squares.mean("path") ** 0.5
+    low, high = np.nan_to_num(np.quantile(samples.values, [1e-4, 1 - 1e-4]))
+    margin = max(1e-6 * abs(high), 1e-30) if high - low <= 1e-6 * abs(high) else 0
+    edges = np.linspace(low - margin, high + margin, _BINS + 1)
+
+    def density(path: np.ndarray) -> np.ndarray:
+        return np.histogram(path, edges)[0] / (len(path) * (edges[1] - edges[0]))
+
+    densities = xr.apply_ufunc(density, samples, input_core_dims=[["time"]], output_core_dims=[[name]], vectorize=True)
+    fields = {
+        "mean": means.mean("path"),
+        "mean_stderr": means.std("path", ddof=1) / root,
+        "std": std,
+        "std_stderr": squares.std("path", ddof=1) / root / (2 * std.where(std > 0, np.inf)),
+        "density": densities.mean("path"),
+        "density_stderr": densities.std("path", ddof=1) / root,
+    }
+    return xr.Dataset({f"{name}_{k}": v for k, v in fields.items()}, {name: (edges[1:] + edges[:-1]) / 2})
+
+
+@suggests_keywords
+def stationary(
+    model: Model,
+    *,
+    t_end: float | None = None,
+    dt: float | None = None,
+    paths: int = 1024,
+    seed: int = 0,
+    scheme: str = "milstein",
+    dtype: Any = None,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """Each state's long-run `I_mean`, `I_std` and `I_density`, each with a `_stderr`.
+
+    They are averages over paths and over the last two thirds of the run. Without `t_end`, the run
+    is lengthened up to 16 times until its halves agree; `settled` says whether they did. The
+    errors leave out the bias of the step, which by default is 1% of the fastest time scale.
+    """
+    import xarray as xr
+
+    require_model(model)
+    if checks.is_traced(model):
+        raise JaxepiError("stationary cannot run under jit, vmap or grad.")
+    with checks.on_host():
+        rate = float(starting_rate(model))
+    count = checks.count(paths, "paths", 2)
+    lengths = [300 / rate * n for n in (1, 4, 16)] if t_end is None else [checks.number(t_end, "t_end", positive=True)]
+    step = 0.01 / rate if dt is None else checks.number(dt, "dt", positive=True)
+    watched = [name for name in model.states if name not in model._structure.unread]
+    for length in lengths:
+        steps = np.round(np.linspace(1 / 3, 1, _SAMPLES) * (total := max(np.ceil(length / step), 2 * _SAMPLES)))
+        settings: dict[str, Any] = dict(
+            t_end=length, dt=length / total, save_at=steps * (length / total), paths=count, seed=seed
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxepiWarning)  # only the last run's count
+            run = simulate(
+                model,
+                scheme=scheme,
+                dtype=dtype,
+                progress=progress,
+                quantiles=(),
+                keep_paths=count,
+                **settings,
+            )
+        samples = {name: run[f"{name}_paths"].astype(np.float64) for name in model.states}
+        # A state that has died out decays for ever; against its start, it has settled.
+        gone = [k for k in watched if np.abs(samples[k]).max() <= 1e-6 * np.abs(model.initial[k]).max()]
+        settled = all(_has_settled(samples[name].values) for name in watched if name not in gone)
+        if settled or run.failed:
+            break
+    notes = json.loads(run.attrs["warnings"])
+    if not settled:
+        notes.append(f"The run had not settled by t_end = {length:g}. Use a longer one; or there is no stationary law.")
+    for note in notes:
+        warn(note)
+    result = xr.merge([_law(name, values) for name, values in samples.items()], compat="override")
+    result = result.assign(settled=settled, clipped=run.clipped, failed=run.failed)
+    return result.assign_attrs(run.attrs | {"burn_in": length / 3, "warnings": json.dumps(notes)})

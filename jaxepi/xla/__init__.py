@@ -1,0 +1,1 @@
+"""All that reads a jaxpr or leans on the compiler; devices and their threads."""
