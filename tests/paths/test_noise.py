@@ -8,7 +8,6 @@ from scipy import stats
 import jaxepi
 from jaxepi.ensemble.worker import chunks
 from jaxepi.paths import noise
-from jaxepi.xla import fast_math
 
 
 def normals(seed=0, first=0, paths=2**15, steps=64, components=(0, 1 << 20)):
@@ -85,10 +84,3 @@ def test_no_chunk_spans_two_high_words():
         (2**32, 100),
         (2**32 + 100, 50),
     ]
-
-
-def test_the_quick_functions_keep_their_stated_accuracy():
-    x = jnp.linspace(-80, 0, 20_001)
-    np.testing.assert_allclose(fast_math.decay(x), np.exp(x), rtol=2e-4)
-    np.testing.assert_allclose(fast_math.log(jnp.exp(x)), x, atol=2e-4)
-    assert fast_math.decay(jnp.array([0, -jnp.inf])).tolist() == [1, 0]

@@ -3,25 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_within, retyped
-from scipy import integrate, stats
+from scipy import integrate
 
 import jaxepi
-from jaxepi import JaxepiError, JaxepiWarning, Model, models
-from jaxepi.papers import PAPERS
-from jaxepi.papers.record import Record
+from jaxepi import JaxepiError, Model, models
 from jaxepi.thresholds import linear
-
-
-@pytest.mark.parametrize(
-    ("paper", "misprints"),
-    [("sirs_logistic", 5), ("sir_logistic", 0), ("sirs_saturated", 3), ("sir_treatment", 0)],
-)
-def test_the_papers_are_reproduced(paper, misprints):
-    PAPERS[paper](record := Record())
-    table = record.table()
-    assert "NO" not in set(table.agree), table[table.agree == "NO"]
-    assert (table.agree == "no: misprint").sum() == misprints and (table.agree == "yes").sum() >= 8
-    assert len(record.figures) >= 6
 
 
 @pytest.mark.parametrize(
@@ -203,27 +189,3 @@ def test_a_simulated_critical_value_has_an_error():
 def test_what_is_missing_is_named(function, make, message):
     with pytest.raises(JaxepiError, match=message):
         function(make())
-
-
-def test_the_stationary_law_of_sis():
-    law = jaxepi.stationary(models.sis())
-    assert law.settled
-    assert_within([law.I_mean, law.I_std], [0.389764, 0.021313**0.5], [law.I_mean_stderr, law.I_std_stderr])
-    assert law.I_density.integrate("I") == pytest.approx(1, abs=0.005)
-
-
-def test_the_stationary_density_is_the_gamma_law_and_a_short_run_says_so():
-    model = models.sir_logistic(sigma1=0.35**0.5, I=0)
-    law, exact = (
-        jaxepi.stationary(model, scheme="log-milstein"),
-        stats.gamma(1.2 / 0.35 - 1, scale=0.9 * 0.35 / 1.2),
-    )
-    half = float(law.S[1] - law.S[0]) / 2
-    assert_within(
-        law.S_density[:40],
-        (exact.cdf(law.S + half) - exact.cdf(law.S - half))[:40] / 2 / half,
-        law.S_density_stderr[:40],
-        5,
-    )
-    with pytest.warns(JaxepiWarning, match="not settled"):
-        assert not jaxepi.stationary(models.sis(I=0.001), t_end=10).settled

@@ -1,0 +1,30 @@
+import pytest
+from helpers import assert_within
+from scipy import stats
+
+import jaxepi
+from jaxepi import JaxepiWarning, models
+
+
+def test_the_stationary_law_of_sis():
+    law = jaxepi.stationary(models.sis())
+    assert law.settled
+    assert_within([law.I_mean, law.I_std], [0.389764, 0.021313**0.5], [law.I_mean_stderr, law.I_std_stderr])
+    assert law.I_density.integrate("I") == pytest.approx(1, abs=0.005)
+
+
+def test_the_stationary_density_is_the_gamma_law_and_a_short_run_says_so():
+    model = models.sir_logistic(sigma1=0.35**0.5, I=0)
+    law, exact = (
+        jaxepi.stationary(model, scheme="log-milstein"),
+        stats.gamma(1.2 / 0.35 - 1, scale=0.9 * 0.35 / 1.2),
+    )
+    half = float(law.S[1] - law.S[0]) / 2
+    assert_within(
+        law.S_density[:40],
+        (exact.cdf(law.S + half) - exact.cdf(law.S - half))[:40] / 2 / half,
+        law.S_density_stderr[:40],
+        5,
+    )
+    with pytest.warns(JaxepiWarning, match="not settled"):
+        assert not jaxepi.stationary(models.sis(I=0.001), t_end=10).settled
