@@ -18,7 +18,7 @@ from jax.experimental import topologies
 
 import jaxepi
 from jaxepi.ensemble import kernels
-from jaxepi.xla import backend
+from jaxepi.xla import devices
 
 PATHS, STEPS, SAVES = 2**20, 1000, 101
 A100 = {
@@ -81,7 +81,7 @@ def engine(device, **settings):
         raise Caught(*args)
 
     with (
-        mock.patch.object(backend, "shape", lambda: "unrolled"),
+        mock.patch.object(devices, "loop_shape", lambda: "unrolled"),
         mock.patch("jaxepi.ensemble.layout._device_bytes", lambda: A100["device_memory_size"]),
         mock.patch.object(kernels, "run_chunk", catch),
     ):

@@ -13,6 +13,8 @@ import lineax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxepi.model.model import structure_of
+
 CORES = len(os.sched_getaffinity(0))
 
 
@@ -41,7 +43,7 @@ def diffrax_path(model, t_end, steps, saves, solver="milstein", observe=None):
 
     `observe(state)` is saved at every step in place of the state.
     """
-    noises = model._structure.noises
+    noises = structure_of(model).noises
     ends = np.cumsum([0, *(int(np.prod(j.shape)) for j in noises)])
 
     def one_path(key, **values):

@@ -1,6 +1,7 @@
 """Small models and assertions that the tests share."""
 
 import contextlib
+import functools
 import warnings
 from pathlib import Path
 
@@ -20,6 +21,7 @@ def _gbm_diffusion(t, x, p):
     return {"B": {"X": p["sigma"] * x["X"]}}
 
 
+@functools.cache
 def gbm(mu=-0.1, sigma=0.5, **keywords):
     params = {"mu": mu, "sigma": sigma}
     return jaxepi.Model(_gbm_drift, _gbm_diffusion, params=params, initial={"X": 1}, infected=["X"], **keywords)
@@ -33,6 +35,7 @@ def _brownian_diffusion(t, x, p):
     return {"B": {"X": p["sigma"]}}
 
 
+@functools.cache
 def brownian(mu=0.0, sigma=1.0, start=0.0):
     params = {"mu": mu, "sigma": sigma}
     return jaxepi.Model(
@@ -71,3 +74,9 @@ def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxepi.JaxepiWarning)
         yield
+
+
+@functools.cache
+def example(name):
+    """The model of a study file in examples/. Models are immutable, so tests can share them."""
+    return jaxepi.load_study(EXAMPLES / name).model

@@ -9,12 +9,11 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.progress import progress_bar
-from ..ensemble.runner import device_threads
 from ..extinction.probability import extinction_walker
 from ..model.model import Model, require_model
 from ..paths.clock import make_clock, step_count
 from ..paths.schemes import find_scheme
-from ..xla import backend
+from ..xla import devices
 from . import diagnostics
 from .likelihood import Cells
 from .observations import Observations, match
@@ -116,14 +115,14 @@ def calibrate(
 
     with (
         checks.precision(precision),
-        device_threads() as run,
+        devices.DeviceThreads(precision) as threads,
         progress_bar(None, "simulations", progress) as bar,
     ):
         walker = extinction_walker(model, method, extinct_below, steps)
-        clock = make_clock(times[-1], steps, times, backend.shape())
-        simulator = Simulator(model, data, unknowns.scale, walker, clock, count, seed, precision, run, bar)
-        rough = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
-        best, *_ = optima = maximise(simulator, rough, cells, unknowns, most)
+        clock = make_clock(times[-1], steps, times, devices.loop_shape())
+        simulator = Simulator(model, data, unknowns.scale, walker, clock, count, seed, threads, bar)
+        approximate = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
+        best, *_ = optima = maximise(simulator, approximate, cells, unknowns, most)
         if not np.isfinite(best.deviance):
             raise JaxepiError("Paths stop being finite at every value tried. Use a smaller dt, or another first guess.")
         quality = goodness(best, cells, count) if data.counted else None

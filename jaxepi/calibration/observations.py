@@ -11,7 +11,7 @@ import numpy as np
 from ..base.errors import JaxepiError, hint
 from ..base.numerals import Cell
 from ..base.tables import Table, clean, match_names, read_table
-from ..model.model import Model, require_signs
+from ..model.model import Model, followers, require_signs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -185,7 +185,7 @@ def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
         if name in fitted:
             raise JaxepiError(f"{name!r} is to be fitted, but the column {header!r} sets it. Drop one of the two.")
         column = table.numbers(header, blank=True)
-        if np.ndim(current[name]) or name in dict(model._starts):
+        if np.ndim(current[name]) or name in followers(model):
             _refuse_where(np.isnan(column), table.columns[header], f"{header} is empty. Fill the cell.")
         values[name] = np.where(np.isnan(column), np.mean(current[name]), column)
         try:

@@ -15,11 +15,13 @@ from ..base import checks
 from ..base.errors import JaxepiError
 from ..ensemble.design import Design
 from ..extinction.probability import Extinction
-from ..model.model import Model, assign, cast, infected_total, start
-from ..paths.averages import Draw, Spread, averages, slopes, spread
+from ..model.model import Model, assign, cast, infected_total, start, structure_of
+from ..paths.averages import PathRange, Placement, averages, place
 from ..paths.clock import Clock
 from ..paths.noise import words
 from ..thresholds.invasion import invasion, is_exact
+from ..xla.devices import DeviceThreads
+from ..xla.forward_mode import value_and_slopes
 from .observations import Observations
 from .unknowns import Scale
 
@@ -43,21 +45,23 @@ def _settings(model: Model, observations: Observations) -> list[dict[str, np.nda
     return [{name: column[i] for name, column in values.items()} for i in range(observations.groups)]
 
 
-@functools.partial(jax.jit, static_argnames=("scale", "where"))
+@functools.partial(jax.jit, static_argnames=("scale", "placement"))
 def _simulated(
     model: Model,
     setting: Any,
     theta: Array,
     walker: Extinction,
     clock: Clock,
-    draw: Draw,
+    path_range: PathRange,
     scale: Scale,
-    where: Spread,
+    placement: Placement,
 ) -> Array:
     def chance(theta: Array) -> Array:
-        return averages(assign(cast(model), setting | scale.values(theta)), walker, clock, draw, where)[0][:, 0]
+        return averages(assign(cast(model), setting | scale.values(theta)), walker, clock, path_range, placement)[0][
+            :, 0
+        ]
 
-    value, slope = slopes(chance, theta)
+    value, slope = value_and_slopes(chance, theta)
     return jnp.concatenate([value[None], slope])
 
 
@@ -72,26 +76,24 @@ class Simulator:
     clock: Clock
     paths: int
     seed: int
-    dtype: str
-    run: Callable[..., Any]
+    threads: DeviceThreads
     bar: Any
-    compiled: bool = False
 
     def many(self, thetas: Sequence[np.ndarray], paths: int, batches: int) -> list[Prediction]:
         settings, size = _settings(self.model, self.observations), paths // batches
-        where = spread(self.model, self.paths // BATCHES, sharded=False)
+        placement = place(self.model, self.paths // BATCHES, sharded=False)
 
-        def work(task: tuple[np.ndarray, int, int], device: Any) -> np.ndarray:
+        def work(task: tuple[np.ndarray, int, int]) -> np.ndarray:
             theta, group, batch = task
-            draw = Draw(words(self.seed), words((group + 1) << 32 | batch * size), np.int32(size))
-            with checks.precision(self.dtype), jax.default_device(device):
-                found = _simulated(self.model, settings[group], theta, self.walker, self.clock, draw, self.scale, where)
-                return np.asarray(found, np.float64)
+            path_range = PathRange(words(self.seed), words((group + 1) << 32 | batch * size), np.int32(size))
+            with self.threads.compiling_once(_simulated):
+                found = _simulated(
+                    self.model, settings[group], theta, self.walker, self.clock, path_range, self.scale, placement
+                )
+            return np.asarray(found, np.float64)
 
         tasks = [(theta, g, b) for theta in thetas for b in range(batches) for g in range(len(settings))]
-        parts = [] if self.compiled else list(self.run(work, tasks[:1]))  # alone, so that it compiles once
-        self.compiled = True
-        found = np.array(parts + list(self.run(work, tasks[len(parts) :])))
+        found = np.array(list(self.threads.map(work, tasks)))
         self.bar.update()
         time = np.unique(self.observations.columns["time"], return_inverse=True)[1]
         found = found.reshape(len(thetas), batches, len(settings), *found.shape[1:]).transpose(0, 1, 3, 2, 4)
@@ -119,7 +121,7 @@ def _passage_odds(distance: Array, rate: Array, variance: Array, time: Array) ->
     return jnp.logaddexp(log_ndtr(direct), reflected) - survives
 
 
-@functools.partial(jax.jit, static_argnames=("scale", "exact", "where"))
+@functools.partial(jax.jit, static_argnames=("scale", "exact", "placement"))
 def _approximated(
     model: Model,
     setting: Any,
@@ -128,15 +130,15 @@ def _approximated(
     times: Array,
     scale: Scale,
     exact: Any,
-    where: Spread,
+    placement: Placement,
 ) -> tuple[Array, Array]:
     def odds(theta: Array) -> Array:
-        mine = assign(cast(model), setting | scale.values(theta))
-        growth = invasion(mine, jnp.asarray(words(0)), where.width, exact, where)
-        distance = jnp.maximum(jnp.log(infected_total(mine, start(mine)) / level), 1e-3)
+        own = assign(cast(model), setting | scale.values(theta))
+        growth = invasion(own, jnp.asarray(words(0)), placement.width, exact, placement)
+        distance = jnp.maximum(jnp.log(infected_total(own, start(own)) / level), 1e-3)
         return _passage_odds(distance, growth.rate, growth.variance + 1e-12, jnp.maximum(times, 1e-9))
 
-    return slopes(odds, theta)
+    return value_and_slopes(odds, theta)
 
 
 def approximation(
@@ -147,7 +149,7 @@ def approximation(
     Unlike a simulation, it has a slope even where extinction is vanishingly rare.
     """
     settings, times = _settings(model, observations), observations.columns["time"]
-    if level <= 0 or model._structure.infected_power != 1:
+    if level <= 0 or structure_of(model).infected_power != 1:
         return None
     try:
         with checks.on_host():
@@ -157,8 +159,8 @@ def approximation(
 
     def predict(theta: np.ndarray) -> Prediction:
         with checks.on_host():
-            where = spread(model, 32, sharded=False)
-            found = [_approximated(model, s, theta, level, times, scale, exact, where) for s in settings]
+            placement = place(model, 32, sharded=False)
+            found = [_approximated(model, s, theta, level, times, scale, exact, placement) for s in settings]
             odds, slope = (np.array(part) for part in zip(*found))
         rows = np.arange(len(times))
         return Prediction(theta, odds[observations.group, rows], slope[observations.group, :, rows].T)

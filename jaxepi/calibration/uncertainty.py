@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ensemble.results import Z95
+from ..base.estimate import Z95
 from .likelihood import Cells
 from .predictors import Simulator
 from .search import Optimum, deviance, local_best

@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from ..base.errors import JaxepiError
-from ..model.model import Model
+from ..model.model import Model, structure_of
 from ..studies.study import Study, open_study, parse_values
 
 DEFAULTS = {"t_end": 20.0, "dt": 0.01, "paths": 10_000}
@@ -89,7 +89,7 @@ def default_level(model: Model) -> float | None:
     """What counts as extinct if nobody says: none left, one person, or a thousandth of the population."""
     if not model.infected:
         return None
-    if model._structure.infected_power == 0.5:
+    if structure_of(model).infected_power == 0.5:
         return 0.0
     people, infected = (sum(np.sum(model.initial[k]) for k in names) for names in (model.states, model.infected))
     level = 1.0 if people >= 100 else 1e-3

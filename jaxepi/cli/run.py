@@ -3,14 +3,12 @@
 import contextlib
 import functools
 import hashlib
-import importlib
 import ipaddress
 import os
 import shutil
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 import jax
@@ -18,7 +16,7 @@ import jax
 from ..base import files
 from ..base.errors import JaxepiError
 from ..ensemble import checkpoint, hosts, identity
-from ..ensemble.design import make_design
+from ..ensemble.design import Design, make_design
 from ..ensemble.simulate import simulate
 from ..model.model import Model
 from ..report import page, plot
@@ -62,9 +60,14 @@ def _libraries_to_standard_error() -> Iterator[None]:
         os.close(saved)
 
 
-def _default_folder(model: Model, settings: dict[str, Any]) -> Path:
-    """One for each study, so that the same command finds its checkpoint and no other's."""
+def _with_rows_read(model: Model, settings: dict[str, Any]) -> tuple[dict[str, Any], Design]:
+    """The settings with a file of rows replaced by its columns, so that it is read once; and their design."""
     design = make_design(model, settings.get("grid"), settings.get("rows"))
+    return settings | ({"rows": design.dimensions["row"]} if "rows" in settings else {}), design
+
+
+def _default_folder(model: Model, settings: dict[str, Any], design: Design) -> Path:
+    """One for each study, so that the same command finds its checkpoint and no other's."""
     varied = {name: hashlib.sha256(values.tobytes()).hexdigest() for name, values in design.columns.items()}
     study = {
         **settings,
@@ -100,6 +103,23 @@ def _simulated(model: Model, settings: dict[str, Any], folder: Path, saving: boo
     return run()
 
 
+class _Finding(NamedTuple):
+    """What both the report and the terminal show."""
+
+    lead: str
+    headline: "pd.DataFrame"
+    warnings: list[str]
+
+
+def _lead(result: "xr.Dataset") -> str:
+    points = result.clipped.size
+    level = result.attrs.get("extinct_below")
+    at_each = f" at each of {points:,} points" if points > 1 else ""
+    extinct = "" if level is None else f"; extinct at {level:g}"
+    steps = f"by {result.scheme} at dt = {result.attrs['dt']:g}"
+    return f"{result.paths:,} paths{at_each} to time {result.t_end:g}, {steps}{extinct}."
+
+
 def _headline(result: "xr.Dataset") -> "pd.DataFrame":
     """The main numbers at the last time."""
     state, table = main_state(result), summary_table(result, last_only=True)
@@ -111,7 +131,7 @@ def _headline(result: "xr.Dataset") -> "pd.DataFrame":
     return table[[*table.columns[: list(table.columns).index("time") + 1], *(name for name in wanted if name in table)]]
 
 
-def _write(model: Model, result: "xr.Dataset", folder: Path, lead: str, warnings: list[str]) -> None:
+def _write(model: Model, result: "xr.Dataset", folder: Path, finding: _Finding) -> None:
     """`result.nc` comes last, so that a folder that has it is complete."""
     try:
         drawn: dict[str, Any] = {"fan_chart.png": plot.fan_chart}
@@ -125,14 +145,8 @@ def _write(model: Model, result: "xr.Dataset", folder: Path, lead: str, warnings
             for k, v in result.attrs.items()
             if k not in ("model", "equations", "params", "initial", "infected", "calculus", "warnings")
         }
-        html = page.page(
-            model,
-            lead,
-            warnings,
-            figures,
-            {"Results at the last time": page.table(_headline(result))},
-            settings,
-        )
+        sections = {"Results at the last time": page.table(finding.headline)}
+        html = page.page(model, finding.lead, finding.warnings, figures, sections, settings)
         output.write(folder, figures | {"report.html": html})
         for stale in set(_RESULTS[3:]) - set(figures):
             (folder / stale).unlink(missing_ok=True)
@@ -174,30 +188,26 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
             stack.enter_context(_libraries_to_standard_error())
             _join(*job)
         loaded = study_with(study, given)
-        model, settings = loaded.model, picked(loaded)
-        folder = given["out"] or _default_folder(model, settings)
+        model = loaded.model
+        settings, design = _with_rows_read(model, picked(loaded))
+        folder = given["out"] or _default_folder(model, settings, design)
         hosts.from_first(lambda: stack.enter_context(checkpoint.locked(folder)) or {})
-        with ThreadPoolExecutor(1) as meanwhile:  # the run leaves the interpreter idle for much of its time
-            meanwhile.submit(importlib.import_module, "matplotlib.figure")
-            result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
+        result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
         if not hosts.is_first():
             return
-        points, level = result.clipped.size, result.attrs.get("extinct_below")
-        lead = f"{result.paths:,} paths{f' at each of {points:,} points' * (points > 1)} to time {result.t_end:g}, "
-        lead += f"by {result.scheme} at dt = {result.attrs['dt']:g}" + (
-            "." if level is None else f"; extinct at {level:g}."
-        )
+        finding = _Finding(_lead(result), _headline(result), warnings)
         earlier = None if given["overwrite"] else _earlier_paths(folder / "result.nc")
         if earlier not in (None, result.paths):
             with files.atomic(folder / f"result-{earlier}-paths.nc") as partial:
                 shutil.copyfile(folder / "result.nc", partial)
         if earlier != result.paths:
-            _write(model, result, folder, lead, warnings)
-    _tell(result, folder, lead, warnings, given["json"])
+            _write(model, result, folder, finding)
+    _tell(result, folder, finding, given["json"])
 
 
-def _tell(result: "xr.Dataset", folder: Path, lead: str, warnings: list[str], as_json: bool) -> None:
-    written, table = [name for name in _RESULTS if (folder / name).exists()], _headline(result)
+def _tell(result: "xr.Dataset", folder: Path, finding: _Finding, as_json: bool) -> None:
+    lead, table, warnings = finding
+    written = [name for name in _RESULTS if (folder / name).exists()]
     if as_json:
         settings = {
             k: result.attrs.get(k)

@@ -1,4 +1,4 @@
-"""Saves a study's ledger in one file, replaced atomically. docs/scaling.md gives the format."""
+"""Saves a study's running totals in one file, replaced atomically. docs/scaling.md gives the format."""
 
 import contextlib
 import json
@@ -15,7 +15,7 @@ from ..base import files
 from ..base.errors import JaxepiError, warn
 from . import identity
 from .job import Job
-from .ledger import Ledger
+from .totals import RunningTotals
 
 FORMAT = 1
 FILE = "checkpoint.npz"
@@ -52,20 +52,23 @@ def locked(folder: Path) -> Iterator[None]:
 
 class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], job: Job) -> None:
-        self.path, self.job = Path(folder) / FILE, job
+        self.path = Path(folder) / FILE
+        self.job = job
         self._header = {
             "format": FORMAT,
             "settings": identity.settings(job),
             "code": identity.code(job.model),
         }
         self._probes = identity.probes(job)
-        self._due, self._saved, self._warned = time.monotonic() + _LEAST_PAUSE, 0, False
+        self._due = time.monotonic() + _LEAST_PAUSE
+        self._saved = 0  # paths, over all points
+        self._warned = False
 
     def _refuse(self, reason: str, cure: str = "Use another folder, or delete this one to start again.") -> Refused:
         return Refused(f"The checkpoint {self.path} {reason}. It was left untouched. {cure}")
 
-    def load(self, ledger: Ledger) -> dict[str, np.ndarray]:
-        """Restore `ledger` from the file, if there is one, and give the arrays that it held."""
+    def load(self, totals: RunningTotals) -> dict[str, np.ndarray]:
+        """Restore `totals` from the file, if there is one, and give the arrays that it held."""
         if not self.path.exists():
             return {}
         try:
@@ -78,16 +81,17 @@ class Checkpoint:
             self._require_same(header, arrays["probes"])
             if (done := arrays["done"]).max() > self.job.paths:
                 raise self._refuse(f"already holds {done.max():,} paths", f"Ask for at least {done.max():,} paths.")
-            ledger.restore(arrays)
+            totals.restore(arrays)
         except Refused:
             raise
         except Exception as error:  # a damaged archive fails in many ways
             raise self._refuse(f"is damaged ({error})") from None
-        self._saved = int(ledger.done.sum())
+        self._saved = int(totals.done.sum())
         return arrays
 
     def _require_same(self, header: dict[str, Any], probes: np.ndarray) -> None:
-        then, now = header["settings"], json.loads(json.dumps(self._header["settings"]))
+        then = header["settings"]
+        now = json.loads(json.dumps(self._header["settings"]))
         if differences := [k for k in then | now if then.get(k) != now.get(k)]:
             told = "; ".join(f"{k} was {then.get(k)} and is now {now.get(k)}" for k in differences[:4])
             raise self._refuse(f"is from another model or other settings: {told}")
@@ -97,13 +101,14 @@ class Checkpoint:
         if not alike or (comparable and header["code"] != code):
             raise self._refuse("is from another model: its equations differ")
 
-    def save(self, ledger: Ledger) -> None:
-        began, done = time.monotonic(), int(ledger.done.sum())
+    def save(self, totals: RunningTotals) -> None:
+        began = time.monotonic()
+        done = int(totals.done.sum())
         if done == self._saved:
             return
         try:
             with files.atomic(self.path) as partial:
-                np.savez(partial, header=json.dumps(self._header), probes=self._probes, **ledger.to_arrays())  # type: ignore[arg-type]
+                np.savez(partial, header=json.dumps(self._header), probes=self._probes, **totals.to_arrays())  # type: ignore[arg-type]
             self._saved = done
         except OSError as error:
             if not self._warned:
@@ -111,6 +116,6 @@ class Checkpoint:
                 warn(f"Could not save {self.path}: {error.strerror}. The last save is intact, and the run goes on.")
         self._due = time.monotonic() + max(_LEAST_PAUSE, _PAUSE_PER_SAVE * (time.monotonic() - began))
 
-    def save_if_due(self, ledger: Ledger) -> None:
+    def save_if_due(self, totals: RunningTotals) -> None:
         if time.monotonic() >= self._due:
-            self.save(ledger)
+            self.save(totals)

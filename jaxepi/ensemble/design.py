@@ -34,30 +34,32 @@ class Design:
 
     def coordinates(self) -> dict[str, Any]:
         """For xarray. A dimension of arrays or of rows is numbered, with its values beside it."""
-        found: dict[str, Any] = {}
+        coordinates: dict[str, Any] = {}
         for (axis, columns), size in zip(self.dimensions.items(), self.shape):
-            found[axis] = np.arange(size)
+            coordinates[axis] = np.arange(size)
             for name, values in columns.items():
                 inner = [f"{name}_value_axis{i}" for i in range(values.ndim - 1)]
-                found[f"{name}_value" if inner else name] = (axis, *inner), values
-        return found
+                coordinates[f"{name}_value" if inner else name] = (axis, *inner), values
+        return coordinates
 
     def at(self, model: Model, points: np.ndarray) -> dict[str, np.ndarray]:
         """The values at some points, by their flat index, which is each array's first axis."""
-        current, found = {**model.params, **model.initial}, {}
+        current = {**model.params, **model.initial}
+        at_points = {}
         places = np.unravel_index(points, self.shape) if self.dimensions else ()
         for place, columns in zip(places, self.dimensions.values()):
             for name, values in columns.items():
                 shape = np.shape(current[name])
                 picked = values[place].reshape(len(points), *(values.shape[1:] or [1] * len(shape)))
-                found[name] = np.broadcast_to(picked, (len(points), *shape))
-        return found
+                at_points[name] = np.broadcast_to(picked, (len(points), *shape))
+        return at_points
 
 
 def _column(model: Model, name: str, values: Any, where: str) -> np.ndarray:
     current = {**model.params, **model.initial}
     require_known([name], current, "parameter or state", where)
-    array, shape = checks.numbers(values, f"{where}[{name!r}]"), np.shape(current[name])
+    array = checks.numbers(values, f"{where}[{name!r}]")
+    shape = np.shape(current[name])
     if array.ndim == 0 or array.size == 0:
         raise JaxepiError(f"{where}[{name!r}] is {'empty' if array.ndim else 'one number'}; give a list of values.")
     if array.shape[1:] not in ((), shape):

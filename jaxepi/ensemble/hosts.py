@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..base.errors import JaxepiError
-from .ledger import Tally, Task
+from .totals import Task, TaskTotals
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
@@ -23,12 +23,12 @@ def is_first() -> bool:
     return jax.process_index() == 0
 
 
-def _gather(mine: Arrays) -> list[Arrays]:
+def _gather(own: Arrays) -> list[Arrays]:
     """Every process's arrays. They travel as bytes, since JAX would round float64 to float32."""
     from jax.experimental.multihost_utils import process_allgather
 
     file = io.BytesIO()
-    np.savez(file, **mine)  # type: ignore[arg-type]
+    np.savez(file, **own)  # type: ignore[arg-type]
     data = np.frombuffer(file.getbuffer(), np.uint8)
     try:
         sizes = process_allgather(np.uint32(data.size))
@@ -54,23 +54,23 @@ def from_first(compute: Callable[[], Arrays]) -> Arrays:
     if jax.process_count() == 1:
         return compute()
     try:
-        mine = compute() if is_first() else {}
+        own = compute() if is_first() else {}
     except JaxepiError as error:
-        mine = {"error": np.array([str(error), type(error).__name__])}
-    found = _gather(mine)[0]
+        own = {"error": np.array([str(error), type(error).__name__])}
+    found = _gather(own)[0]
     if "error" in found:
         message, kind = map(str, found["error"])
         raise next((k for k in JaxepiError.__subclasses__() if k.__name__ == kind), JaxepiError)(message)
     return found
 
 
-def share(tasks: Sequence[Task], work: Callable[[Sequence[Task]], Iterable[Tally]]) -> Iterator[Tally]:
-    """The tallies of all `tasks`, in order, of which this process works out its own share."""
-    count, fields = jax.process_count(), Tally._fields[1:]
+def share(tasks: Sequence[Task], work: Callable[[Sequence[Task]], Iterable[TaskTotals]]) -> Iterator[TaskTotals]:
+    """The totals of all `tasks`, in order, of which this process works out its own share."""
+    count, fields = jax.process_count(), TaskTotals._fields[1:]
     if count == 1:
         yield from work(tasks)
         return
-    mine = list(work(tasks[jax.process_index() :: count]))
-    everyone = _gather({f"{i} {k}": v for i, t in enumerate(mine) for k, v in zip(fields, t[1:]) if v is not None})
+    own = list(work(tasks[jax.process_index() :: count]))
+    everyone = _gather({f"{i} {k}": v for i, t in enumerate(own) for k, v in zip(fields, t[1:]) if v is not None})
     for i, task in enumerate(tasks):
-        yield Tally(task, *(everyone[i % count].get(f"{i // count} {name}") for name in fields))  # type: ignore[arg-type]
+        yield TaskTotals(task, *(everyone[i % count].get(f"{i // count} {name}") for name in fields))  # type: ignore[arg-type]

@@ -10,9 +10,9 @@ import numpy as np
 from ..base import checks
 from ..base.version import __version__
 from ..model.equations import Equations
-from ..model.model import Model, cast, coefficients, start
+from ..model.model import Model, cast, coefficients, start, structure_of
+from ..xla.staging import jit_quickly
 from .job import Job
-from .preflight import QUICKLY_COMPILED
 
 _PROBES = 256
 
@@ -35,7 +35,7 @@ def settings(job: Job) -> dict[str, Any]:
     plain = ("t_end", "seed", "keep_paths", "dtype", "check_step", "outcomes")
     return {
         "the model's states": list(model.states),
-        "the model's noises": [[j.name, list(j.shape)] for j in model._structure.noises],
+        "the model's noises": [[j.name, list(j.shape)] for j in structure_of(model).noises],
         **{f"the model's {name}": list(getattr(model, name)) for name in ("infected", "signed", "transmission")},
         "the model's calculus": model.calculus,
         **{f"the parameter {name}": _brief(value) for name, value in model.params.items()},
@@ -50,21 +50,21 @@ def settings(job: Job) -> dict[str, Any]:
     }
 
 
+def _everything(t: Any, model: Model) -> Any:
+    equations = Equations(model.drift, model.diffusion)
+    x = start(model)
+    return x, equations.plain_drift(t, x, model.params), equations.plain_diffusion(t, x, model.params)
+
+
 def code(model: Model) -> dict[str, str]:
     """A digest of the traced equations. It is exact, but comparable only within one release."""
-    equations = Equations(model.drift, model.diffusion)
-
-    def everything(t: Any, model: Model) -> Any:
-        x = start(model)
-        return x, equations.plain_drift(t, x, model.params), equations.plain_diffusion(t, x, model.params)
-
     with checks.on_host():
-        traced = jax.make_jaxpr(everything)(0.0, model)
+        traced = jax.make_jaxpr(_everything)(0.0, model)  # JAX keeps this trace, for the next call
     text = re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced))  # addresses and source lines
     return {"releases": f"{__version__} {jax.__version__}", "digest": _digest(text, *traced.consts)}
 
 
-@QUICKLY_COMPILED
+@jit_quickly
 def _sample(model: Model, times: Any, factors: Any) -> Any:
     model = cast(model)
 

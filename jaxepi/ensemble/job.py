@@ -4,23 +4,24 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..model.model import Model, axes
-from ..paths.schemes import Scheme, logged
+from ..paths.schemes import Scheme, log_states
 from .design import Design
 
 # How a quantity's values are held: as they are and never negative, as they are, or as logarithms.
 Kind = Literal["plain", "signed", "log"]
+Origin = Literal["state", "outcome", "extinct", "step error"]
 
 
 class Variable(NamedTuple):
     """A quantity of each path. Each of its times and elements is one row of the statistics."""
 
     name: str
-    source: Literal["state", "outcome", "extinct", "step error"]
+    origin: Origin
     kind: Kind
     coordinates: dict[str, Sequence[Hashable]]
     rows: slice
@@ -36,7 +37,7 @@ class Variable(NamedTuple):
     @property
     def distributed(self) -> bool:
         """Whether it gets quantiles and kept paths, or only moments."""
-        return self.source in ("state", "outcome")
+        return self.origin in ("state", "outcome")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Job:
     paths: int
     seed: int
     scheme: Scheme
-    level: float | None
+    level: float | None  # `extinct_below`
     quantiles: tuple[float, ...]
     keep_paths: int
     dtype: str
@@ -63,26 +64,31 @@ class Job:
     @functools.cached_property
     def variables(self) -> list[Variable]:
         """The distributed ones come first."""
-        found: list[Variable] = []
-        model, time = self.model, {"time": self.times}
+        variables: list[Variable] = []
+        model = self.model
+        time: dict[str, Any] = {"time": self.times}
 
-        def add(name: str, source: str, kind: str, coordinates: dict) -> None:
-            first = found[-1].rows.stop if found else 0
+        def add(name: str, origin: Origin, kind: Kind, coordinates: dict[str, Sequence[Hashable]]) -> None:
+            first = variables[-1].rows.stop if variables else 0
             rows = slice(first, first + math.prod(map(len, coordinates.values())))
-            found.append(Variable(name, source, kind, coordinates, rows))  # type: ignore[arg-type]
+            variables.append(Variable(name, origin, kind, coordinates, rows))
 
         for name in model.states:
-            kind = "log" if name in logged(model, self.scheme) else "signed" if name in model.signed else "plain"
-            add(name, "state", kind, time | axes(model, name))
+            add(name, "state", self._kind(name), time | axes(model, name))
         if self.outcomes:
             for name in ["peak", "peak_time"] + ["final_size"] * bool(model.transmission):
                 add(name, "outcome", "signed", {})
         if self.level is not None:
             add("extinct", "extinct", "plain", time)
         if self.check_step:
-            for variable in [v for v in found if v.source != "outcome"]:
+            for variable in [v for v in variables if v.origin != "outcome"]:
                 add(variable.name, "step error", "signed", variable.coordinates)
-        return found
+        return variables
+
+    def _kind(self, state: str) -> Kind:
+        if state in log_states(self.model, self.scheme):
+            return "log"
+        return "signed" if state in self.model.signed else "plain"
 
     @property
     def distributed(self) -> list[Variable]:

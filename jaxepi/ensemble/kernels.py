@@ -1,7 +1,8 @@
 """The compiled work on one chunk: its paths, their moments and their histogram."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,102 +10,161 @@ import numpy as np
 from jax import Array, lax
 
 from ..model.equations import Named, State
-from ..model.model import Model, altered, assign, cast
+from ..model.model import Model, altered, assign, cast, structure_of
 from ..paths.clock import Clock
-from ..paths.tile import Lanes
-from ..paths.walkers import Halved, Path, Seen
-from ..xla import backend
+from ..paths.diffusion import Path, Snapshot
+from ..paths.loop import Sources
+from ..paths.tile import Tile, Walks
+from ..paths.walkers import Halved
+from ..xla.devices import LoopShape
+from ..xla.fusion import materialize
 from . import moments
 from .job import Kind
 from .layout import Layout
 from .outcomes import COUNTER
-from .quantiles import BINS, bin_index
+from .quantiles import BINS, Scale, bin_index
 
 
 class Plan(NamedTuple):
     """What a chunk's code depends on, beside the model and the walker."""
 
     layout: Layout
-    shape: backend.Shape
+    shape: LoopShape
     kinds: tuple[Kind, ...]  # of `Job.variables`
     distributed: int  # how many of them, from the first, have quantiles and kept paths
     returned: int  # how many of each tile's paths come back whole
     check_step: bool
 
 
-def _listed(model: Model, seen: Seen, y: State) -> list[Array]:
-    states = [y[name] for name in model.states if not name.startswith(COUNTER)]
-    return states + ([] if seen.extinct is None else [seen.extinct])
+class ChunkResult(NamedTuple):
+    counts: list[Array]  # for each distributed variable, its histogram as [point × row × bin]
+    sums: Array  # [field of `moments.Sums`, point, row]
+    flags: Array  # [point, 2]: the numbers of clipped and of failed paths
+    values: list[Array]  # for each distributed variable, [group, tile, row, point, path]
 
 
-def _outcomes(last: Seen) -> list[Array]:
-    counters = [v.reshape(-1, v.shape[-1]).sum(0) for k, v in last.y.items() if k.startswith(COUNTER)]
-    return [*(last.peak or ()), *([sum(counters[1:], counters[0])] if counters else [])]
+class _TileResult(NamedTuple):
+    sums: list[moments.Sums]  # for each variable, [row, point]
+    flags: Array  # [2, point]
+    values: list[Array]  # for each distributed variable, [row, point, path]
 
 
-def _tile(lanes: Lanes, path: Path, clock: Clock, noise: Any, valid: Array, plan: Plan, shown: int) -> Any:
-    """Each variable's sums [row, point], the flags [2, point], and `shown` paths of the distributed ones."""
-    model, points, paths = lanes.model, plan.layout.points, plan.layout.lanes
-    states = sum(not name.startswith(COUNTER) for name in model.states)
+class _Summary(NamedTuple):
+    """Of one variable in one tile."""
+
+    sums: moments.Sums
+    values: Array | None
+
+
+def _states(model: Model) -> list[str]:
+    return [name for name in model.states if not name.startswith(COUNTER)]
+
+
+def _timed_values(tile: Tile, path: Path, plan: Plan, walks: Walks, t: Array) -> list[Array]:
+    """The variables that have a value at each time, in the job's order."""
+
+    def listed(snapshot: Snapshot, y: State) -> list[Array]:
+        return [y[name] for name in _states(tile.model)] + ([] if snapshot.extinct is None else [snapshot.extinct])
+
+    seen = tile.observe(walks, t)
+    if not plan.check_step:
+        return listed(seen, seen.y)
+    coarse, fine = (listed(side, path.natural(tile.model, side.y)) for side in seen)
+    # With weak order 1, the bias at dt is twice its difference from the result at dt / 2.
+    return listed(seen.coarse, seen.coarse.y) + [2 * (a - b) for a, b in zip(coarse, fine)]
+
+
+def _outcome_values(last: Snapshot) -> list[Array]:
+    counters = [v.reshape(-1, v.shape[-1]).sum(0) for name, v in last.y.items() if name.startswith(COUNTER)]
+    final_size = [sum(counters[1:], counters[0])] if counters else []
+    return [*(last.peak or ()), *final_size]
+
+
+def _flags(last: Snapshot, valid: Array, layout: Layout) -> Array:
+    width = layout.points * layout.lanes
+    finite = jnp.stack([jnp.isfinite(value).reshape(-1, width).all(0) for value in last.y.values()]).all(0)
+    flagged = jnp.stack([(last.clipped > 0) & finite, ~finite]).reshape(2, layout.points, layout.lanes)
+    return (flagged & valid).sum(-1, dtype=jnp.int32)
+
+
+def _run_tile(
+    tile: Tile, path: Path, clock: Clock, sources: Sources, valid: Array, plan: Plan, returned: int
+) -> _TileResult:
+    """With the values of each point's first `returned` paths."""
+    points = plan.layout.points
+    states = len(_states(tile.model))
     timed = [*range(states), *range(plan.distributed, len(plan.kinds))]
+    outcomes = range(states, plan.distributed)
+    rows_at_a_time: list[int] = []
 
-    sizes: list[int] = []
+    def summary(variable: int, values: Array) -> _Summary:
+        values = values.reshape(-1, points, plan.layout.lanes)
+        kept = values[..., :returned] if variable < plan.distributed else None
+        return _Summary(moments.sums(values, valid, plan.kinds[variable]), kept)
 
-    def digest(values: list[Array], indices: Any) -> dict[int, tuple[list[Array], Array | None]]:
-        found = {i: v.reshape(-1, points, paths) for i, v in zip(indices, values)}
-        return {
-            i: (moments.sums(v, valid, plan.kinds[i]), v[..., :shown] if i < plan.distributed else None)
-            for i, v in found.items()
-        }
+    def summaries(variables: Iterable[int], values: Sequence[Array]) -> dict[int, _Summary]:
+        return {variable: summary(variable, value) for variable, value in zip(variables, values)}
 
-    def pause(walk: Any, t: Array) -> tuple[Any, Any]:
-        seen = lanes.observe(walk, t)
-        if plan.check_step:
-            coarse, fine = (_listed(model, side, path.natural(model, side.y)) for side in seen)
-            # With weak order 1, the bias at dt is twice its difference from the result at dt / 2.
-            values = _listed(model, seen[0], seen[0].y) + [2 * (a - b) for a, b in zip(coarse, fine)]
-        else:
-            values = _listed(model, seen, seen.y)
-        # A CPU takes the sums while the values are in its first cache; an accelerator all at once.
-        if plan.shape == "tiled":
-            return walk, digest(values, timed)
-        sizes[:] = [v.size // lanes.width for v in values]
-        return walk, jnp.concatenate([v.reshape(-1, lanes.width) for v in values])  # one array is one kernel
+    def summarise(walks: Walks, t: Array) -> tuple[Walks, dict[int, _Summary]]:
+        return walks, summaries(timed, _timed_values(tile, path, plan, walks, t))
 
-    last, records = lanes.run(clock, noise, plan.shape, pause)
-    last = last[0] if plan.check_step else last
-    if plan.shape != "tiled":
-        records = digest(jnp.split(records, np.cumsum(sizes)[:-1], 1), timed)
-    records |= digest(_outcomes(last), range(states, plan.distributed))
-    sums, values = zip(*(records[i] for i in range(len(plan.kinds))))
-    finite = jnp.stack([jnp.isfinite(v).reshape(-1, lanes.width).all(0) for v in last.y.values()]).all(0)
-    flags = (jnp.stack([(last.clipped > 0) & finite, ~finite]).reshape(2, points, paths) & valid).sum(
-        -1, dtype=jnp.int32
-    )
-    sums = jax.tree.map(lambda part: part.reshape(-1, points), sums)
-    return (
-        sums,
-        flags,
-        [v.reshape(len(s[0]), points, shown) for v, s in zip(values[: plan.distributed], sums)],
-    )
+    def store(walks: Walks, t: Array) -> tuple[Walks, Array]:
+        rows = [value.reshape(-1, tile.width) for value in _timed_values(tile, path, plan, walks, t)]
+        rows_at_a_time[:] = map(len, rows)
+        return walks, jnp.concatenate(rows)  # one array is one kernel
+
+    # A CPU takes the sums while the values are in its first cache; an accelerator all at once.
+    if plan.shape == "tiled":
+        last, by_variable = tile.run(clock, sources, plan.shape, summarise)
+    else:
+        last, stored = tile.run(clock, sources, plan.shape, store)
+        by_variable = summaries(timed, jnp.split(stored, np.cumsum(rows_at_a_time)[:-1], 1))
+    if plan.check_step:
+        last = last.coarse
+    by_variable |= summaries(outcomes, _outcome_values(last))
+
+    in_order = [by_variable[variable] for variable in range(len(plan.kinds))]
+    flags = _flags(last, valid, plan.layout)
+    sums = [jax.tree.map(lambda field: field.reshape(-1, points), each.sums) for each in in_order]
+    values = [
+        each.values.reshape(len(own.centre), points, returned)
+        for each, own in zip(in_order, sums)
+        if each.values is not None
+    ]
+    return _TileResult(sums, flags, values)
 
 
 def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
-    """Work out once a chunk, not once a tile, the costly `constants(p)` that a diffusion may offer."""
-    constants = getattr(model.diffusion, "constants", None)
+    """Work out the model's costly constants once a chunk, not once a tile."""
+    constants = structure_of(model).constants
     if constants is None:
         return model, varied
     if varied:
-        varied = varied | jax.vmap(lambda mine: constants(assign(model, mine).params))(varied)
+        varied = varied | jax.vmap(lambda values: constants(assign(model, values).params))(varied)
     return altered(model, params=Named(model.params | constants(model.params))), varied
+
+
+def _lane_values(varied: State, group: Array, layout: Layout) -> State:
+    """One group's values of the varied names, with a lane for each path of each of its points."""
+    by_point = {k: v.reshape(layout.groups, layout.points, *v.shape[1:])[group] for k, v in varied.items()}
+    return {k: jnp.repeat(jnp.moveaxis(v, 0, -1), layout.lanes, -1) for k, v in by_point.items()}
 
 
 def _binned(counts: Array, values: Array, scale: Array, valid: Array, kind: Kind) -> Array:
     rows, points, _ = values.shape
     offsets = jnp.arange(points * rows, dtype=jnp.int32).reshape(points, rows).T * BINS
-    index = bin_index(jnp, values, [s.T[..., None] for s in scale], kind) + offsets[..., None]
+    index = bin_index(jnp, values, Scale(*(field.T[..., None] for field in scale)), kind) + offsets[..., None]
     index = jnp.where(valid, index, counts.size)
     return counts.at[index.ravel()].add(1, mode="drop", wrap_negative_indices=False)
+
+
+def _pooled_sums(sums: list[moments.Sums], count: Array, plan: Plan) -> Array:
+    """[field, point, row], from each variable's sums as [group, tile, row, point]."""
+    layout = plan.layout
+    valid_paths = jnp.clip(count - jnp.arange(layout.tiles) * layout.lanes, 0, layout.lanes)
+    by_tile = jax.tree.map(lambda field: field.swapaxes(0, 1), sums)
+    pooled = [jnp.stack(moments.pooled(own, valid_paths, kind)) for own, kind in zip(by_tile, plan.kinds)]
+    return jnp.concatenate(pooled, 2).swapaxes(2, 3).reshape(len(moments.Sums._fields), layout.block, -1)
 
 
 @functools.partial(jax.jit, static_argnames="plan", donate_argnames="counts")
@@ -119,35 +179,31 @@ def run_chunk(
     first: Array,
     count: Array,
     plan: Plan,
-) -> tuple[list[Array], Array, Array, list[Array]]:
+) -> ChunkResult:
     """`count` paths from number `first`, at the points whose values `varied` has along its first axis.
 
-    For a histogram, each distributed variable has `scales` as [5, point, row], and `counts` as
-    [point × row × bin]. Returns the new counts, the `moments.sums` as [5, point, row], the numbers
-    of clipped and failed paths as [point, 2], and values as [group, tile, row, point, path].
+    For histograms, each distributed variable has its `scales` as [field of `Scale`, point, row],
+    and its `counts` so far. Otherwise both lists are empty.
     """
-    groups, tiles, points, paths = plan.layout
+    layout = plan.layout
     model, varied = _with_constants(cast(model), varied)
     walker = Halved(path) if plan.check_step else path
 
-    def tile(counts: list[Array], index: Array) -> tuple[list[Array], Any]:
-        group, offset = index // tiles, index % tiles * paths
-        mine = {k: v.reshape(groups, points, *v.shape[1:])[group] for k, v in varied.items()}
-        mine = {k: jnp.repeat(jnp.moveaxis(v, 0, -1), paths, -1) for k, v in mine.items()}
-        lanes = Lanes(walker, model, mine, points * paths)
-        noise = lanes.noise(key, jnp.stack([first[0], first[1] + offset.astype(jnp.uint32)]), paths)
-        valid = offset + jnp.arange(paths, dtype=jnp.int32) < count
-        sums, flags, values = _tile(lanes, path, clock, noise, valid, plan, paths if counts else plan.returned)
-        counts = [_binned(c, v, s, valid, kind) for c, v, s, kind in zip(counts, values, scales, plan.kinds)]
-        return counts, (sums, flags, [v[..., : plan.returned] for v in values])
+    def next_tile(counts: list[Array], index: Array) -> tuple[list[Array], _TileResult]:
+        group = index // layout.tiles
+        offset = index % layout.tiles * layout.lanes
+        tile = Tile(walker, model, _lane_values(varied, group, layout), layout.points * layout.lanes)
+        sources = tile.sources(key, jnp.stack([first[0], first[1] + offset.astype(jnp.uint32)]), layout.lanes)
+        valid = offset + jnp.arange(layout.lanes, dtype=jnp.int32) < count
+        result = _run_tile(tile, path, clock, sources, valid, plan, layout.lanes if counts else plan.returned)
+        counts = [_binned(c, v, s, valid, kind) for c, v, s, kind in zip(counts, result.values, scales, plan.kinds)]
+        return counts, result._replace(values=[values[..., : plan.returned] for values in result.values])
 
-    def chunk() -> tuple[list[Array], Array, Array, list[Array]]:
-        after, found = lax.scan(tile, counts, jnp.arange(groups * tiles, dtype=jnp.int32))
-        sums, flags, values = jax.tree.map(lambda v: v.reshape(groups, tiles, *v.shape[1:]), found)
-        taken = jnp.clip(count - jnp.arange(tiles) * paths, 0, paths)
-        pooled = [moments.pooled([part.swapaxes(0, 1) for part in s], taken, k) for s, k in zip(sums, plan.kinds)]
-        sums = jnp.concatenate(pooled, 2).swapaxes(2, 3).reshape(5, groups * points, -1)
-        return after, sums, flags.sum(1).swapaxes(1, 2).reshape(-1, 2), values
+    def chunk() -> ChunkResult:
+        new_counts, tiles = lax.scan(next_tile, counts, jnp.arange(layout.groups * layout.tiles, dtype=jnp.int32))
+        tiles = jax.tree.map(lambda a: a.reshape(layout.groups, layout.tiles, *a.shape[1:]), tiles)
+        sums = _pooled_sums(tiles.sums, count, plan)
+        return ChunkResult(new_counts, sums, tiles.flags.sum(1).swapaxes(1, 2).reshape(-1, 2), tiles.values)
 
     # Every core already has a chunk, so XLA's own threads would only get in the way.
-    return backend.apart(count > 0, chunk) if plan.shape == "tiled" else chunk()
+    return materialize(count > 0, chunk) if plan.shape == "tiled" else chunk()

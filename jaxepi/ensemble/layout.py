@@ -10,7 +10,7 @@ import psutil
 
 from ..base.errors import JaxepiError
 from ..paths.tile import tile_width
-from ..xla import backend
+from ..xla import devices
 from .job import Job
 from .quantiles import BINS
 
@@ -29,10 +29,12 @@ class Layout(NamedTuple):
 
     @property
     def block(self) -> int:
+        """The grid points in a chunk."""
         return self.groups * self.points
 
     @property
     def paths(self) -> int:
+        """The paths of each grid point in a chunk."""
         return self.tiles * self.lanes
 
     def narrowed(self, paths: int) -> "Layout":
@@ -54,33 +56,45 @@ def _path_bytes(job: Job) -> int:
     return (job.rows + 8 * job.distributed_rows // len(job.times)) * np.dtype(job.dtype).itemsize
 
 
-def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
-    width, paths = tile_width(job.model), min(job.paths, chunk_paths or job.paths)
-    width *= 2 if job.design.points >= 4 else 1  # a point's statistics are cheaper on more lanes
-    returned = job.rows * 4 / (1 if job.quantiles and not job.binned else 4)  # bytes a path; else mostly sums
-    total = _floor_power(min(_CPU_BYTES / returned, _CPU_WORK / max(job.steps, 1), 2**16))
+def _cpu_tile(job: Job, paths: int) -> tuple[int, int]:
+    """A tile's grid points, and its lanes for each, when a chunk has at most `paths` paths of a point."""
+    width = tile_width(job.model)
+    if job.design.points >= 4:  # a point's statistics are cheaper on more lanes
+        width *= 2
     # Points of a tile share their noise; each also brings a histogram that competes for the cache.
-    shared = (4 if job.distributed_rows < 1024 else 1) if job.binned else 8
-    points = _even_share(job.design.points, max(shared, _floor_power(width / paths)))
+    sharing = (4 if job.distributed_rows < 1024 else 1) if job.binned else 8
+    points = _even_share(job.design.points, max(sharing, _floor_power(width / paths)))
     lanes = max(width // _floor_power(points), 1)
-    few = points >= 8 and paths < 8 * lanes  # then the points fill the vectors, and no lane need be idle
-    lanes = _even_share(paths, lanes) if few else min(lanes, 8 * math.ceil(paths / 8))
-    room = max(total // (_floor_power(points) * lanes), 1)
-    tiles = math.ceil(paths / lanes) if chunk_paths else _even_share(math.ceil(paths / lanes), room)
-    if paths > 8 * room * lanes and not chunk_paths:
-        tiles = room  # whatever the number of paths, so that compiled code is reused
-    groups = 1 if job.binned else _even_share(math.ceil(job.design.points / points), room // tiles)
+    if points >= 8 and paths < 8 * lanes:  # then the points fill the vectors, and no lane need be idle
+        return points, _even_share(paths, lanes)
+    return points, min(lanes, 8 * math.ceil(paths / 8))
+
+
+def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
+    paths = min(job.paths, chunk_paths or job.paths)
+    points, lanes = _cpu_tile(job, paths)
+    returns_values = job.quantiles and not job.binned  # else it returns mostly sums
+    bytes_per_path = job.rows * (4 if returns_values else 1)
+    most_lanes = _floor_power(min(_CPU_BYTES / bytes_per_path, _CPU_WORK / max(job.steps, 1), 2**16))
+    most_tiles = max(most_lanes // (_floor_power(points) * lanes), 1)
+    if chunk_paths:
+        tiles = math.ceil(paths / lanes)
+    elif paths > 8 * most_tiles * lanes:
+        tiles = most_tiles  # whatever the number of paths, so that compiled code is reused
+    else:
+        tiles = _even_share(math.ceil(paths / lanes), most_tiles)
+    groups = 1 if job.binned else _even_share(math.ceil(job.design.points / points), most_tiles // tiles)
     return Layout(groups, tiles, points, lanes)
 
 
 def _device_bytes() -> int:
-    return int((backend.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32))
+    return int((devices.local()[0].memory_stats() or {}).get("bytes_limit", 2**32))
 
 
-def _accelerator_layout(job: Job, chunk_paths: int | None, devices: int) -> Layout:
+def _accelerator_layout(job: Job, chunk_paths: int | None, device_count: int) -> Layout:
     # Two chunks are in flight, each with its values, their bins and the compiler's scratch space.
     width = _floor_power(min(_device_bytes() / (16 * _path_bytes(job)), _WIDEST))
-    width = min(width, math.ceil(job.design.points * job.paths / devices))
+    width = min(width, math.ceil(job.design.points * job.paths / device_count))
     paths = min(job.paths, chunk_paths or width)
     points = max(width // paths, 1)
     if job.binned:
@@ -88,10 +102,10 @@ def _accelerator_layout(job: Job, chunk_paths: int | None, devices: int) -> Layo
     return Layout(1, 1, _even_share(job.design.points, points), paths if chunk_paths else _even_share(job.paths, paths))
 
 
-def make_layout(job: Job, chunk_paths: int | None, devices: int) -> Layout:
-    if backend.shape() == "tiled":
+def make_layout(job: Job, chunk_paths: int | None, device_count: int) -> Layout:
+    if devices.loop_shape() == "tiled":
         return _cpu_layout(job, chunk_paths)
-    return _accelerator_layout(job, chunk_paths, devices)
+    return _accelerator_layout(job, chunk_paths, device_count)
 
 
 def _host_bytes() -> int:
@@ -101,12 +115,12 @@ def _host_bytes() -> int:
     return limit
 
 
-def require_memory(job: Job, layout: Layout, workers: int) -> None:
+def require_memory(job: Job, layout: Layout, threads: int) -> None:
     """Refuse a study whose result, or whose chunks, cannot fit."""
     per_point = 40 * job.rows + job.distributed_rows * (24 * len(job.quantiles) + 12 * job.kept)
     result = job.design.points * per_point
     sketch = bool(job.quantiles) * job.distributed_rows * (12 * job.sampled_paths + 24 * BINS * job.binned)
-    chunks = workers * layout.block * (3 * layout.paths * _path_bytes(job) + 2 * sketch)
+    chunks = threads * layout.block * (3 * layout.paths * _path_bytes(job) + 2 * sketch)
     if result + chunks > 0.8 * (available := _host_bytes()):
         cure = (
             "grid points, save_at times, quantiles or keep_paths"

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import checks
-from ..model.equations import Named
-from ..model.model import Model, altered, cast, coefficients, start, without
+from ..model.equations import Named, State
+from ..model.model import Model, altered, cast, coefficients, start, structure_of, with_structure, without
+from ..model.structure import Brownian
 
 COUNTER = "new infections in "
 
@@ -39,39 +40,40 @@ class _Diffusion:
         return g
 
 
-def _infecting(model: Model) -> tuple[str, ...]:
+def _infecting_noises(model: Model) -> tuple[str, ...]:
     """The noises that move people between the infected and the states that transmission drains."""
     with checks.on_host():
-        plain = cast(model)
-        x = {name: jnp.abs(value) + 0.1 for name, value in start(plain).items()}
+        model = cast(model)
+        x = {name: jnp.abs(value) + 0.1 for name, value in start(model).items()}
         # Ones, so that a noise or a rate that is zero here but not along a grid is still seen.
-        plain = altered(plain, params=Named({k: jnp.where(v == 0, 1, v) for k, v in plain.params.items()}))
-        drift, diffusion = coefficients(plain, 0.0, x)
-        rest = coefficients(altered(plain, params=without(plain.params, model.transmission)), 0.0, x)[0](x)
-        drained = [name for name, value in drift(x).items() if (value < rest[name]).any()]
-        found = []
-        for j, terms in diffusion(x).items():
+        model = altered(model, params=Named({k: jnp.where(v == 0, 1, v) for k, v in model.params.items()}))
+        drift, diffusion = coefficients(model, 0.0, x)
+        harmless_drift, _ = coefficients(altered(model, params=without(model.params, model.transmission)), 0.0, x)
+        harmless = harmless_drift(x)
+        drained = [name for name, value in drift(x).items() if (value < harmless[name]).any()]
+
+        def infects(terms: State) -> bool:
             gained, lost = (sum(np.sum(terms.get(name, 0)) for name in side) for side in (model.infected, drained))
-            if gained and abs(gained + lost) <= 1e-6 * abs(gained):
-                found.append(j)
-    return tuple(found)
+            return bool(gained and abs(gained + lost) <= 1e-6 * abs(gained))
+
+        return tuple(noise for noise, terms in diffusion(x).items() if infects(terms))
 
 
 def counting_infections(model: Model) -> Model:
     """`model` with a counter beside each infected state. Its own paths do not change."""
     counters = {COUNTER + name: np.zeros(np.shape(model.initial[name])) for name in model.infected}
-    infecting, structure = _infecting(model), model._structure
-    noises = tuple(
-        j._replace(drives=j.drives + tuple(COUNTER + name for name in j.drives if name in model.infected))
-        if j.name in infecting
-        else j
-        for j in structure.noises
-    )
-    return altered(
+    infecting = _infecting_noises(model)
+
+    def with_counters(noise: Brownian) -> Brownian:
+        counted = tuple(COUNTER + name for name in noise.drives if name in model.infected)
+        return noise._replace(drives=noise.drives + counted) if noise.name in infecting else noise
+
+    counting = altered(
         model,
         drift=_Drift(model.drift, model.infected, model.transmission),
         diffusion=model.diffusion and _Diffusion(model.diffusion, model.infected, infecting),
         initial=Named({**model.initial, **counters}),
         signed=(*model.signed, *counters),
-        _structure=dataclasses.replace(structure, states=(*model.states, *counters), noises=noises),
     )
+    noises = tuple(map(with_counters, structure_of(model).noises))
+    return with_structure(counting, states=(*model.states, *counters), noises=noises)

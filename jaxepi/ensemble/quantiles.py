@@ -20,6 +20,16 @@ BINS = 2048  # bin 0 holds exact zeros; bins 1 and BINS - 1 are open-ended
 _TOP, _SPAN = BINS * 7 / 8, BINS * 3 / 4  # where the first paths' largest value falls, and their range
 
 
+class Scale(NamedTuple):
+    """Where a row's values fall among its bins. It is stored as one array, with the fields first."""
+
+    top: Any  # the largest of the first paths' values
+    compressed_top: Any
+    knee: Any  # of a signed row: the size below which compression is linear
+    log_slope: Any  # bins for each unit of the compressed value
+    slope: Any  # bins for each unit of the value
+
+
 def _octaves(xp: Any, values: Any) -> Any:
     if xp is jnp:
         return fast_math.octaves(values)
@@ -49,26 +59,24 @@ def _empty(values: Any, kind: Kind) -> Any:
     return False if kind == "signed" else values <= (EMPTY / 2 if kind == "log" else 0)
 
 
-def _place(xp: Any, values: Any, compressed: Any, scale: Sequence[Any], kind: Kind) -> Any:
-    top, compressed_top, _, log_slope, slope = scale
-    linear = xp.exp(xp.minimum(values - top, 50)) - 1 if kind == "log" else values - top
-    return _TOP + log_slope * (compressed - compressed_top) + slope * linear
+def _place(xp: Any, values: Any, compressed: Any, scale: Scale, kind: Kind) -> Any:
+    linear = xp.exp(xp.minimum(values - scale.top, 50)) - 1 if kind == "log" else values - scale.top
+    return _TOP + scale.log_slope * (compressed - scale.compressed_top) + scale.slope * linear
 
 
-def bin_index(xp: Any, values: Any, scale: Sequence[Any], kind: Kind) -> Any:
-    """With `xp` NumPy or `jax.numpy`, and the five arrays of `scale` broadcast against `values`."""
-    place = _place(xp, values, _compressed(xp, values, scale[2], kind), scale, kind)
+def bin_index(xp: Any, values: Any, scale: Scale, kind: Kind) -> Any:
+    """With `xp` NumPy or `jax.numpy`, and the fields of `scale` broadcast against `values`."""
+    place = _place(xp, values, _compressed(xp, values, scale.knee, kind), scale, kind)
     place = xp.where(place > 1, xp.where(place < BINS - 1, place, BINS - 1), 1)
     return xp.where(_empty(values, kind), 0, place).astype(np.int32)
 
 
 def _fit_scale(values: np.ndarray, kind: Kind) -> np.ndarray:
-    """[5, point, row], from the first paths' [point, row, path]."""
-    usable, info = np.isfinite(values) & ~np.asarray(_empty(values, kind)), np.finfo(values.dtype)
-    low, top = (
-        np.nan_to_num(extreme(values, -1, where=usable, initial=initial), posinf=0, neginf=0)
-        for extreme, initial in ((np.min, np.inf), (np.max, -np.inf))
-    )
+    """[field of `Scale`, row], from the first paths' [row, path]."""
+    info = np.finfo(values.dtype)
+    usable = np.isfinite(values) & ~np.asarray(_empty(values, kind))
+    low = np.nan_to_num(np.min(values, -1, where=usable, initial=np.inf), posinf=0)
+    top = np.nan_to_num(np.max(values, -1, where=usable, initial=-np.inf), neginf=0)
     knee = np.ones_like(top)
     if kind == "signed":
         knee = np.min(np.abs(values), -1, where=usable & (np.abs(values) >= info.tiny), initial=info.max / 4)
@@ -80,12 +88,11 @@ def _fit_scale(values: np.ndarray, kind: Kind) -> np.ndarray:
     else:
         span = np.maximum(top - low, np.maximum(8 * info.eps * np.abs(top), info.tiny * BINS))
     log_slope = np.where(wide, _SPAN / 2 / np.maximum(log_range, 1), 0)
-    return np.stack([top, compressed_top, knee, log_slope, np.where(wide, _SPAN / 2, _SPAN) / span]).astype(
-        values.dtype
-    )
+    slope = np.where(wide, _SPAN / 2, _SPAN) / span
+    return np.stack(Scale(top, compressed_top, knee, log_slope, slope)).astype(values.dtype)
 
 
-def _value(place: np.ndarray, scale: np.ndarray, kind: Kind) -> np.ndarray:
+def _value(place: np.ndarray, scale: Scale, kind: Kind) -> np.ndarray:
     """The inverse of `_place`: in closed form where it is linear, and else by bisection."""
     top, compressed_top, knee, log_slope, slope = scale
     linear = (place - _TOP) / slope
@@ -94,11 +101,13 @@ def _value(place: np.ndarray, scale: np.ndarray, kind: Kind) -> np.ndarray:
     at = np.broadcast_to(compressed_top, place.shape)
     for _ in range(22):  # ends within a hundredth of a bin
         reach = reach / 2
-        at = at + np.where(_place(np, _expanded(at, knee, kind), at, scale, kind) < place, reach, -reach)  # type: ignore[arg-type]
+        at = at + np.where(_place(np, _expanded(at, knee, kind), at, scale, kind) < place, reach, -reach)
         if not log_slope.any():
             break
-    found = np.where(log_slope > 0, _expanded(at, knee, kind), narrow)
-    return np.exp(found) if kind == "log" else found if kind == "signed" else np.maximum(found, 0)
+    value = np.where(log_slope > 0, _expanded(at, knee, kind), narrow)
+    if kind == "log":
+        return np.exp(value)
+    return value if kind == "signed" else np.maximum(value, 0)
 
 
 def natural(values: np.ndarray, variables: Sequence[Variable]) -> np.ndarray:
@@ -132,7 +141,7 @@ def exact(values: np.ndarray, variables: Sequence[Variable], levels: Sequence[fl
 class Histogram(NamedTuple):
     """Of one grid point."""
 
-    scale: np.ndarray  # [5, row]
+    scale: np.ndarray  # [field of `Scale`, row]
     counts: np.ndarray  # [row, bin]
 
     @classmethod
@@ -142,15 +151,17 @@ class Histogram(NamedTuple):
         with np.errstate(all="ignore"):
             for v in variables:
                 scales.append(_fit_scale(values[v.rows, :pilot], v.kind))
-                index = bin_index(np, values[v.rows], scales[-1][..., None], v.kind)  # type: ignore[arg-type]
+                index = bin_index(np, values[v.rows], Scale(*scales[-1][..., None]), v.kind)
                 counts.append(np.bincount((index + BINS * np.arange(v.size)[:, None]).ravel(), minlength=v.size * BINS))
         return cls(np.concatenate(scales, 1), np.concatenate(counts).reshape(-1, BINS))
 
     def quantiles(self, variables: Sequence[Variable], levels: Sequence[float]) -> np.ndarray:
         """[2, row, level]: the quantiles, and how far each can be from that of all the paths."""
-        count, row = int(self.counts[0].sum()), np.arange(len(self.counts))[:, None]
+        count = int(self.counts[0].sum())
+        row = np.arange(len(self.counts))[:, None]
         below, above, weight = _ranks(levels, count)
-        running, flat = np.cumsum(self.counts.ravel()), self.counts.ravel()
+        flat = self.counts.ravel()
+        running = np.cumsum(flat)
         rank = np.stack([below, above])[:, None] + row * count
         cell = np.searchsorted(running, rank, side="right")
         bins = cell - row * BINS
@@ -159,7 +170,8 @@ class Histogram(NamedTuple):
         places = np.concatenate([bins + inside, bins[:1] - 0.05, bins[1:] + 1.05])
         with np.errstate(all="ignore"):
             scale = self.scale.astype(np.float64)[..., None]
-            values = np.concatenate([_value(places[:, v.rows], scale[:, v.rows], v.kind) for v in variables], 1)
+            by_variable = [_value(places[:, v.rows], Scale(*scale[:, v.rows]), v.kind) for v in variables]
+            values = np.concatenate(by_variable, 1)  # the two order statistics, then a lower and an upper bound
             signed = np.concatenate([[v.kind == "signed"] * v.size for v in variables])[:, None]
             values[2] = np.where(bins[0] == 1, np.where(signed, -np.inf, 0), values[2])
             values[3] = np.where(bins[1] == BINS - 1, np.inf, values[3])

@@ -1,69 +1,34 @@
-"""Deals a study's tasks out to the threads, devices and hosts, and adds up their tallies."""
+"""Deals a study's tasks out to the threads, devices and hosts, and adds up their totals."""
 
-import collections
 import contextlib
 import itertools
 import math
-import queue
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..base.progress import progress_bar
-from ..xla import backend
+from ..xla.devices import LoopShape
 from . import hosts
 from .checkpoint import Checkpoint
 from .layout import Layout
-from .ledger import Ledger, Tally, Task
+from .totals import RunningTotals, Task, TaskTotals
 from .worker import Stopped, Worker
 
-T = TypeVar("T")
 _TASK_WORK = {"tiled": 2**26, "unrolled": 2**34}  # path-steps: a fraction of a second
 
 
 @contextlib.contextmanager
-def device_threads() -> Iterator[Callable[[Callable[[Any, Any], T], Iterable[Any]], Iterator[T]]]:
-    """A `map` of `work(item, device)` over the local devices, in order and only a little ahead."""
-    devices = backend.workers()
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in devices:
-        idle.put(device)
-
-    def on_device(work: Callable[[Any, Any], T], item: Any) -> T:
-        device = idle.get()
-        try:
-            return work(item, device)
-        finally:
-            idle.put(device)
-
-    def ordered(work: Callable[[Any, Any], T], items: Iterable[Any]) -> Iterator[T]:
-        ahead: collections.deque[Future[T]] = collections.deque()
-        for item in items:
-            ahead.append(pool.submit(on_device, work, item))
-            if len(ahead) >= 2 * len(devices):
-                yield ahead.popleft().result()
-        while ahead:
-            yield ahead.popleft().result()
-
-    pool = ThreadPoolExecutor(len(devices))
-    try:
-        yield ordered
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-@contextlib.contextmanager
-def _stopping_between_tallies(stop: threading.Event) -> Iterator[None]:
+def _stopping_between_tasks(stop: threading.Event) -> Iterator[None]:
     """Turn Ctrl-C and SIGTERM into `stop`, and deliver them once the block has saved its state."""
     caught: list[int] = []
     previous = {}
 
-    def note(number: int, _: Any) -> None:
+    def note(number: int, _: object) -> None:
         caught.append(number)
         stop.set()
 
@@ -80,68 +45,83 @@ def _stopping_between_tallies(stop: threading.Event) -> Iterator[None]:
             raise KeyboardInterrupt  # the program's own handler returned, but there is no result
 
 
-def _blocks(ledger: Ledger, size: int) -> Iterator[tuple[int, int, int]]:
-    """Runs of up to `size` unfinished grid points that have the same number of paths done."""
-    done = ledger.done
+class _Block(NamedTuple):
+    """The grid points `begin` to `end`, each of which has `done` paths."""
+
+    begin: int
+    end: int
+    done: int
+
+
+def _unfinished_blocks(totals: RunningTotals, size: int) -> Iterator[_Block]:
+    done = totals.done
     edges = np.r_[0, np.flatnonzero(np.diff(done)) + 1, len(done)]
     for left, right in itertools.pairwise(edges.tolist()):
-        if done[left] < ledger.job.paths:
-            yield from ((begin, min(begin + size, right), int(done[left])) for begin in range(left, right, size))
+        if done[left] < totals.job.paths:
+            yield from (_Block(begin, min(begin + size, right), int(done[left])) for begin in range(left, right, size))
 
 
-def next_tasks(ledger: Ledger, layout: Layout, workers: int, shape: backend.Shape) -> list[Task]:
+def _task_paths(paths: int, ideal: float, least_tasks: int, threads: int, layout: Layout) -> int:
+    """How many of a block's remaining `paths` go into one task: whole chunks, and about `ideal`."""
+    tasks = max(math.ceil(paths / ideal), least_tasks)
+    if tasks > 1:
+        tasks += -tasks % threads  # so that all finish together
+    return layout.paths * min(math.ceil(paths / tasks / layout.paths), max(2**30 // layout.paths, 1))
+
+
+def next_tasks(totals: RunningTotals, layout: Layout, threads: int, shape: LoopShape) -> list[Task]:
     """Tasks that can run side by side. Few histograms are open at a time, which bounds memory."""
-    job, tasks = ledger.job, []
-    most = workers * (64 if jax.process_count() == 1 else 4)
-    blocks = list(itertools.islice(_blocks(ledger, layout.block), workers if job.binned else most))
-    sampling = [block for block in blocks if job.binned and block[2] < job.pilot_paths]
-    for begin, end, done in sampling or blocks:
-        stop = job.pilot_paths if sampling else job.paths
-        wanted = _TASK_WORK[shape] * (2 if job.binned else 1) / (layout.block * (job.steps + len(job.times)))
-        parts = max(math.ceil((stop - done) / wanted), math.ceil(workers / len(sampling or blocks)))
-        if parts > 1:
-            parts += -parts % workers  # so that all finish together
-        size = layout.paths * min(math.ceil((stop - done) / parts / layout.paths), max(2**30 // layout.paths, 1))
-        for first in range(done, stop, size):
-            tasks.append(Task(begin, end, first, min(size, stop - first)))
-            if len(tasks) == most:
-                return tasks
-    return tasks
+    job = totals.job
+    most = threads * (64 if jax.process_count() == 1 else 4)
+    blocks = list(itertools.islice(_unfinished_blocks(totals, layout.block), threads if job.binned else most))
+    pilots = [block for block in blocks if job.binned and block.done < job.pilot_paths]
+    blocks, stop = (pilots, job.pilot_paths) if pilots else (blocks, job.paths)
+    ideal = _TASK_WORK[shape] * (2 if job.binned else 1) / (layout.block * (job.steps + len(job.times)))
+
+    def tasks_of(block: _Block) -> Iterator[Task]:
+        size = _task_paths(stop - block.done, ideal, math.ceil(threads / len(blocks)), threads, layout)
+        return (Task(block.begin, block.end, first, min(size, stop - first)) for first in range(block.done, stop, size))
+
+    return list(itertools.islice(itertools.chain.from_iterable(map(tasks_of, blocks)), most))
 
 
-def run(ledger: Ledger, worker: Worker, workers: int, checkpoint: Checkpoint | None, progress: bool | None) -> None:
-    """Fill the ledger. `workers` counts the threads of all processes."""
-    job = ledger.job
+def run(
+    totals: RunningTotals, worker: Worker, threads: int, checkpoint: Checkpoint | None, progress: bool | None
+) -> None:
+    """Fill `totals`. `threads` counts those of all processes."""
+    job = totals.job
 
-    def work(task: Task, device: Any) -> Tally:
+    def work(task: Task) -> TaskTotals:
         scale = None
-        if task.begin in ledger.histograms:
-            scale = np.stack([ledger.histograms[point].scale for point in range(task.begin, task.end)], 1)
-        return worker.tally(task, scale, task.count == job.paths and not ledger.retains, device)
+        if task.begin in totals.histograms:
+            scale = np.stack([totals.histograms[point].scale for point in range(task.begin, task.end)], 1)
+        return worker.totals(task, scale, final=task.count == job.paths and not totals.keeps_sketches)
 
-    def work_all(tasks: Sequence[Task]) -> Iterator[Tally]:
-        return ordered(work, tasks)
+    def work_all(tasks: Sequence[Task]) -> Iterator[TaskTotals]:
+        return worker.threads.map(work, tasks)
 
-    total, done = job.design.points * job.paths, int(ledger.done.sum())
+    def save() -> None:
+        if checkpoint:
+            checkpoint.save(totals)
+
+    shown = progress if hosts.is_first() else False
     with (
-        _stopping_between_tallies(worker.stop) if checkpoint else contextlib.nullcontext(),
-        progress_bar(total, "paths", progress if hosts.is_first() else False, done) as bar,
-        device_threads() as ordered,
+        _stopping_between_tasks(worker.stop) if checkpoint else contextlib.nullcontext(),
+        progress_bar(job.design.points * job.paths, "paths", shown, int(totals.done.sum())) as bar,
+        worker.threads,
     ):
         try:
-            while tasks := next_tasks(ledger, worker.plan.layout, workers, worker.plan.shape):
-                for tally in hosts.share(tasks, work_all):
-                    ledger.add(tally)
-                    bar.update((tally.task.end - tally.task.begin) * tally.task.count)
+            while tasks := next_tasks(totals, worker.plan.layout, threads, worker.plan.shape):
+                for part in hosts.share(tasks, work_all):
+                    totals.add(part)
+                    bar.update((part.task.end - part.task.begin) * part.task.count)
                     if checkpoint:
-                        checkpoint.save_if_due(ledger)
-        except (Stopped, hosts.HostLost) as error:
-            if checkpoint:
-                checkpoint.save(ledger)
-            if not isinstance(error, Stopped):
-                raise
-        else:
-            if checkpoint:
-                checkpoint.save(ledger)
+                        checkpoint.save_if_due(totals)
+            save()
+        except Stopped:
+            save()
+        except hosts.HostLost:
+            save()
+            raise
         finally:
             worker.stop.set()

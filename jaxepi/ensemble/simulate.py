@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,15 +16,16 @@ from ..model.model import Model, require_model
 from ..paths.clock import checked_times, default_times, step_count
 from ..paths.crossing import checked_level, level_note
 from ..paths.schemes import find_scheme, order_note
-from ..xla import backend
+from ..xla import devices
 from . import hosts, identity, runner
 from .checkpoint import Checkpoint, locked
 from .design import make_design
+from .doubts import doubts
 from .job import Job
 from .layout import Layout, make_layout, require_memory
-from .ledger import Ledger
 from .preflight import look_ahead
-from .results import doubts, make_dataset
+from .results import make_dataset
+from .totals import RunningTotals
 from .worker import Worker
 
 if TYPE_CHECKING:
@@ -86,10 +87,12 @@ def simulate(
         `clipped` and `failed`. docs/reference.md lists every field.
     """
     needs_infected = "extinct_below" if extinct_below is not None else "outcomes" if outcomes else ""
-    require_model(model, infected_for=needs_infected)
-    if checks.is_traced(model):
-        raise JaxepiError("simulate cannot run under jit, vmap or grad. Use integrate or extinction_probability there.")
-    t_end, method, precision = checks.number(t_end, "t_end"), find_scheme(scheme), checks.float_type(dtype)
+    require_model(
+        model, infected_for=needs_infected, untraced_for="simulate", instead="integrate or extinction_probability"
+    )
+    t_end = checks.number(t_end, "t_end")
+    method = find_scheme(scheme)
+    precision = checks.float_type(dtype)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     job = Job(
         model=model,
@@ -111,41 +114,52 @@ def simulate(
     return _run(job, chunk, None if checkpoint is None else Path(checkpoint), progress)
 
 
-def _agreed_plan(job: Job, chunk_paths: int | None, saved: bool) -> tuple[Layout, int]:
-    """The first process's layout, and the threads of all of them."""
-    workers = len(backend.workers())
-    layout = make_layout(job, chunk_paths, len(backend.devices()) * jax.process_count())
-    require_memory(job, layout, workers)
+def _agreed_layout(job: Job, chunk_paths: int | None, saving: bool) -> tuple[Layout, int]:
+    """The first process's layout, and the number of threads in all of them."""
+    threads = len(devices.thread_devices())
+    layout = make_layout(job, chunk_paths, len(devices.local()) * jax.process_count())
+    require_memory(job, layout, threads)
     if jax.process_count() == 1:
-        return layout, workers
-    study = [identity.settings(job), identity.code(job.model), job.paths, saved]
-    layouts, counts, studies = zip(*hosts.agree([layout, workers, study]))
+        return layout, threads
+    study = [identity.settings(job), identity.code(job.model), job.paths, saving]
+    layouts, thread_counts, studies = zip(*hosts.agree([layout, threads, study]))
     if any(other != studies[0] for other in studies):
         raise JaxepiError("The processes of this job were given different studies. Run the same call in each.")
-    return Layout(*layouts[0]), sum(counts)
+    return Layout(*layouts[0]), sum(thread_counts)
+
+
+def _warned(notes: Iterable[str | None]) -> list[str]:
+    given = [note for note in notes if note]
+    for note in given:
+        warn(note)
+    return given
+
+
+def _resume(totals: RunningTotals, folder: Path, stack: contextlib.ExitStack) -> Checkpoint | None:
+    """Restore `totals` in every process. The first one gets the checkpoint, and holds its folder on `stack`."""
+    checkpoint = Checkpoint(folder, totals.job) if hosts.is_first() else None
+
+    def load() -> dict[str, np.ndarray]:
+        assert checkpoint is not None
+        stack.enter_context(locked(folder))
+        return checkpoint.load(totals)
+
+    saved = hosts.from_first(load)
+    if saved and not hosts.is_first():
+        totals.restore(saved)
+    return checkpoint
 
 
 def _run(job: Job, chunk_paths: int | None, folder: Path | None, progress: bool | None) -> "xr.Dataset":
-    layout, workers = _agreed_plan(job, chunk_paths, folder is not None)
-    outlook = look_ahead(job.model, job.design, job.scheme, job.dt, job.steps, job.dtype)
-    found = order_note(job.model, job.scheme), None if job.level is None else level_note(job.model, job.level)
-    early = [note for note in (*found, *outlook.notes) if note]
-    for note in early:
-        warn(note)
-    ledger = Ledger(job, extensible=folder is not None)
-    checkpoint = Checkpoint(folder, job) if folder is not None and hosts.is_first() else None
+    layout, threads = _agreed_layout(job, chunk_paths, folder is not None)
+    outlook = look_ahead(job)
+    about_level = None if job.level is None else level_note(job.model, job.level)
+    notes = _warned([order_note(job.model, job.scheme), about_level, *outlook.notes])
+    totals = RunningTotals(job, extensible=folder is not None)
     with contextlib.ExitStack() as stack:
-
-        def resume() -> dict[str, np.ndarray]:
-            assert checkpoint is not None
-            stack.enter_context(locked(checkpoint.path.parent))
-            return checkpoint.load(ledger)
-
-        if folder is not None and (saved := hosts.from_first(resume)) and not hosts.is_first():
-            ledger.restore(saved)
-        runner.run(ledger, Worker(job, layout, chunk_paths, outlook.compensate), workers, checkpoint, progress)
-    result = make_dataset(ledger)
-    late = doubts(result, job)
-    for note in late:
-        warn(note)
-    return result.assign_attrs(warnings=json.dumps(early + late))
+        checkpoint = None if folder is None else _resume(totals, folder, stack)
+        worker = Worker(job, layout, chunk_paths, outlook.compensates, devices.DeviceThreads(job.dtype))
+        runner.run(totals, worker, threads, checkpoint, progress)
+    result = make_dataset(totals)
+    notes += _warned(doubts(result, job))
+    return result.assign_attrs(warnings=json.dumps(notes))

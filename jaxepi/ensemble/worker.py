@@ -1,26 +1,25 @@
-"""Turns a task into a tally, chunk by chunk, on one device."""
+"""Works out a task's totals, chunk by chunk, on one device."""
 
-import contextlib
 import dataclasses
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from ..base import checks
+from ..model.model import structure_of
 from ..paths.clock import make_clock
 from ..paths.crossing import make_barrier
+from ..paths.diffusion import Path
 from ..paths.noise import words
-from ..paths.walkers import Path
-from ..xla import backend
+from ..xla import devices
 from . import kernels, quantiles
 from .job import Job
 from .layout import Layout
-from .ledger import Tally, Task
 from .moments import Moments
 from .outcomes import counting_infections
+from .totals import Task, TaskTotals
 
 
 class Stopped(Exception):
@@ -36,81 +35,96 @@ def chunks(first: int, count: int, most: int) -> Iterator[tuple[int, int]]:
         first += size
 
 
-def _by_point(values: list[Any], points: int, paths: int) -> np.ndarray:
-    """The first `paths` paths of a chunk's variables, on the host as [point, row, path]."""
+def _by_point(variables: list[Array], points: int, paths: int) -> np.ndarray:
+    """The first `paths` paths of `ChunkResult.values`, on the host as [point, row, path]."""
     parts = []
-    for v in values:
-        groups, _, rows, width, lanes = v.shape
-        if v.device.platform != "cpu":  # only what is needed leaves an accelerator
-            v = v[..., :paths]
-        v = np.asarray(v)[:, : -(-paths // lanes)]
-        parts.append(v.transpose(0, 3, 2, 1, 4).reshape(groups * width, rows, -1)[:points, :, :paths])
+    for values in variables:
+        groups, _, rows, tile_points, lanes = values.shape
+        if next(iter(values.devices())).platform != "cpu":  # only what is needed leaves an accelerator
+            values = values[..., :paths]
+        tiles = np.asarray(values)[:, : -(-paths // lanes)]
+        parts.append(tiles.transpose(0, 3, 2, 1, 4).reshape(groups * tile_points, rows, -1)[:points, :, :paths])
     return np.concatenate(parts, 1)
 
 
 class Worker:
     """Shared by a run's threads."""
 
-    def __init__(self, job: Job, layout: Layout, chunk_paths: int | None, compensate: bool) -> None:
-        self.job, self.chunk_paths, self.stop = job, chunk_paths, threading.Event()
+    def __init__(
+        self, job: Job, layout: Layout, chunk_paths: int | None, compensates: bool, threads: devices.DeviceThreads
+    ) -> None:
+        self.job = job
+        self.chunk_paths = chunk_paths
+        self.threads = threads
+        self.stop = threading.Event()
         self.model = counting_infections(job.model) if job.outcomes and job.model.transmission else job.model
         barrier = None if job.level is None else make_barrier(job.model, job.scheme, job.level)
-        self.path = Path(job.scheme, barrier, compensate=compensate, peaks=job.outcomes)
-        self.clock = make_clock(job.t_end, job.steps, job.times, backend.shape())
-        kinds = tuple(v.kind for v in job.variables)
-        self.plan = kernels.Plan(layout, backend.shape(), kinds, len(job.distributed), 0, job.check_step)
-        self._compiled: dict[Any, threading.Lock | None] = {}
+        self.path = Path(job.scheme, barrier, compensates=compensates, tracks_peak=job.outcomes)
+        self.clock = make_clock(job.t_end, job.steps, job.times, devices.loop_shape())
+        kinds = tuple(variable.kind for variable in job.variables)
+        self.plan = kernels.Plan(layout, devices.loop_shape(), kinds, len(job.distributed), 0, job.check_step)
 
-    def _run_chunk(self, key: Any, *args: Any) -> Any:
-        """Only one thread compiles the kernel that `key` stands for."""
-        lock = self._compiled.setdefault(key, threading.Lock())
-        with lock or contextlib.nullcontext():
-            result = kernels.run_chunk(*args)
-        self._compiled[key] = None
-        return result
-
-    def tally(self, task: Task, scale: np.ndarray | None, final: bool, device: Any) -> Tally:
+    def totals(self, task: Task, scale: np.ndarray | None, final: bool) -> TaskTotals:
         """With the points' histogram `scale` it counts into bins; with `final` it gives quantiles."""
-        with checks.precision(self.job.dtype), jax.default_device(device):
-            # Each task starts hopeful, so that which code ran it does not depend on the threads' timing.
-            hopeful = dataclasses.replace(self.path, hopeful=not self.model._structure.rough)
-            tally = self._tally(task, scale, hopeful, device) or self._tally(task, scale, self.path, device)
-        assert tally is not None
-        if final and tally.values is not None:
-            found = quantiles.exact(tally.values, self.job.distributed, self.job.quantiles)
-            return tally._replace(values=None, quantiles=found.swapaxes(0, 1))
-        return tally
+        # Each task starts with the fast code, so that which code ran it does not depend on the threads' timing.
+        fast = dataclasses.replace(self.path, assumes_positive=not structure_of(self.model).has_root_noise)
+        totals = self._attempt(task, scale, fast) or self._attempt(task, scale, self.path)
+        assert totals is not None
+        if final and totals.values is not None:
+            exact = quantiles.exact(totals.values, self.job.distributed, self.job.quantiles)
+            return totals._replace(values=None, quantiles=exact.swapaxes(0, 1))
+        return totals
 
-    def _tally(self, task: Task, scale: np.ndarray | None, path: Path, device: Any) -> Tally | None:
-        """None if a hopeful path went negative, or failed, which going negative may have caused."""
-        job, plan, points = self.job, self.plan, task.end - task.begin
-        sampling = bool(job.quantiles) and scale is None
-        if sampling and job.binned:
-            plan = plan._replace(layout=plan.layout.narrowed(job.pilot_paths))
-        plan = plan._replace(returned=plan.layout.lanes if sampling else min(job.kept, plan.layout.lanes))
-        padded = np.minimum(np.arange(plan.layout.block), points - 1)
+    def _plan(self, sampling: bool) -> kernels.Plan:
+        """With `sampling`, every path's values come back."""
+        layout = self.plan.layout
+        if sampling and self.job.binned:
+            layout = layout.narrowed(self.job.pilot_paths)
+        return self.plan._replace(
+            layout=layout, returned=layout.lanes if sampling else min(self.job.kept, layout.lanes)
+        )
+
+    def _run_chunks(
+        self, task: Task, scale: np.ndarray | None, path: Path, plan: kernels.Plan
+    ) -> Iterator[tuple[int, int, kernels.ChunkResult]]:
+        """Each chunk's first path, number of paths and result. The last point is repeated to fill the layout."""
+        job = self.job
+        padded = np.minimum(np.arange(plan.layout.block), task.end - task.begin - 1)
         varied = job.design.at(job.model, task.begin + padded)
-        scales = [] if scale is None else [scale[:, padded][..., v.rows] for v in job.distributed]
+        scales = [] if scale is None else [scale[:, padded][..., variable.rows] for variable in job.distributed]
         inputs = jax.device_put((self.model, path, self.clock, varied, words(job.seed), scales))
-        counts = jax.device_put([np.zeros(s[0].size * quantiles.BINS, np.int32) for s in scales])
-        total, flags, taken = None, np.zeros((points, 2), np.int64), []
+        counts = jax.device_put([np.zeros(own[0].size * quantiles.BINS, np.int32) for own in scales])
         for first, count in chunks(task.first, task.count, min(plan.layout.paths, self.chunk_paths or 2**31)):
             if self.stop.is_set():
                 raise Stopped
-            key = device, plan, path.hopeful, sampling
-            counts, sums, flagged, values = self._run_chunk(key, *inputs, counts, words(first), np.int32(count), plan)
-            moments = Moments.from_sums(np.asarray(sums)[:, :points], count)
-            total = moments if total is None else total.merge(moments)
-            flags += np.asarray(flagged)[:points]
-            if path.hopeful and flags.any():
+            with self.threads.compiling_once((plan, path.assumes_positive, scale is None)):
+                result = kernels.run_chunk(*inputs, counts, words(first), np.int32(count), plan)
+            counts = result.counts
+            yield first, count, result
+
+    def _attempt(self, task: Task, scale: np.ndarray | None, path: Path) -> TaskTotals | None:
+        """None if a path that was assumed positive went negative, or failed, which going negative may have caused."""
+        job = self.job
+        points = task.end - task.begin
+        sampling = bool(job.quantiles) and scale is None
+        plan = self._plan(sampling)
+        moments = None
+        flags = np.zeros((points, 2), np.int64)
+        returned = []
+        for first, count, result in self._run_chunks(task, scale, path, plan):
+            new = Moments.from_sums(np.asarray(result.sums)[:, :points], count)
+            moments = new if moments is None else moments.merge(new)
+            flags += np.asarray(result.flags)[:points]
+            if path.assumes_positive and flags.any():
                 return None
-            if (wanted := count if sampling else min(count, job.kept - first)) > 0:
-                taken.append(_by_point(values, points, wanted))
-        assert total is not None
-        seen = np.concatenate(taken or [np.zeros((points, job.distributed_rows, 0))], -1)
-        kept = quantiles.natural(seen[..., : max(job.kept - task.first, 0)], job.distributed)
-        tally = Tally(task, total.mean, total.spread, flags, kept, seen if sampling else None)
+            wanted = count if sampling else min(count, job.kept - first)
+            if wanted > 0:
+                returned.append(_by_point(result.values, points, wanted))
+        assert moments is not None
+        values = np.concatenate(returned or [np.zeros((points, job.distributed_rows, 0))], -1)
+        kept = quantiles.natural(values[..., : max(job.kept - task.first, 0)], job.distributed)
+        totals = TaskTotals(task, moments.mean, moments.spread, flags, kept, values if sampling else None)
         if scale is None:
-            return tally
-        bins = [np.asarray(c).reshape(len(padded), -1, quantiles.BINS)[:points] for c in counts]
-        return tally._replace(counts=np.concatenate(bins, 1))
+            return totals
+        bins = [np.asarray(own).reshape(plan.layout.block, -1, quantiles.BINS)[:points] for own in result.counts]
+        return totals._replace(counts=np.concatenate(bins, 1))

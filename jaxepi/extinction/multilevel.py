@@ -21,15 +21,14 @@ from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords
 from ..base.estimate import Estimate
 from ..base.progress import progress_bar
-from ..ensemble.runner import device_threads
-from ..model.model import Model, cast, require_model
-from ..paths.averages import Draw, Spread, averages, spread
+from ..model.model import Model, cast, require_model, structure_of
+from ..paths.averages import PathRange, Placement, averages, place
 from ..paths.clock import MOST_STEPS, equal_segments
 from ..paths.noise import seed_words, words
 from ..paths.schemes import SCHEMES
 from ..paths.walkers import Halved
 from ..thresholds.stationary import starting_rate
-from ..xla import backend
+from ..xla import devices
 from . import splitting
 from .probability import extinction_walker
 
@@ -44,9 +43,9 @@ class _Change(Halved):
         return fine - coarse
 
 
-@functools.partial(jax.jit, static_argnames="where")
-def _plain(model: Model, walker: Any, t_end: Any, steps: Any, draw: Draw, where: Spread) -> Array:
-    mean, variance = averages(cast(model), walker, equal_segments(t_end, 1, steps), draw, where)
+@functools.partial(jax.jit, static_argnames="placement")
+def _plain(model: Model, walker: Any, t_end: Any, steps: Any, paths: PathRange, placement: Placement) -> Array:
+    mean, variance = averages(cast(model), walker, equal_segments(t_end, 1, steps), paths, placement)
     return jnp.stack([mean[0, 0], variance[0, 0]])
 
 
@@ -61,24 +60,24 @@ class _Sampler:
 
 
 def _plain_sampler(model: Model, walker: Any, t_end: float, steps: int, key: Any) -> _Sampler:
-    size = 4096 if backend.shape() == "tiled" else 2**18
+    size = 4096 if devices.loop_shape() == "tiled" else 2**18
 
     def batch(level: int, index: int) -> np.ndarray:
-        draw = Draw(key, words(level << 48 | index * size), np.int32(size))
-        mine, count = (_Change(walker), steps << level - 1) if level else (walker, steps)
-        return np.asarray(_plain(model, mine, t_end, count, draw, spread(model, size, sharded=False)), np.float64)
+        paths = PathRange(key, words(level << 48 | index * size), np.int32(size))
+        sampled, count = (_Change(walker), steps << level - 1) if level else (walker, steps)
+        return np.asarray(_plain(model, sampled, t_end, count, paths, place(model, size, sharded=False)), np.float64)
 
     return _Sampler(batch, size, max(8192 // size, 1), steps)
 
 
 def _splitting_sampler(model: Model, walker: Any, t_end: float, steps: int, key: Any) -> _Sampler:
     each = math.ceil(steps / _PAUSES)
-    path = dataclasses.replace(walker.path, barrier=dataclasses.replace(walker.path.barrier, skips=False))
+    path = dataclasses.replace(walker.path, barrier=dataclasses.replace(walker.path.barrier, skips_far_tiles=False))
 
     def batch(level: int, index: int) -> np.ndarray:
         clock = equal_segments(t_end, _PAUSES, each << max(level - 1, 0))
         first = words(1 << 56 | level << 48 | index * splitting.PARTICLES)
-        found = splitting.ensemble(model, splitting.Weighted(path, level > 0), clock, key, first, backend.shape())
+        found = splitting.ensemble(model, splitting.Weighted(path, level > 0), clock, key, first, devices.loop_shape())
         return np.array([np.asarray(found, np.float64) @ ([-1, 1] if level else [1]), 0.0])
 
     return _Sampler(batch, 1, 24, each * _PAUSES)
@@ -87,8 +86,10 @@ def _splitting_sampler(model: Model, walker: Any, t_end: float, steps: int, key:
 class _Levels:
     """The batches drawn so far."""
 
-    def __init__(self, sampler: _Sampler, run: Callable[..., Any], bar: Any) -> None:
-        self.sampler, self.run, self.bar, self.dtype = sampler, run, bar, checks.float_type(None)
+    def __init__(self, sampler: _Sampler, threads: devices.DeviceThreads, bar: Any) -> None:
+        self.sampler = sampler
+        self.threads = threads
+        self.bar = bar
         self.batches: list[list[np.ndarray]] = []
         self.seconds = math.inf  # for one batch of level 0, on one thread
 
@@ -96,14 +97,14 @@ class _Levels:
         return np.array([1, *(3 * 2**i for i in range(len(self.batches) - 1))])
 
     def fill(self, level: int, wanted: int) -> None:
-        def work(index: int, device: Any) -> tuple[np.ndarray, float]:
-            began = time.perf_counter()
-            with checks.precision(self.dtype), jax.default_device(device):
+        def work(index: int) -> tuple[np.ndarray, float]:
+            with self.threads.compiling_once((self.sampler, level > 0)):
+                began = time.perf_counter()
                 return self.sampler.batch(level, index), time.perf_counter() - began
 
         if level == len(self.batches):
-            self.batches.append([next(self.run(work, [0]))[0]])  # alone, so that it compiles once
-        for batch, seconds in self.run(work, range(len(self.batches[level]), wanted)):
+            self.batches.append([])
+        for batch, seconds in self.threads.map(work, range(len(self.batches[level]), wanted)):
             self.batches[level].append(batch)
             self.seconds = min(self.seconds, seconds / self.cost()[level])
             self.bar.update()
@@ -138,9 +139,7 @@ def _refine(levels: _Levels, target: Callable[[float], float], max_seconds: floa
         needed = np.ceil(spreads / np.sqrt(cost) * (spreads @ np.sqrt(cost)) / allowed)
         deeper = (needed <= counts).all() or (bias > wanted / 2 and bias > 3 * doubt)
         work = np.maximum(needed, counts) @ cost + deeper * 2 * cost[-1] * levels.sampler.least
-        seconds = (
-            work * levels.seconds / len(set(backend.workers()) if backend.shape() != "tiled" else backend.workers())
-        )
+        seconds = work * levels.seconds / levels.threads.side_by_side
         if seconds > max_seconds or levels.sampler.steps << len(means) > MOST_STEPS:
             raise JaxepiError(
                 f"An error of {wanted:.2g} is out of reach: its estimated cost is {_duration(seconds)} "
@@ -185,9 +184,9 @@ def estimate_extinction(
         relative_tolerance: the same as a share of the value. With both, meeting either is enough.
         max_seconds: a tolerance that would take longer raises an error that gives its cost.
     """
-    require_model(model, infected_for="estimate_extinction")
-    if checks.is_traced(model):
-        raise JaxepiError("estimate_extinction cannot run under jit, vmap or grad. Use extinction_probability there.")
+    require_model(
+        model, infected_for="estimate_extinction", untraced_for="estimate_extinction", instead="extinction_probability"
+    )
     t_end, limit = checks.number(t_end, "t_end"), checks.number(max_seconds, "max_seconds", positive=True)
     tolerance = 0.002 if tolerance is None and relative_tolerance is None else tolerance
     absolute, relative = (
@@ -198,10 +197,10 @@ def estimate_extinction(
         steps = max(math.ceil(t_end * float(starting_rate(model)) / _COARSEST), 16)
     if steps > MOST_STEPS / 2**10:
         raise JaxepiError(f"t_end = {t_end:g} needs {steps:.2g} steps even at the coarsest level. Use a shorter one.")
-    scheme = SCHEMES["log-milstein" if set(model.infected) <= set(model._structure.logged) else "milstein"]
+    scheme = SCHEMES["log-milstein" if set(model.infected) <= set(structure_of(model).log_states) else "milstein"]
     with (
         checks.precision(checks.float_type(dtype)),
-        device_threads() as run,
+        devices.DeviceThreads(checks.float_type(dtype)) as threads,
         progress_bar(None, "batches", progress) as bar,
     ):
         problem = (
@@ -211,13 +210,13 @@ def estimate_extinction(
             steps,
             seed_words(seed),
         )
-        levels = _Levels(_plain_sampler(*problem), run, bar)
+        levels = _Levels(_plain_sampler(*problem), threads, bar)
         levels.fill(0, levels.sampler.least)
         unseen = 1 / (levels.sampler.size * levels.sampler.least)  # no sample proves a smaller error
-        if levels.statistics()[0][0] < _RARE and model._structure.noises and t_end:
-            levels, unseen = _Levels(_splitting_sampler(*problem), run, bar), unseen / 10
+        if levels.statistics()[0][0] < _RARE and structure_of(model).noises and t_end:
+            levels, unseen = _Levels(_splitting_sampler(*problem), threads, bar), unseen / 10
         found = _refine(levels, lambda value: max(absolute, relative * value), limit)
-    if found.stderr or not (model._structure.noises and t_end):
+    if found.stderr or not (structure_of(model).noises and t_end):
         return found
     if found.value == 0 and not absolute:
         raise JaxepiError(

@@ -12,15 +12,15 @@ from jax import Array
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..ensemble.preflight import needs_compensation
-from ..model.model import Model, cast, require_model
-from ..paths.averages import MOST_PATHS, Draw, Spread, averages, reversible, spread
+from ..model.model import Model, cast, require_model, structure_of
+from ..paths.averages import MOST_PATHS, PathRange, Placement, averages, place
 from ..paths.clock import Clock, checked_times, make_clock, step_count
 from ..paths.crossing import checked_level, level_note, make_barrier
-from ..paths.noise import seed_words, words
+from ..paths.diffusion import Path, Walk, needs_compensation
+from ..paths.noise import Request, seed_words, words
 from ..paths.schemes import Scheme, find_scheme
-from ..paths.walkers import Path, Walk
-from ..xla import backend
+from ..xla import devices
+from ..xla.forward_mode import in_forward_mode
 
 
 class Extinction(eqx.Module):
@@ -28,9 +28,8 @@ class Extinction(eqx.Module):
 
     path: Path
 
-    @property
-    def streams(self) -> int:
-        return 1
+    def requests(self, model: Model) -> Request:
+        return self.path.requests(model)
 
     def begin(self, model: Model) -> Walk:
         return self.path.begin(model)
@@ -39,9 +38,9 @@ class Extinction(eqx.Module):
         return self.path.advance(model, walk, t, h, dw)
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Array:
-        seen = self.path.observe(model, walk, t)
-        assert seen.extinct is not None
-        return jnp.stack([seen.extinct, seen.clipped])
+        snapshot = self.path.observe(model, walk, t)
+        assert snapshot.extinct is not None
+        return jnp.stack([snapshot.extinct, snapshot.clipped])
 
 
 def extinction_walker(model: Model, scheme: Scheme, level: Any, steps: int, *, smooth: bool = True) -> Extinction:
@@ -50,22 +49,23 @@ def extinction_walker(model: Model, scheme: Scheme, level: Any, steps: int, *, s
     level = checked_level(model, scheme, level, dtype)
     if note := level_note(model, level):
         warn(note)
-    barrier = make_barrier(model, scheme, level, smooth=smooth)
-    return Extinction(Path(scheme, barrier, not stays_positive(model), needs_compensation(steps, dtype)))
+    path = Path(
+        scheme,
+        make_barrier(model, scheme, level, smooth=smooth),
+        conserves_totals=not structure_of(model).stays_positive,
+        compensates=needs_compensation(steps, dtype),
+    )
+    return Extinction(path)
 
 
-def stays_positive(model: Model) -> bool:
-    """Whether only a coarse step, and never the noise itself, can take a state below zero."""
-    return set(model._structure.logged) == set(model.states) - set(model.signed)
+@functools.partial(jax.jit, static_argnames="placement")
+def _probability(
+    model: Model, walker: Extinction, clock: Clock, paths: PathRange, placement: Placement
+) -> tuple[Array, Array]:
+    def moments(moving: tuple[Model, Extinction], fixed: tuple[Clock, PathRange]) -> tuple[Array, Array]:
+        return averages(*moving, *fixed, placement)
 
-
-@functools.partial(jax.jit, static_argnames="where")
-def _probability(model: Model, walker: Extinction, clock: Clock, draw: Draw, where: Spread) -> tuple[Array, Array]:
-    def moments(moving: Any, fixed: Any) -> tuple[Array, Array]:
-        (model, walker), (clock, draw) = moving, fixed
-        return averages(model, walker, clock, draw, where)
-
-    return reversible(moments)(cast((model, walker)), (clock, draw))
+    return in_forward_mode(moments)(cast((model, walker)), (clock, paths))
 
 
 @suggests_keywords
@@ -99,20 +99,21 @@ def extinction_probability(
     if not asked.size or asked.min() < 0:
         raise JaxepiError("times must be one or more times, none of them negative.")
     ordered, inverse = np.unique(asked, return_inverse=True)
-    t_end, count = ordered[-1], checks.count(paths, "paths", high=MOST_PATHS)
+    t_end = ordered[-1]
+    count = checks.count(paths, "paths", high=MOST_PATHS)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
-    clock = make_clock(t_end, steps, checked_times(ordered, t_end, "times"), backend.shape())
+    clock = make_clock(t_end, steps, checked_times(ordered, t_end, "times"), devices.loop_shape())
     with checks.precision(checks.float_type(dtype)):
         walker = extinction_walker(model, find_scheme(scheme), extinct_below, steps)
-        draw = Draw(seed_words(seed), words(0), np.int32(count))
-        mean, variance = _probability(model, walker, clock, draw, spread(model, count))
+        path_range = PathRange(seed_words(seed), words(0), np.int32(count))
+        mean, variance = _probability(model, walker, clock, path_range, place(model, count))
         pick = inverse.reshape(asked.shape)
         stderr = jnp.maximum(jnp.sqrt(variance[pick, 0] / max(count - 1, 1)), 1 / (count + 1))
         estimate = Estimate(mean[pick, 0], stderr)
     if not checks.is_traced(mean):
-        found = np.asarray(mean)
-        if not np.isfinite(found).all():
+        clipped = np.asarray(mean)[-1, 1]
+        if not np.isfinite(mean).all():
             warn("Some paths failed: they stopped being finite. The model blows up, or needs a smaller dt.")
-        elif found[-1, 1] > 0 and stays_positive(model):
-            warn(f"{found[-1, 1]:.2%} of the paths were clipped at zero: the step is too coarse. Use a smaller dt.")
+        elif clipped > 0 and structure_of(model).stays_positive:
+            warn(f"{clipped:.2%} of the paths were clipped at zero: the step is too coarse. Use a smaller dt.")
     return estimate

@@ -17,11 +17,12 @@ from jax import Array, lax
 
 from ..model.model import Model, cast
 from ..paths.clock import Clock
+from ..paths.diffusion import Path
 from ..paths.logspace import to_log
-from ..paths.noise import threefry
-from ..paths.tile import Lanes
-from ..paths.walkers import Halved, Path
-from ..xla import backend, guards
+from ..paths.noise import Request, threefry
+from ..paths.tile import Tile
+from ..paths.walkers import Halved, Walker
+from ..xla import devices, guards
 
 PARTICLES = 4096
 _BINS = 24
@@ -41,16 +42,16 @@ class Weighted(eqx.Module):
     halved: bool = eqx.field(static=True)
 
     @property
-    def inner(self) -> Any:
+    def inner(self) -> Walker:
         return Halved(self.path) if self.halved else self.path
 
-    @property
-    def streams(self) -> int:
-        return self.inner.streams
+    def requests(self, model: Model) -> Request:
+        return self.inner.requests(model)
 
     def _look(self, model: Model, walk: Any, t: Array) -> tuple[Array, Array]:
         """Each side's chance of having touched, and the distance of the nearest side still going."""
-        seen, barrier = self.inner.observe(model, walk, t), self.path.barrier
+        seen = self.inner.observe(model, walk, t)
+        barrier = self.path.barrier
         assert barrier is not None
         sides = seen if self.halved else [seen]
         scale: Any = {1.0: to_log, 0.5: guards.root}.get(barrier.power, lambda height: height)
@@ -84,16 +85,16 @@ def _resampled(particles: Particle, touched: Array, distance: Array, uniform: Ar
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def ensemble(model: Model, walker: Weighted, clock: Clock, key: Array, first: Array, shape: backend.Shape) -> Array:
+def ensemble(model: Model, walker: Weighted, clock: Clock, key: Array, first: Array, shape: devices.LoopShape) -> Array:
     """One ensemble's estimate of the probability; with a halved walker, of the coarse and the fine one."""
-    lanes = Lanes(walker, cast(model), {}, PARTICLES)
+    tile = Tile(walker, cast(model), {}, PARTICLES)
 
     def pause(particles: Particle, t: Array) -> tuple[Particle, Array]:
-        touched, distance = lanes.observe(particles, t)
+        touched, distance = tile.observe(particles, t)
         # The identifier is one that no Brownian motion has.
         stream = threefry((key[0], key[1]), first[0], np.uint32(2**32 - 1))
         bits = threefry(stream, first[1], lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32))[0]
         gained = (particles.weight * (touched - particles.banked)).sum(-1)
         return _resampled(particles, touched, distance, (bits >> 8).astype(float) * 2.0**-24), gained
 
-    return lanes.run(clock, lanes.noise(key, first, PARTICLES), shape, pause)[1].sum(0)
+    return tile.run(clock, tile.sources(key, first, PARTICLES), shape, pause)[1].sum(0)

@@ -12,7 +12,7 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
-from ..model.model import Model
+from ..model.model import Model, with_structure
 from .expressions import EQUILIBRIUM, Expression, quoting
 from .syntax import NAME, Node
 from .system import Anchor, Diffusion, Drift, Source, Start, Term, demographic_name
@@ -78,11 +78,7 @@ def _flow_terms(flows: dict[str, Any], counts: dict[str, Any], states: Collectio
                 for key in matching:
                     counters[key].append(name)
     return [
-        Term(
-            Expression.make(key, flows[key], known),
-            tuple((k, sign) for k, sign in [(source, -1), (target, 1), *((c, 1) for c in counters[key])] if k),
-            is_flow=True,
-        )
+        Term(Expression.make(key, flows[key], known), source, target, tuple(counters[key]), is_flow=True)
         for key, (source, target, _) in ends.items()
     ]
 
@@ -151,6 +147,34 @@ def _initial(initial: dict[str, Any], params: dict[str, Any], joined: list[list[
     return given, values
 
 
+def _uses_equilibrium(sources: Sequence[Source]) -> bool:
+    entries = [entry for source in sources for entry in source.direct + source.through]
+    return any(name.startswith(EQUILIBRIUM) for entry in entries for name in entry.names or ())
+
+
+def _anchor(values: Mapping[str, np.ndarray], moving: Sequence[str], signed: tuple[str, ...]) -> Anchor:
+    floor = 1e-3 * max(np.abs(value).max() for value in values.values())  # so that an infection can invade
+    start = tuple((k, v.shape, tuple(np.where(v == 0, floor, v).ravel().tolist())) for k, v in values.items())
+    return Anchor(start, tuple(moving), signed)
+
+
+def _as_json(tables: Mapping[str, Any]) -> str:
+    def named(value: Any) -> str:
+        return getattr(value, "__qualname__", None) or str(value)
+
+    return json.dumps({title: table for title, table in tables.items() if table}, default=named, ensure_ascii=False)
+
+
+def _as_text(written: str) -> str:
+    lines = []
+    for title, table in json.loads(written).items():
+        if isinstance(table, dict):
+            lines += [f"{title}:", *(f"  {key} = {value}" for key, value in table.items())]
+        else:
+            lines.append(f"{title}: {table}")
+    return "\n".join(lines)
+
+
 @suggests_keywords
 def from_flows(
     flows: Mapping[str, Any] | None = None,
@@ -208,39 +232,44 @@ def from_flows(
 
     states, known = list(initial), [*initial, *params, *let, "t"]
     terms = _flow_terms(flows, counts, compartments, known)
-    terms += [Term(Expression.make(k, v, known), ((k, 1),), is_flow=False) for k, v in equations.items()]
+    terms += [Term(Expression.make(k, v, known), None, k, (), is_flow=False) for k, v in equations.items()]
     for idle in set(states) - {k for term in terms for k, _ in term.changes}:
         raise JaxepiError(f"No flow or equation changes the state {idle!r}. Add one, or make it a parameter.")
-    text = {k: v for k, v in (tables | {"demographic_noise": demographic_noise}).items() if v}
-    source = json.dumps(
-        text, default=lambda value: getattr(value, "__qualname__", None) or str(value), ensure_ascii=False
-    )
-    drift = Drift(tuple(_in_order({k: Expression.make(k, v, known) for k, v in let.items()})), tuple(terms), source)
+    drift = Drift(tuple(_in_order({k: Expression.make(k, v, known) for k, v in let.items()})), tuple(terms))
     sources = tuple(_source(k, _table(v, f"The noise {k!r}"), drift, states, known) for k, v in noise.items())
     given, values = _initial(initial, params, _joined(terms, states))
     jax.eval_shape(lambda t, x: drift(t, x, params), 0.0, values)  # plain parameters let schedules be checked
 
-    signed, anchor = (*checks.names(signed, "signed"), *counts), None
-    if any(k.startswith(EQUILIBRIUM) for s in sources for e in s.direct + s.through for k in e.names or ()):
-        floor = 1e-3 * max(np.abs(value).max() for value in values.values())  # so that an infection can invade
-        start = tuple((k, v.shape, tuple(np.where(v == 0, floor, v).ravel().tolist())) for k, v in values.items())
-        anchor = Anchor(start, tuple(compartments), signed)
-    rates = {k for term in terms if term.is_flow for k in term.rate.factors}
-    demographic = [demographic_name(term) for term in terms if term.is_flow and demographic_noise]
-    return Model(
+    signed = (*checks.names(signed, "signed"), *counts)
+    anchor = _anchor(values, compartments, signed) if _uses_equilibrium(sources) else None
+    demographic = checks.flag(demographic_noise, "demographic_noise")
+    diffusion = Diffusion(drift, sources, demographic, anchor)
+    flow_terms = [term for term in terms if term.is_flow]
+    factors = {name for term in flow_terms for name in term.rate.factors}
+    pools = [group for group in _joined(terms, [k for k in states if k not in signed]) if len(group) > 1]
+    model = Model(
         drift,
-        Diffusion(drift, sources, checks.flag(demographic_noise, "demographic_noise"), anchor)
-        if sources or demographic
-        else None,
+        diffusion if sources or demographic else None,
         params=params,
         initial=given,
         infected=infected,
         transmission=transmission,
         calculus=calculus,
         signed=signed,
-        nonnegative=[k for k in params if k in rates],
-        independent=(*checks.names(independent, "independent"), *demographic),
-        pools=[g for g in _joined(terms, [k for k in states if k not in signed]) if len(g) > 1] if flows else None,
+        nonnegative=[k for k in params if k in factors],
+        independent=(*checks.names(independent, "independent"), *map(demographic_name, flow_terms * demographic)),
+        pools=pools if flows else None,
         groups=groups,
         name=name,
+    )
+    with_own_terms = {*equations, *(entry.key for source in sources for entry in source.direct)}
+    written = _as_json(tables | {"demographic_noise": demographic_noise})
+    return with_structure(
+        model,
+        flows=drift.flows(),
+        continuous=tuple(state for state in states if state in with_own_terms),
+        demographic=demographic,
+        constants=diffusion.constants if anchor else None,
+        tables=written,
+        description=_as_text(written),
     )

@@ -11,6 +11,7 @@ from jax import Array
 
 from ..base.errors import JaxepiError
 from ..model.equations import Named, Noise, State
+from ..model.flows import Flow
 from ..model.roots import Packing, relax
 from ..xla import guards
 from ..xla.staging import Staged
@@ -18,11 +19,28 @@ from .expressions import EQUILIBRIUM, Expression, quoting
 
 
 class Term(NamedTuple):
-    """A rate, and the states that it changes, each with a sign: a flow, or a state's equation."""
+    """A rate and the states that it changes: a flow, or the equation of the state `target`."""
 
     rate: Expression
-    changes: tuple[tuple[str, int], ...]
+    source: str | None
+    target: str | None
+    counts: tuple[str, ...]
     is_flow: bool
+
+    @property
+    def changes(self) -> list[tuple[str, int]]:
+        """Each state that it changes, with the sign."""
+        signs = [(self.source, -1), (self.target, 1), *((count, 1) for count in self.counts)]
+        return [(name, sign) for name, sign in signs if name]
+
+
+class Scope(NamedTuple):
+    """What an expression is called with. Functions find the `let` names beside the states."""
+
+    names: dict[str, Any]
+    t: Array
+    x: Named
+    p: Named
 
 
 def _fitted(value: Any, like: Array, expression: Expression, name: str) -> Array:
@@ -39,23 +57,47 @@ def _add(total: State, name: str, sign: int, value: Array) -> None:
         total[name] = total[name] + value if sign > 0 else total[name] - value
 
 
+def _scope(lets: tuple[Expression, ...], t: Any, x: Any, p: Any, nudges: Mapping[str, Any]) -> Scope:
+    """With `nudges` added to the parameters and `let` names that they name."""
+    p = {name: value + nudges[name] if name in nudges else value for name, value in p.items()}
+    x = dict(x)
+    for let in lets:
+        value = let({"t": t, **p, **x}, t, Named(x), Named(p))
+        x[let.key] = value + nudges[let.key] if let.key in nudges else value
+    return Scope({"t": t, **p, **x}, t, Named(x), Named(p))
+
+
+def _rate(term: Term, scope: Scope) -> Array:
+    state, _ = term.changes[0]
+    return _fitted(term.rate(*scope), scope.x[state], term.rate, state)
+
+
+@dataclasses.dataclass(frozen=True)
+class FlowRate:
+    """One flow's rate as a function `f(t, x, p)`."""
+
+    term: Term
+    lets: tuple[Expression, ...] = dataclasses.field(hash=False)  # all flows share them
+
+    def __call__(self, t: Any, x: Any, p: Any) -> Array:
+        return _rate(self.term, _scope(self.lets, t, x, p, {}))
+
+
 @dataclasses.dataclass(frozen=True)
 class Drift:
     lets: tuple[Expression, ...]  # each after those that it reads
     terms: tuple[Term, ...]
-    source: str  # the model as JSON, for a result's attributes
 
-    def scope(self, t: Any, x: Any, p: Any, nudges: Mapping[str, Any]) -> tuple[Any, ...]:
-        """What an expression is called with. Functions find the `let` names beside the states."""
-        p, x = {k: v + nudges[k] if k in nudges else v for k, v in p.items()}, dict(x)
-        for let in self.lets:
-            value = let({"t": t, **p, **x}, t, Named(x), Named(p))
-            x[let.key] = value + nudges[let.key] if let.key in nudges else value
-        return {"t": t, **p, **x}, t, Named(x), Named(p)
+    def flows(self) -> tuple[Flow, ...]:
+        return tuple(
+            Flow(term.rate.key, term.source, term.target, term.counts, FlowRate(term, self.lets))
+            for term in self.terms
+            if term.is_flow
+        )
 
     def rates(self, t: Any, x: Any, p: Any, nudges: Mapping[str, Any]) -> list[Array]:
-        scope = self.scope(t, x, p, nudges)
-        return [_fitted(term.rate(*scope), x[term.changes[0][0]], term.rate, term.changes[0][0]) for term in self.terms]
+        scope = _scope(self.lets, t, x, p, nudges)
+        return [_rate(term, scope) for term in self.terms]
 
     def summed(self, rates: list[Array], terms: Collection[int]) -> State:
         total: State = {}
@@ -102,18 +144,16 @@ class Diffusion:
         if self.anchor is None:
             return {}
         x = {name: jnp.array(values).reshape(shape) for name, shape, values in self.anchor.start}
-        packing, drift = (
-            Packing(x, self.anchor.moving),
-            Staged(lambda y: self.drift(0.0, y, p), x, rules=guards.RULES),
-        )
+        packing = Packing(x, self.anchor.moving)
+        drift = Staged(lambda y: self.drift(0.0, y, p), x, rules=guards.RULES)
         unsigned = ~packing.mask(self.anchor.signed)
-        found, settled = relax(lambda v: packing.pack(drift(packing.unpack(v))), packing.pack(x), unsigned)
-        return {EQUILIBRIUM + name: value for name, value in packing.unpack(jnp.where(settled, found, jnp.nan)).items()}
+        root, settled = relax(lambda v: packing.pack(drift(packing.unpack(v))), packing.pack(x), unsigned)
+        return {EQUILIBRIUM + name: value for name, value in packing.unpack(jnp.where(settled, root, jnp.nan)).items()}
 
     def __call__(self, t: Any, x: Any, p: Any) -> Noise:
         if not any(name.startswith(EQUILIBRIUM) for name in p):
             p = {**p, **self.constants(p)}
-        scope = self.drift.scope(t, x, p, {})
+        scope = _scope(self.drift.lets, t, x, p, {})
         found = {source.name: self._terms(source, scope, t, x, p) for source in self.sources}
         if self.demographic:  # the chemical Langevin equation
             for term, rate in zip(self.drift.terms, self.drift.rates(t, x, p, {})):
@@ -122,10 +162,10 @@ class Diffusion:
                     found[demographic_name(term)] = {name: size if sign > 0 else -size for name, sign in term.changes}
         return found
 
-    def _terms(self, source: Source, scope: tuple[Any, ...], t: Any, x: Any, p: Any) -> State:
+    def _terms(self, source: Source, scope: Scope, t: Any, x: Any, p: Any) -> State:
         terms: State = {}
         if source.through:  # β dt becomes β dt + σ dB, so the noise is σ times the drift's slope in β
-            sizes = {e.key: _fitted(e(*scope), scope[0][e.key], e, e.key).astype(float) for e in source.through}
+            sizes = {e.key: _fitted(e(*scope), scope.names[e.key], e, e.key).astype(float) for e in source.through}
             zeros = {name: jnp.zeros_like(size) for name, size in sizes.items()}
             slopes = jax.jvp(lambda nudges: self.drift.rates(t, x, p, nudges), (zeros,), (sizes,))[1]
             terms = self.drift.summed(slopes, source.readers)

@@ -16,7 +16,8 @@ from ..base import checks
 from ..base.errors import JaxepiError, UnknownName, require_known, suggests_keywords
 from ..xla.staging import Staged
 from .equations import Equations, Named, State
-from .structure import Pool, Structure, examine
+from .examine import examine
+from .structure import Pool, Structure
 
 T = TypeVar("T")
 Starts = tuple[tuple[str, Callable[[Mapping[str, Any]], Any]], ...]  # initial values that follow others
@@ -135,7 +136,8 @@ class Model(eqx.Module):
         self.nonnegative = _among(nonnegative, params, "parameter", "nonnegative")
         self.calculus = str(calculus).lower().replace("ô", "o")
         require_known([self.calculus], ["ito", "stratonovich"], "calculus")
-        self.name, self._theory = str(name), None
+        self.name = str(name)
+        self._theory = None
         self.params = Named({k: _leaf(v, f"The parameter {k!r}") for k, v in params.items()})
         rules = tuple((k, v) for k, v in initial.items() if callable(v))
         self.initial, self._starts = _settled(self.params, initial, rules)
@@ -230,7 +232,14 @@ def require_signs(model: Model, values: Mapping[str, Any]) -> None:
             )
 
 
-def require_model(model: Any, *, infected_for: str = "") -> None:
+def require_model(model: object, *, infected_for: str = "", untraced_for: str = "", instead: str = "") -> None:
+    """Refuse what is no model, or a model that the caller cannot use.
+
+    Args:
+        infected_for: what needs the model to name its infected states, if anything does.
+        untraced_for: the caller, if it needs plain numbers.
+        instead: the functions that do its job under jit.
+    """
     if not isinstance(model, Model):
         call = " Call it first, as in jaxepi.models.sis()." if callable(model) else ""
         raise JaxepiError(f"Expected a jaxepi.Model, not {type(model).__name__}.{call}")
@@ -239,6 +248,19 @@ def require_model(model: Any, *, infected_for: str = "") -> None:
             f"{infected_for} needs to know which states are infected. "
             f"Add infected=[...] to the model, choosing from {', '.join(model.states)}."
         )
+    if untraced_for and checks.is_traced(model):
+        advice = f" Use {instead} there." if instead else ""
+        raise JaxepiError(f"{untraced_for} cannot run under jit, vmap or grad.{advice}")
+
+
+def structure_of(model: Model) -> Structure:
+    """The one way to what is known of a model's equations. It is no attribute, so that it is not public."""
+    return model._structure
+
+
+def with_structure(model: Model, **known: Any) -> Model:
+    """A copy of which more, or something else, is known."""
+    return altered(model, _structure=dataclasses.replace(model._structure, **known))
 
 
 def altered(model: Model, **fields: Any) -> Model:
@@ -267,6 +289,11 @@ def without(params: Mapping[str, Any], names: Sequence[str]) -> Named:
 def cast(model: T) -> T:
     """A model, or any pytree, with its leaves in the working precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), model)
+
+
+def followers(model: Model) -> list[str]:
+    """The states whose initial values follow other values."""
+    return [name for name, _ in model._starts]
 
 
 def start(model: Model) -> State:

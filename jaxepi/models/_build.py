@@ -1,14 +1,15 @@
 """What the built-ins share."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..base.errors import UnknownKeyword, hint
-from ..model.model import Model, Theory, altered
+from ..model.model import Model, Theory, altered, with_structure
 
 
 def build(
-    name: str,
+    maker: Callable[..., Model],
     drift: Callable[..., Any],
     diffusion: Callable[..., Any],
     params: Mapping[str, float],
@@ -19,8 +20,13 @@ def build(
     transmission: str = "beta",
     theory: Callable[[Model], Theory] | None = None,
     other_keywords: tuple[str, ...] = (),
+    remark: str = "",
 ) -> Model:
-    """An ordinary `Model` whose parameters are all non-negative, with `values` over its defaults."""
+    """An ordinary `Model` whose parameters are all non-negative, with `values` over its defaults.
+
+    `maker` is the function that users call. Its name is the model's, and reports show its docstring and `remark`.
+    """
+    name = maker.__name__
     known = [*params, *initial, *other_keywords]
     for key in values:
         if key not in known:
@@ -35,4 +41,5 @@ def build(
         nonnegative=list(params),
         name=name,
     )
+    model = with_structure(model, description=f"{inspect.getdoc(maker)}\n\n{remark}".strip())
     return altered(model.replace(**values), _theory=theory)

@@ -57,7 +57,7 @@ def sirs_logistic(*, incidence: Callable[..., Any] | str = incidences.standard, 
         raise JaxepiError("incidence must be a function f(S, I, R), or the name of one.")
     params = dict(b=0.3, mu=0.12, K=0.9, eta=0.74, psi=0.11, phi=0.13, kappa=0.21, sigma=0.35)
     return build(
-        "sirs_logistic",
+        sirs_logistic,
         Drift(f),
         Diffusion(f),
         params,
@@ -66,6 +66,7 @@ def sirs_logistic(*, incidence: Callable[..., Any] | str = incidences.standard, 
         transmission="eta",
         theory=theory,
         other_keywords=("incidence",),
+        remark=f"Here f is {getattr(f, '__name__', f)}.",
     )
 
 

@@ -8,150 +8,128 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 
 from ..model.equations import State
 from ..model.model import Model
-from ..xla import backend
+from ..xla import devices
+from ..xla.forward_mode import moving_tangents
+from ..xla.fusion import lane_sums
 from .clock import Clock
-from .tile import Lanes, tile_width
-from .walkers import Tangent, Walker
+from .tile import Tile, Walks, tile_width
+from .walkers import Dual, Tangent, Walker
 
 MOST_PATHS = 2**31 - 2**24  # in one call, since they are counted in int32
+Vary = Callable[[Array], State]  # gives each path values of its own, from its index shifted by the seed
 
 
-class Spread(NamedTuple):
+class Placement(NamedTuple):
     """How paths are laid over devices."""
 
-    shape: backend.Shape
-    width: int
+    shape: devices.LoopShape
+    width: int  # of a tile
     devices: tuple[Any, ...]  # none for wherever the call is made
 
 
-def spread(model: Model, paths: int, *, sharded: bool = True) -> Spread:
-    devices = backend.devices() if sharded else []
-    widest = tile_width(model) if backend.shape() == "tiled" else 2**18
-    share = -(-paths // max(len(devices), 1))
+def place(model: Model, paths: int, *, sharded: bool = True) -> Placement:
+    shape = devices.loop_shape()
+    local = devices.local() if sharded else []
+    widest = tile_width(model) if shape == "tiled" else 2**18
+    share = -(-paths // max(len(local), 1))
     width = min(widest, max(1 << (share - 1).bit_length(), 8))
-    return Spread(backend.shape(), width, tuple(devices) if len(devices) > 1 else ())
+    return Placement(shape, width, tuple(local) if len(local) > 1 else ())
 
 
-class Draw(NamedTuple):
-    """`count` paths from number `first`, a pair of words, of which they share the high one."""
+class PathRange(NamedTuple):
+    """`count` paths from number `first`, of which they share the high word. `key` and `first` are pairs of words."""
 
-    key: Any
-    first: Any
-    count: Any
+    key: Array | np.ndarray
+    first: Array | np.ndarray
+    count: Array | np.int32  # type: ignore[assignment]
 
 
-def _sums(where: Spread, vary: Any, model: Model, walker: Any, clock: Clock, draw: Draw) -> Array:
-    """[time, 2, channel]: the sums of the walker's channels and of their squares, or of their tangents."""
-    count, devices = jnp.asarray(draw.count, jnp.int32), max(len(where.devices), 1)
+def _tile_sums(
+    placement: Placement, vary: Vary | None, model: Model, walker: Walker, clock: Clock, paths: Any, offset: Array
+) -> Array:
+    """[time, 2 or 3, channel]: the sums of the walker's channels, of their squares, and of any tangents."""
+    index = offset + jnp.arange(placement.width, dtype=jnp.int32)
+    valid = index < paths.count
+    shifted = index.astype(jnp.uint32) + paths.key[1] * np.uint32(1_000_003)
+    tile = Tile(walker, model, vary(shifted) if vary else {}, placement.width)
 
-    def on_device(device: Array, model: Model, walker: Any, clock: Clock, draw: Draw, count: Array) -> Array:
-        def tile(i: Array) -> Array:
-            offset = (i * devices + device[0]) * where.width
-            index = offset + jnp.arange(where.width, dtype=jnp.int32)
-            shifted = index.astype(jnp.uint32) + draw.key[1] * np.uint32(1_000_003)
-            lanes = Lanes(walker, model, vary(shifted) if vary else {}, where.width)
+    def pause(walks: Walks, t: Array) -> tuple[Walks, Array]:
+        seen = tile.observe(walks, t)
+        value, *tangents = (jnp.where(valid, part, 0) for part in (seen if isinstance(seen, Dual) else [seen]))
+        sums = [*lane_sums(value, value * value), *(lane_sums(value, tangent)[1] for tangent in tangents)]
+        return walks, jnp.stack(sums)
 
-            def pause(walk: Any, t: Array) -> tuple[Any, Array]:
-                seen = lanes.observe(walk, t)
-                parts = [jnp.where(index < count, v, 0) for v in (seen if isinstance(walker, Tangent) else [seen])]
-                sums = backend.lane_sums(parts[0], parts[0] * parts[0])
-                return walk, jnp.stack([*sums, *(backend.lane_sums(parts[0], v)[1] for v in parts[1:])])
+    first = jnp.stack([paths.first[0], paths.first[1] + offset.astype(jnp.uint32)])
+    return tile.run(clock, tile.sources(paths.key, first, placement.width), placement.shape, pause)[1]
 
-            first = jnp.stack([draw.first[0], draw.first[1] + offset.astype(jnp.uint32)])
-            return lanes.run(clock, lanes.noise(draw.key, first, where.width), where.shape, pause)[1]
 
-        traced = jax.jit(tile)
+def _sums(
+    placement: Placement, vary: Vary | None, model: Model, walker: Walker, clock: Clock, paths: PathRange
+) -> Array:
+    """`_tile_sums` over all the paths. The devices take the tiles in turn."""
+    shards = max(len(placement.devices), 1)
 
-        def add(i: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-            total, term = totals[0], traced(i) + totals[1]  # Kahan's summation
+    def on_device(shard: Array, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Array:
+        @jax.jit
+        def tile_sums(i: Array) -> Array:
+            return _tile_sums(placement, vary, model, walker, clock, paths, (i * shards + shard[0]) * placement.width)
+
+        def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:  # Kahan's summation
+            total, rounded_off = carry
+            term = tile_sums(i) + rounded_off
             return total + term, term - ((total + term) - total)
 
-        zeros = jnp.zeros(traced.eval_shape(jnp.int32(0)).shape)
-        tiles = (-(-count // where.width) - device[0] + devices - 1) // devices
-        return lax.fori_loop(jnp.int32(0), tiles, add, (zeros, zeros))[0][None]
+        all_tiles = -(-paths.count // placement.width)
+        own_tiles = (all_tiles - shard[0] + shards - 1) // shards
+        zeros = jnp.zeros(tile_sums.eval_shape(jnp.int32(0)).shape)
+        total, _ = lax.fori_loop(jnp.int32(0), own_tiles, add, (zeros, zeros))
+        return total[None]
 
     run: Callable[..., Array] = on_device
-    if where.devices:
-        mesh, split = Mesh(np.array(where.devices), ("paths",)), PartitionSpec("paths")
-        run = jax.shard_map(run, mesh=mesh, in_specs=(split, *[PartitionSpec()] * 5), out_specs=split, check_vma=False)
-    return run(jnp.arange(devices, dtype=jnp.int32), model, walker, clock, draw, count).sum(0)
+    if placement.devices:
+        mesh = Mesh(np.array(placement.devices), ("paths",))
+        split, whole = PartitionSpec("paths"), PartitionSpec()
+        run = jax.shard_map(run, mesh=mesh, in_specs=(split, *[whole] * 4), out_specs=split, check_vma=False)
+    paths = paths._replace(count=jnp.asarray(paths.count, jnp.int32))
+    return run(jnp.arange(shards, dtype=jnp.int32), model, walker, clock, paths).sum(0)
 
 
-def _means(where: Spread, vary: Any, model: Model, walker: Any, clock: Clock, draw: Draw) -> Array:
+def _means(
+    placement: Placement, vary: Vary | None, model: Model, walker: Walker, clock: Clock, paths: PathRange
+) -> Array:
     # One member of a batch already fills a core or a device, and keeps its tuned loop this way.
-    sums = jax.custom_batching.sequential_vmap(functools.partial(_sums, where, vary))(model, walker, clock, draw)
-    return sums / jnp.maximum(draw.count, 1).astype(sums.dtype)
+    sums = jax.custom_batching.sequential_vmap(functools.partial(_sums, placement, vary))(model, walker, clock, paths)
+    return sums / jnp.maximum(paths.count, 1).astype(sums.dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _moments(where: Spread, vary: Any, moving: tuple[Model, Any], fixed: tuple[Clock, Draw]) -> tuple[Array, Array]:
-    means = _means(where, vary, *moving, *fixed)
+def _moments(
+    placement: Placement, vary: Vary | None, moving: tuple[Model, Walker], fixed: tuple[Clock, PathRange]
+) -> tuple[Array, Array]:
+    means = _means(placement, vary, *moving, *fixed)
     return means[:, 0], means[:, 1]
 
 
-def _moments_jvp(where: Spread, vary: Any, primals: Any, tangents: Any) -> Any:
+def _moments_jvp(placement: Placement, vary: Vary | None, primals: Any, tangents: Any) -> Any:
     (model, walker), fixed = primals
-    direction = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
-    means = _means(where, vary, model, Tangent(walker, direction), *fixed)
-    return (means[:, 0], means[:, 1]), (means[:, 2], jnp.zeros_like(means[:, 1]))
+    means = _means(placement, vary, model, Tangent(walker, moving_tangents(tangents[0])), *fixed)
+    mean, square, slope = means[:, 0], means[:, 1], means[:, 2]
+    return (mean, square), (slope, jnp.zeros_like(square))
 
 
 _moments.defjvp(_moments_jvp, symbolic_zeros=True)
 
 
 def averages(
-    model: Model,
-    walker: Walker,
-    clock: Clock,
-    draw: Draw,
-    where: Spread,
-    vary: Callable[[Array], State] | None = None,
+    model: Model, walker: Walker, clock: Clock, paths: PathRange, placement: Placement, vary: Vary | None = None
 ) -> tuple[Array, Array]:
     """The mean and variance, as [time, channel], of the vector that `walker` observes.
 
-    `vary` gives each path values of its own from its index, shifted by the seed. `jax.jvp` works on the mean;
-    for `jax.grad`, wrap the calling function in `reversible`.
+    `jax.jvp` works on the mean; for `jax.grad`, wrap the calling function in `xla.forward_mode.in_forward_mode`.
     """
-    mean, square = _moments(where, vary, (model, walker), (clock, draw))
+    mean, square = _moments(placement, vary, (model, walker), (clock, paths))
     return mean, lax.stop_gradient(jnp.maximum(square - mean * mean, 0))
-
-
-def slopes(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
-    """A function of a vector, and its derivative in each element along a new first axis."""
-    basis = jnp.eye(at.size, dtype=at.dtype)
-    if at.size == 1:
-        value, slope = jax.jvp(function, (at,), (basis[0],))
-        return value, jax.tree.map(lambda a: a[None], slope)
-    values, found = lax.map(lambda unit: jax.jvp(function, (at,), (unit,)), basis)
-    return jax.tree.map(lambda a: a[0], values), found
-
-
-def reversible(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """`function(moving, fixed)`, with every derivative in `moving` taken in forward mode.
-
-    Reverse mode would store each step of each path. This takes one forward pass for each number
-    that is being differentiated, and leaves JAX only a small matrix to transpose.
-    """
-    wrapped = jax.custom_jvp(function)
-
-    def jvp(primals: Any, tangents: Any) -> Any:
-        (leaves, tree), fixed = jax.tree.flatten(primals[0]), primals[1]
-        moved = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
-        at, unravel = ravel_pytree({i: leaves[i] for i in moved})
-
-        def of_vector(vector: Array) -> Any:
-            values = unravel(vector)
-            return function(jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)]), fixed)
-
-        value, jacobian = slopes(of_vector, at)
-        change = ravel_pytree(moved)[0]
-        return value, jax.tree.map(lambda a: jnp.tensordot(change, a, 1, precision="highest"), jacobian)
-
-    wrapped.defjvp(jvp, symbolic_zeros=True)
-    return wrapped

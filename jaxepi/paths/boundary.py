@@ -10,9 +10,9 @@ from jax import Array, lax
 from ..model.equations import State
 from ..model.structure import Pool
 from ..xla import guards
-from ..xla.backend import either
+from ..xla.fusion import bitwise_or
 
-Signs = dict[tuple[int, ...], Array]
+Signs = dict[tuple[int, ...], Array]  # see `note_signs`
 
 
 def note_signs(signs: Signs, values: Sequence[Array]) -> Signs:
@@ -22,22 +22,21 @@ def note_signs(signs: Signs, values: Sequence[Array]) -> Signs:
     """
     signs = dict(signs)
     for value in values:
-        signs[value.shape] = either(signs[value.shape], lax.stop_gradient(value))
+        signs[value.shape] = bitwise_or(signs[value.shape], lax.stop_gradient(value))
     return signs
 
 
 def went_negative(signs: Signs) -> Array:
-    return functools.reduce(operator.or_, [jnp.signbit(v).any() for v in signs.values()], jnp.array(False)).astype(
-        float
-    )
+    negative = [jnp.signbit(bits).any() for bits in signs.values()]
+    return functools.reduce(operator.or_, negative, jnp.array(False)).astype(float)
 
 
-def held(y: State, names: Sequence[str]) -> State:
+def held_at_zero(y: State, names: Sequence[str]) -> State:
     # y - y rather than 0, so that a path that has reached -inf still counts as failed.
     return {**y, **{name: jnp.where(y[name] < 0, y[name] - y[name], y[name]) for name in names}}
 
 
-def repaid(before: State, after: State, pool: Pool) -> State:
+def without_overdraft(before: State, after: State, pool: Pool) -> State:
     """`after`, with what its states overdrew taken back from those that gained in the step.
 
     What left the pool altogether counts as a gain of the outside world. The gains are never
@@ -59,23 +58,24 @@ def repaid(before: State, after: State, pool: Pool) -> State:
 
 
 def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Pool]) -> State:
-    """`x`, which is `raw` repaid and held at zero, with the infected scaled to the total that `raw` gave them.
+    """`x`, which is `raw` after clipping, with the infected scaled to the total that `raw` gave them.
 
     A flow's demographic noise does not vanish when its target is empty. Holding that state at zero
     keeps the kicks of one sign only, which would bias a small outbreak more the smaller the step.
     The people that the scaling moves come from, or go to, their pool's first healthy state.
     """
     wanted, present = (sum(state[name].sum() for name in infected) for state in (raw, x))
-    factor = jnp.where((present > 0) & (wanted != present), guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1)
-    found = x | {name: x[name] * jnp.where(factor < 1, factor, 1) for name in infected}
+    differs = (present > 0) & (wanted != present)
+    factor = jnp.where(differs, guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1)
+    scaled = x | {name: x[name] * jnp.where(factor < 1, factor, 1) for name in infected}
     for pool in pools:
         ill = [name for name in pool.states if name in infected]
-        home = next((name for name in pool.states if name not in infected), None)
-        if ill and home and pool.elementwise:
+        healthy = next((name for name in pool.states if name not in infected), None)
+        if ill and healthy and pool.elementwise:
             size = sum(x[name] for name in ill)
-            moved = jnp.where(size * (factor - 1) < x[home], size * (factor - 1), x[home])
-            scale = jnp.where(factor < 1, factor, 1 + guards.divide(moved, size))
-            found |= {name: x[name] * scale for name in ill} | {home: x[home] - moved}
-        elif ill and home:
-            found[home] = x[home] + sum((x[name] - found[name]).sum() for name in ill) / x[home].size
-    return found
+            moved = jnp.where(size * (factor - 1) < x[healthy], size * (factor - 1), x[healthy])
+            possible = jnp.where(factor < 1, factor, 1 + guards.divide(moved, size))
+            scaled |= {name: x[name] * possible for name in ill} | {healthy: x[healthy] - moved}
+        elif ill and healthy:
+            scaled[healthy] = x[healthy] + sum((x[name] - scaled[name]).sum() for name in ill) / x[healthy].size
+    return scaled

@@ -1,16 +1,19 @@
 """The steps of a run, and the times at which it is observed."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..base import checks
 from ..base.errors import JaxepiError
-from ..xla.backend import Shape
+from ..xla.devices import LoopShape
 
+T = TypeVar("T")
 MOST_STEPS = 2**30
 _ON_A_STEP = 1e-6  # in steps; times given in float32 get more, see `_positions`
 
@@ -52,61 +55,99 @@ class Clock(eqx.Module):
     observed has no effect on it.
     """
 
-    first: Any
-    last: Any
-    fraction: Any
-    t_end: Any
-    steps: Any
-    rows: Any  # the segments that the user asked for, or None for all
+    first: Array
+    last: Array
+    fraction: Array
+    t_end: Array
+    steps: Array  # as a float, and at least 1
+    saved: Array | None  # the segments that end at a time that the user asked for, or None for all
     block: int = eqx.field(static=True)  # steps whose noise is drawn together; even
     blocks: int | None = eqx.field(static=True)  # the most in a segment, or None to count them while running
-    sides: bool = eqx.field(static=True)
+    has_side_segments: bool = eqx.field(static=True)
+
+    def time(self, index: Array) -> Array:
+        # Not index * h, whose rounding would move an intervention on day 30 by a whole step.
+        return index.astype(self.t_end.dtype) * self.t_end / self.steps
+
+    def at_saved_times(self, records: T) -> T:
+        """What was recorded after each segment, without the segments that only lead to a time."""
+        return records if self.saved is None else jax.tree.map(lambda a: a[self.saved], records)
+
+
+class _Segments(NamedTuple):
+    first: np.ndarray
+    last: np.ndarray
+    fraction: np.ndarray
+    saved: np.ndarray
 
 
 def _positions(times: np.ndarray, t_end: float, steps: int) -> np.ndarray:
+    """The times in units of the step. One that only rounding parts from a step is put on it."""
     position = np.minimum(times * (steps / t_end), steps) if steps else np.zeros_like(times)
     near = np.round(position)
     return np.where(np.abs(position - near) <= np.clip(2e-7 * near, _ON_A_STEP, 1e-2), near, position)
 
 
-def make_clock(t_end: float, steps: int, times: np.ndarray, shape: Shape) -> Clock:
+def _segments(positions: np.ndarray, steps: int) -> _Segments:
     segments: list[tuple[int, int, float]] = []
-    rows, reached = [], 0
-    for position in _positions(times, t_end, steps):
+    saved = []
+    reached = 0
+    for position in positions:
         whole = int(position)
         if whole > reached or position == whole:
             segments.append((reached, whole, 1.0))
         if position > whole:
             segments.append((whole, whole + 1, position - whole))
-        rows.append(len(segments) - 1)
+        saved.append(len(segments) - 1)
         reached = whole
     if reached < steps:
         segments.append((reached, steps, 1.0))
-    first, last, fraction = map(np.array, zip(*segments))
-    lengths = np.where(last > first, last - (first & ~1), 0)
-    if shape == "reversible":
-        block = 2 * math.ceil(max(math.sqrt(lengths.max()), min(lengths.max(), 32), 1) / 2)
-    else:
-        sizes = range(2, 17 if shape == "tiled" else 13, 2)
-        block = min(sizes, key=lambda size: (-(-lengths // size)).sum() * (size + 3))
+    first, last, fraction = zip(*segments)
+    return _Segments(np.array(first, np.int32), np.array(last, np.int32), np.array(fraction), np.array(saved, np.int32))
+
+
+def _block_size(lengths: np.ndarray, shape: LoopShape) -> int:
+    """For segments of these lengths."""
+    if shape == "reversible":  # the square root makes reverse mode store the least
+        return 2 * math.ceil(max(math.sqrt(lengths.max()), min(lengths.max(), 32), 1) / 2)
+
+    def cost(size: int) -> int:  # a block costs about three steps more than its own
+        return (-(-lengths // size)).sum() * (size + 3)
+
+    return min(range(2, 17 if shape == "tiled" else 13, 2), key=cost)
+
+
+def make_clock(t_end: float, steps: int, times: np.ndarray, shape: LoopShape) -> Clock:
+    first, last, fraction, saved = _segments(_positions(times, t_end, steps), steps)
+    lengths = np.where(last > first, last - (first & ~1), 0).astype(np.int64)
+    block = _block_size(lengths, shape)
     blocks = -(-lengths // block)
     # A fixed count spares an accelerator a round trip to the host for each block.
     fixed = shape == "reversible" or (shape == "unrolled" and blocks.mean() >= 0.75 * blocks.max())
+    leaves: dict[str, Any] = dict(  # NumPy's until they meet a device
+        first=first,
+        last=last,
+        fraction=fraction,
+        t_end=np.float64(t_end),
+        steps=np.float64(max(steps, 1)),
+        saved=None if len(saved) == len(first) else saved,
+    )
     return Clock(
-        first.astype(np.int32),
-        last.astype(np.int32),
-        fraction,
-        np.float64(t_end),
-        np.float64(max(steps, 1)),
-        None if len(rows) == len(segments) else np.array(rows, np.int32),
-        block,
-        int(blocks.max()) if fixed else None,
-        bool((fraction < 1).any()),
+        **leaves, block=block, blocks=int(blocks.max()) if fixed else None, has_side_segments=bool((fraction < 1).any())
     )
 
 
-def equal_segments(t_end: Any, segments: int, steps_each: Any) -> Clock:
+def equal_segments(t_end: Array | float, segments: int, steps_each: Array | int) -> Clock:
     """A clock whose step count may be traced, and can change without compiling again."""
     edges = jnp.arange(segments + 1, dtype=jnp.int32) * jnp.asarray(steps_each, jnp.int32)
-    t_end, block = jnp.asarray(t_end, float), 8 if segments == 1 else 2
-    return Clock(edges[:-1], edges[1:], jnp.ones(segments), t_end, edges[-1].astype(float), None, block, None, False)
+    return Clock(
+        first=edges[:-1],
+        last=edges[1:],
+        fraction=jnp.ones(segments),
+        t_end=jnp.asarray(t_end, float),
+        steps=edges[-1].astype(float),
+        saved=None,
+        block=8 if segments == 1 else 2,
+        blocks=None,
+        has_side_segments=False,
+    )

@@ -19,10 +19,11 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import State
-from ..model.model import Model, infected_total
-from ..xla import backend, fast_math, guards
-from .logspace import Lifted
-from .schemes import Move, Scheme, logged
+from ..model.model import Model, infected_total, structure_of
+from ..xla import devices, fast_math, guards
+from ..xla.fusion import in_any_lane
+from .logspace import LogCoordinates
+from .schemes import Scheme, Step, log_states
 
 _FAR = 5.0  # standard deviations; with both ends further away, the chance is below 1e-21
 
@@ -32,24 +33,24 @@ class Passage(NamedTuple):
 
     touched: Array  # the probability, up to the start of the last step
     height: Array  # where that step began
-    reach: Array  # the standard deviation of the height over it
+    deviation: Array  # the standard deviation of the height over it
 
 
 class Barrier(eqx.Module):
     """A path's height is its infected total, or with `logarithmic` the logarithm of that."""
 
-    level: Any  # as a height
+    level: Array  # as a height
     power: float = eqx.field(static=True)  # the noise grows like this power of the height
     logarithmic: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)  # where noise does not reach the total, ramp up over a step
-    skips: bool = eqx.field(static=True)  # no bridge is worked out while a whole tile is far away
+    skips_far_tiles: bool = eqx.field(static=True)  # no bridge is worked out while a whole tile is far away
 
     def height(self, model: Model, logs: tuple[str, ...], y: State) -> Array:
         """For the state `y`, in which the states in `logs` are logarithms."""
         if self.logarithmic:
             return _log_total([y[name] for name in model.infected])
-        lifted = Lifted.make(model, {name: y[name] for name in logs})
-        return infected_total(model, lifted.natural(y | lifted.y))
+        coordinates = LogCoordinates.make(model, {name: y[name] for name in logs})
+        return infected_total(model, coordinates.natural(y | coordinates.y))
 
     def _distance(self, height: Array) -> Array:
         height = jnp.where(height < self.level, self.level, height)
@@ -60,32 +61,34 @@ class Barrier(eqx.Module):
 
     def touched(self, passage: Passage, height: Array) -> Array:
         """The probability of having touched by the end of the last step, which ended at `height`."""
-        touched, before, reach = passage
+        touched, before, deviation = passage
 
         def settled() -> Array:
             d0, d1 = self._distance(before), self._distance(height)
             stretch = before if self.power == 1 else guards.root(before) if self.power else 1.0
             # The floor keeps derivatives finite, and is far too small to let a path touch.
-            per_deviation = guards.divide(stretch, reach + 1e-6 * d0 * stretch + 1e-35)
+            per_deviation = guards.divide(stretch, deviation + 1e-6 * d0 * stretch + 1e-35)
             chance = fast_math.decay(-2 * (d0 * per_deviation) * (d1 * per_deviation))
             return jnp.where((height <= self.level) | (touched >= 1), 1, touched + (1 - touched) * chance)
 
-        if not self.skips:
+        if not self.skips_far_tiles:
             return settled()
-        edge = self.level + _FAR * reach
+        edge = self.level + _FAR * deviation
         near = ~((before > edge) & (height > edge)) & (touched < 1)
-        return lax.cond(backend.in_any_lane(near), settled, lambda: touched)
+        return lax.cond(in_any_lane(near), settled, lambda: touched)
 
-    def reach(self, model: Model, move: Move, h: Array) -> Array:
-        unit = guards.reciprocal(infected_total(model, move.x)) if self.logarithmic else 1.0
-        spreads = []
-        for j in model._structure.noises:
-            if terms := [term for name, term in move.noise[j.name].items() if name in model.infected]:
-                spreads.append(sum(terms[1:], terms[0]) if j.shape else infected_total(model, move.noise[j.name]))
-        reach = _norm(spreads) * jnp.sqrt(h)
+    def deviation(self, model: Model, step: Step, h: Array) -> Array:
+        """The standard deviation of the height over `step`."""
+        unit = guards.reciprocal(infected_total(model, step.x)) if self.logarithmic else 1.0
+        on_total = []  # each Brownian motion's coefficient on the infected total
+        for noise in structure_of(model).noises:
+            g = step.noise[noise.name]
+            if terms := [term for name, term in g.items() if name in model.infected]:
+                on_total.append(sum(terms[1:], terms[0]) if noise.shape else infected_total(model, g))
+        deviation = _norm(on_total) * jnp.sqrt(h)
         if self.smooth:
-            reach = jnp.maximum(reach, jnp.abs(infected_total(model, move.drift)) * h)
-        return reach * unit
+            deviation = jnp.maximum(deviation, jnp.abs(infected_total(model, step.drift)) * h)
+        return deviation * unit
 
 
 def _norm(terms: list[Array]) -> Array:
@@ -108,7 +111,7 @@ def checked_level(model: Model, scheme: Scheme, level: Any, dtype: str) -> Any:
     if checks.is_traced(level):
         return level
     level = checks.number(level, "extinct_below", signed=not set(model.infected).isdisjoint(model.signed))
-    if 0 < level < 1e-30 and dtype == "float32" and not set(model.infected) <= set(logged(model, scheme)):
+    if 0 < level < 1e-30 and dtype == "float32" and not set(model.infected) <= set(log_states(model, scheme)):
         raise JaxepiError(
             f"extinct_below = {level:g} is too small for float32. Use scheme='log-milstein' or dtype='float64'."
         )
@@ -116,7 +119,7 @@ def checked_level(model: Model, scheme: Scheme, level: Any, dtype: str) -> Any:
 
 
 def level_note(model: Model, level: Any) -> str | None:
-    structure = model._structure
+    structure = structure_of(model)
     noisy = any(set(j.drives) & set(model.infected) for j in structure.noises)
     if not checks.is_traced(level) and level == 0 and structure.infected_power == 1 and noisy:
         return (
@@ -127,11 +130,16 @@ def level_note(model: Model, level: Any) -> str | None:
 
 
 def make_barrier(model: Model, scheme: Scheme, level: Any, *, smooth: bool = False) -> Barrier:
-    power, traced = model._structure.infected_power, checks.is_traced(level)
-    if power == 1 and not traced and level == 0:
+    traced = checks.is_traced(level)
+    power = structure_of(model).infected_power
+    if power == 1 and not traced and level == 0:  # it has no logarithm
         power = 0.0
     xp: Any = jnp if traced else np
-    skips = backend.shape() == "tiled"
-    if power == 1 and set(model.infected) <= set(logged(model, scheme)):
-        return Barrier(xp.log(level), 0.0, True, smooth, skips)
-    return Barrier(xp.asarray(level), power, False, smooth, skips)
+    logarithmic = power == 1 and set(model.infected) <= set(log_states(model, scheme))
+    return Barrier(
+        level=xp.log(level) if logarithmic else xp.asarray(level),
+        power=0.0 if logarithmic else power,
+        logarithmic=logarithmic,
+        smooth=smooth,
+        skips_far_tiles=devices.loop_shape() == "tiled",
+    )

@@ -13,13 +13,13 @@ from jax import Array
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
-from ..model.model import Model, cast, require_model
+from ..model.model import Model, cast, require_model, structure_of
 from .clock import Clock, checked_times, default_times, make_clock, step_count
+from .diffusion import Path
 from .logspace import EMPTY
 from .noise import Supplied, seed_words, words
-from .schemes import Scheme, find_scheme, logged, order_note
-from .tile import Lanes
-from .walkers import Path
+from .schemes import Scheme, find_scheme, log_states, order_note
+from .tile import Tile
 
 
 class Trajectory(eqx.Module):
@@ -41,27 +41,29 @@ class Trajectory(eqx.Module):
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _integrate(model: Model, scheme: Scheme, clock: Clock, times: Array, key: Array, given: Any) -> Trajectory:
-    model, dt = cast(model), clock.t_end / clock.steps
-    lanes = Lanes(Path(scheme, compensate=dt.dtype == jnp.float32), model, {}, 1)
-    if given is None:
-        noise: Any = lanes.noise(key, jnp.asarray(words(0)), 1)
+def _integrate(
+    model: Model, scheme: Scheme, clock: Clock, times: Array, key: Array, increments: Array | None
+) -> Trajectory:
+    model = cast(model)
+    dt = clock.t_end / clock.steps
+    tile = Tile(Path(scheme, compensates=dt.dtype == jnp.float32), model, {}, 1)
+    if increments is None:
+        sources = tile.sources(key, jnp.asarray(words(0)), 1)
     else:
-        noise = Supplied(given.astype(dt.dtype)[..., None] / jnp.sqrt(dt))
-    result = lanes.run(clock, noise, "reversible", lambda walk, t: (walk, lanes.observe(walk, t).y))
-    last, y = jax.tree.map(lambda leaf: leaf[..., 0], result)
-    logs = {name: jnp.where(y[name] < EMPTY / 2, -jnp.inf, y[name]) for name in logged(model, scheme)}
+        sources = Supplied(increments.astype(dt.dtype)[..., None] / jnp.sqrt(dt))
+    lanes = tile.run(clock, sources, "reversible", lambda walks, t: (walks, tile.observe(walks, t).y))
+    last, y = jax.tree.map(lambda leaf: leaf[..., 0], lanes)
+    logs = {name: jnp.where(y[name] < EMPTY / 2, -jnp.inf, y[name]) for name in log_states(model, scheme)}
     for name in logs:  # a positive state stays positive, however small
         y[name] = jnp.where(y[name] < EMPTY / 2, 0, jnp.maximum(jnp.exp(y[name]), jnp.finfo(dt.dtype).tiny))
     finite = jnp.stack([jnp.isfinite(value).all() for value in (*last.y.values(), *y.values())]).all()
-    return Trajectory(
-        times, Named({name: y[name] for name in model.states}), dt, (last.clipped > 0) & finite, ~finite, logs
-    )
+    states = Named({name: y[name] for name in model.states})
+    return Trajectory(times, states, dt, clipped=(last.clipped > 0) & finite, failed=~finite, _logs=logs)
 
 
 def _stacked(model: Model, increments: Any, steps: int) -> Array | None:
     """The user's increments as [step, component]."""
-    noises = model._structure.noises
+    noises = structure_of(model).noises
     if not isinstance(increments, Mapping):
         raise JaxepiError("increments must be a dict from each noise's name to its increments, one per step.")
     require_known(increments, [j.name for j in noises], "noise", "increments")
@@ -102,12 +104,13 @@ def integrate(
         dtype: `"float32"` or `"float64"`; by default JAX's own setting.
     """
     require_model(model)
-    method, t_end = find_scheme(scheme), checks.number(t_end, "t_end")
+    method = find_scheme(scheme)
+    t_end = checks.number(t_end, "t_end")
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     times = default_times(t_end, steps) if save_at is None else checked_times(save_at, t_end)
     if key is not None and increments is not None:
         raise JaxepiError("Give either key or increments, not both.")
-    if key is None and increments is None and model._structure.noises:
+    if key is None and increments is None and structure_of(model).noises:
         raise JaxepiError("This model has noise. Give key=jax.random.key(0), or the Brownian increments.")
     if note := order_note(model, method):
         warn(note)

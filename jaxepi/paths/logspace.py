@@ -18,31 +18,32 @@ def to_log(x: Array) -> Array:
     return jnp.where(x == 0, EMPTY, jnp.log(jnp.where(x == 0, 1, x)))
 
 
-class Lifted(NamedTuple):
-    """Log states raised to where the equations can be evaluated without underflow.
+class LogCoordinates(NamedTuple):
+    """Log states, raised to where the equations can be evaluated without underflow.
 
     That far down, rates per head no longer depend on the size of the state. The infected are
-    raised together, by `common`, so that their proportions are kept.
+    raised together, so that their proportions are kept.
     """
 
-    y: State
-    common: State
+    y: State  # after raising
+    lift: State  # what was added to all the infected alike; 0 for the others
     empty: State
 
     @classmethod
-    def make(cls, model: Model, y: State) -> "Lifted":
-        floor, together = (-73.0, -55.0) if jnp.result_type(float) == jnp.float32 else (-667.0, -575.0)
+    def make(cls, model: Model, y: State) -> "LogCoordinates":
+        """For the logarithms `y` of some of the model's states."""
+        floor, infected_floor = (-73.0, -55.0) if jnp.result_type(float) == jnp.float32 else (-667.0, -575.0)
         infected = [y[name].max() for name in model.infected if name in y]
-        lift = jnp.zeros(())
+        common = jnp.zeros(())
         if infected and len(infected) == len(model.infected):
-            top = lax.stop_gradient(jnp.stack(infected).max() if len(infected) > 1 else infected[0])
-            lift = jnp.where(top > EMPTY / 2, jnp.maximum(together - top, 0), 0)
-        common = {name: lift if name in model.infected else jnp.zeros(()) for name in y}
-        raised = {name: y[name] + common[name] for name in y}
+            largest = lax.stop_gradient(jnp.stack(infected).max() if len(infected) > 1 else infected[0])
+            common = jnp.where(largest > EMPTY / 2, jnp.maximum(infected_floor - largest, 0), 0)
+        lift = {name: common if name in model.infected else jnp.zeros(()) for name in y}
+        raised = {name: y[name] + lift[name] for name in y}
         return cls(
-            {name: jnp.where(value < floor, floor, value) for name, value in raised.items()},
-            common,
-            {name: value < EMPTY / 2 for name, value in y.items()},
+            y={name: jnp.where(value < floor, floor, value) for name, value in raised.items()},
+            lift=lift,
+            empty={name: value < EMPTY / 2 for name, value in y.items()},
         )
 
     def natural(self, y: State) -> State:
@@ -58,6 +59,6 @@ class Lifted(NamedTuple):
         Inflow into a nearly empty state is added; as a rate per head it would overshoot wildly.
         """
         steep = gain > _STEEP * x
-        filled = fast_math.log(jnp.where(steep, gain, 1) + (math.exp(_STEEP) - _STEEP) * x) - self.common[name]
+        filled = fast_math.log(jnp.where(steep, gain, 1) + (math.exp(_STEEP) - _STEEP) * x) - self.lift[name]
         rate = jnp.where(steep, 0, gain) * guards.reciprocal(x)
         return jnp.where(steep, filled, y), jnp.where(rate < EMPTY, EMPTY, rate)

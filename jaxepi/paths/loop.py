@@ -1,84 +1,106 @@
 """The one time loop. What is stepped, and what is recorded, is up to the caller."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..xla.backend import Shape
+from ..xla.devices import LoopShape
 from .clock import Clock
 
 Carry = TypeVar("Carry")
+Record = TypeVar("Record")
+Sources = Any  # a pytree of `noise.Generated` or `noise.Supplied`
+Draws = Any  # the same pytree, with one step's numbers in their places
 
 
 def _choose(condition: Array, new: Carry, old: Carry) -> Carry:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def march(
-    step: Callable[[Carry, Array, Array, Array], Carry],
-    pause: Callable[[Carry, Array], tuple[Carry, Any]],
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Segment(Generic[Carry]):
+    """The steps `first` to `last`, each of length `h`.
+
+    Each loop shape has a method, which takes those of them that lie in the block from step `at`.
+    """
+
+    step: Callable[[Carry, Array, Array, Draws], Carry]
+    sources: Sources
+    clock: Clock
+    first: Array
+    last: Array
+    h: Array
+    root_h: Array
+
+    def _step_if_inside(self, carry: Carry, index: Array, draws: Draws) -> Carry:
+        inside = (self.first <= index) & (index < self.last)
+        return _choose(inside, self.step(carry, self.clock.time(index), self.h, draws), carry)
+
+    def tiled(self, carry: Carry, at: Array) -> Carry:
+        size = self.clock.block
+        rows = jax.tree.map(lambda source: source.rows(at, size, self.root_h), self.sources)
+
+        def body(i: Array, carry: Carry) -> Carry:
+            return self.step(carry, self.clock.time(at + i), self.h, jax.tree.map(lambda row: row(i), rows))
+
+        return lax.fori_loop(jnp.maximum(self.first - at, 0), jnp.minimum(self.last - at, size), body, carry)
+
+    def unrolled(self, carry: Carry, at: Array) -> Carry:
+        def pair_of_steps(carry: Carry, even: Array) -> Carry:
+            pairs = jax.tree.map(lambda source: source.pair(even, self.root_h), self.sources)
+            carry = self._step_if_inside(carry, even, jax.tree.map(lambda pair: pair(0), pairs))
+            return self._step_if_inside(carry, even + 1, jax.tree.map(lambda pair: pair(1), pairs))
+
+        for i in range(0, self.clock.block, 2):
+            carry = pair_of_steps(carry, at + i)
+        return carry
+
+    def reversible(self, carry: Carry, at: Array) -> Carry:
+        size = self.clock.block
+
+        def run(carry: Carry) -> Carry:
+            draws = jax.tree.map(lambda source: source.block(at, size, self.root_h), self.sources)
+            inputs = at + jnp.arange(size), draws
+            return lax.scan(lambda carry, row: (self._step_if_inside(carry, *row), None), carry, inputs)[0]
+
+        return lax.cond(at < self.last, run, lambda carry: carry, carry)
+
+    def run(self, carry: Carry, shape: LoopShape) -> Carry:
+        block = {"tiled": self.tiled, "unrolled": self.unrolled, "reversible": jax.checkpoint(self.reversible)}[shape]
+        size = self.clock.block
+        even_start = self.first & ~1  # a pair of steps shares its random bits
+        blocks: int | Array | None = self.clock.blocks
+        if blocks is None:
+            blocks = jnp.where(self.last > self.first, lax.div(self.last - even_start + (size - 1), jnp.int32(size)), 0)
+        return lax.fori_loop(0, blocks, lambda i, carry: block(carry, even_start + jnp.int32(i) * size), carry)
+
+
+def time_loop(
+    step: Callable[[Carry, Array, Array, Draws], Carry],
+    pause: Callable[[Carry, Array], tuple[Carry, Record]],
     carry: Carry,
     clock: Clock,
-    noise: Any,
-    shape: Shape,
-) -> tuple[Carry, Any]:
-    """Run `step(carry, t, h, increments)` along the clock, and `pause(carry, t)` after each segment.
+    sources: Sources,
+    shape: LoopShape,
+) -> tuple[Carry, Record]:
+    """Run `step(carry, t, h, draws)` along the clock, and `pause(carry, t)` after each segment.
 
-    Returns the last carry, and what `pause` recorded at each of the clock's times.
+    Returns the last carry, and what `pause` recorded, with the segments along a new first axis.
     """
-    size, whole = clock.block, clock.t_end / clock.steps
+    dt = clock.t_end / clock.steps
 
-    def time(index: Array) -> Array:
-        # Not index * h, whose rounding would move an intervention on day 30 by a whole step.
-        return index.astype(whole.dtype) * clock.t_end / clock.steps
-
-    def segment(before: Carry, bounds: tuple[Array, Array, Array]) -> tuple[Carry, Any]:
+    def segment(before: Carry, bounds: tuple[Array, Array, Array]) -> tuple[Carry, Record]:
         first, last, fraction = bounds
-        h, base = fraction * whole, first & ~1  # a pair of steps shares its random bits
-        scale = jnp.sqrt(h)
-
-        def masked(carry: Carry, index: Array, dw: Array) -> Carry:
-            return _choose((first <= index) & (index < last), step(carry, time(index), h, dw), carry)
-
-        def tiled(carry: Carry, at: Array) -> Carry:
-            row = noise.rows(at, size, scale)
-
-            def body(i: Array, carry: Carry) -> Carry:
-                return step(carry, time(at + i), h, row(i))
-
-            return lax.fori_loop(jnp.maximum(first - at, 0), jnp.minimum(last - at, size), body, carry)
-
-        def unrolled(carry: Carry, at: Array) -> Carry:
-            for i in range(0, size, 2):
-                for j, dw in enumerate(noise.pair(at + i, scale)):
-                    carry = masked(carry, at + i + j, dw)
-            return carry
-
-        def reversible(carry: Carry, at: Array) -> Carry:
-            def run(carry: Carry) -> Carry:
-                inputs = at + jnp.arange(size), noise.block(at, size, scale)
-                return lax.scan(lambda c, x: (masked(c, *x), None), carry, inputs)[0]
-
-            return lax.cond(at < last, run, lambda c: c, carry)
-
-        block = {"tiled": tiled, "unrolled": unrolled, "reversible": jax.checkpoint(reversible)}[shape]
-        needed = jnp.where(last > first, lax.div(last - base + (size - 1), jnp.int32(size)), 0)
-        after = lax.fori_loop(
-            0,
-            needed if clock.blocks is None else clock.blocks,
-            lambda i, carry: block(carry, base + jnp.int32(i) * size),
-            before,
-        )
-        after, record = pause(after, time(last) + (h - whole))
-        return (_choose(fraction < 1, before, after) if clock.sides else after), record
+        h = fraction * dt
+        after = _Segment(step, sources, clock, first, last, h, jnp.sqrt(h)).run(before, shape)
+        after, record = pause(after, clock.time(last) + (h - dt))
+        if clock.has_side_segments:
+            after = _choose(fraction < 1, before, after)
+        return after, record
 
     body = jax.checkpoint(segment) if shape == "reversible" else segment
     return lax.scan(body, carry, (clock.first, clock.last, clock.fraction))
-
-
-def asked(clock: Clock, records: Any) -> Any:
-    """`march`'s records without those of the segments that only lead to a time."""
-    return records if clock.rows is None else jax.tree.map(lambda a: a[clock.rows], records)

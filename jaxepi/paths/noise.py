@@ -1,10 +1,11 @@
-"""Counter-based normals: a function of the seed, the path, the Brownian motion and the step alone.
+"""Counter-based random numbers: a function of the seed, the path, the number's identifier and the step alone.
 
-Threefry-2x32 (20 rounds) turns (path, pair of steps) into 64 bits, and Box–Muller turns those
-into the two steps' normals. Both are written out in arithmetic that vectorises, which
-`jax.random.normal` does not on the CPU. Changing anything here changes every seeded result.
+Threefry-2x32 (20 rounds) turns (path, pair of steps) into 64 bits, and a `Law` turns those into
+the two steps' numbers. Both are written out in arithmetic that vectorises, which `jax.random`
+does not on the CPU. Changing anything here changes every seeded result.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,15 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from ..base import checks
 from ..model.structure import Brownian
-from ..xla.backend import apart, together
+from ..xla.fusion import fuse_outputs, materialize
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # sin(πa)/a in powers of a², fitted on |a| ≤ ½ to within 4e-9.
 _SINE = (3.141592580, -5.167706879, 2.550031377, -0.598045174, 0.077220129)
 u32 = np.uint32
+# An identifier is these flags, the noise's place in the model from bit 20, and the element.
+_MIDPOINT = 1 << 31
+_UNIFORM = 1 << 30
 
 
 def threefry(key: Sequence[Any], x0: Any, x1: Any, *, staged: bool = False) -> tuple[Array, Array]:
@@ -41,13 +46,18 @@ def threefry(key: Sequence[Any], x0: Any, x1: Any, *, staged: bool = False) -> t
             j = i // 4 + 1
             x0, x1 = x0 + words[j % 3], x1 + (words[(j + 1) % 3] + u32(j))
             if staged:
-                x0, x1 = together([x0, x1])
+                x0, x1 = fuse_outputs([x0, x1])
     return x0, x1
 
 
-def _radius(bits: Array, dtype: Any) -> Array:
-    """sqrt(−2 ln u) for u uniform on a grid of 2³¹ points, so that it reaches 6.66."""
-    u = ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)) * np.float32(2.0**-31)
+def _unit(bits: Array) -> Array:
+    """In (0, 1], on a grid of 2³¹ points that is then rounded to float32."""
+    return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)) * np.float32(2.0**-31)
+
+
+def _radius(bits: Array, dtype: DTypeLike) -> Array:
+    """sqrt(−2 ln u) for a uniform u. It reaches 6.66."""
+    u = _unit(bits)
     offset = lax.bitcast_convert_type(u, jnp.int32) - 0x3F3504F3  # centres the mantissa on 1
     mantissa = lax.bitcast_convert_type((offset & 0x7FFFFF) + 0x3F3504F3, jnp.float32).astype(dtype)
     s = (mantissa - 1) / (mantissa + 1)
@@ -56,12 +66,13 @@ def _radius(bits: Array, dtype: Any) -> Array:
     return jnp.sqrt(jnp.abs((offset >> 23).astype(dtype) * math.log(4) + series))
 
 
-def _cosine(bits: Array, dtype: Any) -> Array:
+def _cosine(bits: Array, dtype: DTypeLike) -> Array:
     """cos(2π bits / 2³²)"""
     a = 0.5 - jnp.abs(lax.bitcast_convert_type(bits, jnp.int32).astype(dtype)) * 2.0**-31
-    z, series = a * a, _SINE[-1]
+    z = a * a
+    series: Any = _SINE[-1]
     for coefficient in _SINE[-2::-1]:
-        series = series * z + coefficient  # type: ignore[assignment]
+        series = series * z + coefficient
     return a * series
 
 
@@ -82,79 +93,118 @@ def seed_words(seed: Any) -> Any:
     return words(checks.count(seed, "seed", 0, 2**63 - 1))
 
 
-def components(noises: Sequence[Brownian], streams: int) -> np.ndarray:
-    """An identifier for each scalar Brownian motion. Stream 1 refines stream 0 to half the step."""
-    return np.array(
-        [
-            stream << 31 | j << 20 | element
-            for stream in range(streams)
-            for j, noise in enumerate(noises)
-            for element in range(math.prod(noise.shape))
-        ],
-        u32,
-    )
+class Law(NamedTuple):
+    """How two words of random bits become the numbers of a pair of steps."""
+
+    shared: Callable[[Array, Array, Array], tuple[Array, Array]]  # (bits, bits, √h): the work for both steps
+    of_step: Callable[[Array, Array, Any, DTypeLike], Array]  # (what is shared, 1 for the odd step, dtype)
 
 
-def by_name(noises: Sequence[Brownian], increments: Array) -> dict[str, Array]:
-    """One stream of a path's increments, split into the named noises."""
-    ends = np.cumsum([0, *(math.prod(noise.shape) for noise in noises)])
-    return {j.name: increments[a:b].reshape(j.shape) for j, a, b in zip(noises, ends, ends[1:])}
+def _polar(a: Array, b: Array, root_h: Array) -> tuple[Array, Array]:
+    return _radius(a, root_h.dtype) * root_h, b
 
 
-class Counted(NamedTuple):
-    """The normals of some paths, repeated `copies` times along the lanes for as many grid points."""
+def _box_muller(radius: Array, angle: Array, odd: Any, dtype: DTypeLike) -> Array:
+    return radius * _cosine(angle + (odd << 30), dtype)  # the odd step is a quarter turn on
 
-    keys: tuple[Array, Array]  # [component, 1]
+
+def _uniform(a: Array, b: Array, odd: Any, dtype: DTypeLike) -> Array:
+    return _unit(jnp.where(odd == 1, b, a)).astype(dtype)
+
+
+INCREMENT = Law(_polar, _box_muller)  # normal, with the step as its variance
+UNIFORM = Law(lambda a, b, _: (a, b), _uniform)  # in (0, 1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What a walker asks for at each step: one number of the `law` for each identifier."""
+
+    law: Law
+    identifiers: np.ndarray
+
+    def with_midpoints(self) -> "Request":
+        """These numbers, and then as many others that refine them to half the step."""
+        return Request(self.law, np.concatenate([self.identifiers, self.identifiers | u32(_MIDPOINT)]))
+
+
+def increments(noises: Sequence[Brownian]) -> Request:
+    """An increment of each scalar Brownian motion. `by_name` splits them."""
+    identifiers = [place << 20 | element for place, noise in enumerate(noises) for element in range(noise.size)]
+    return Request(INCREMENT, np.array(identifiers, u32))
+
+
+def uniforms(count: int) -> Request:
+    """Uniform numbers, which are independent of every increment."""
+    return Request(UNIFORM, np.arange(count, dtype=u32) | u32(_UNIFORM))
+
+
+def by_name(noises: Sequence[Brownian], dw: Array) -> dict[str, Array]:
+    """A path's increments, split into the named noises."""
+    ends = np.cumsum([0, *(noise.size for noise in noises)])
+    return {noise.name: dw[a:b].reshape(noise.shape) for noise, a, b in zip(noises, ends, ends[1:])}
+
+
+@dataclasses.dataclass(frozen=True)
+class Generated:
+    """A request's numbers for some paths, repeated `copies` times along the lanes for as many grid points.
+
+    Each loop shape has its method. All give the same numbers, from an even `step` on.
+    """
+
+    law: Law
+    keys: tuple[Array, Array]  # [identifier, 1]
     paths: Array  # the low 32 bits of each path's number; the high ones are in the keys
     copies: int
 
     @classmethod
-    def make(cls, key: Array, identifiers: np.ndarray, first: Array, paths: int, copies: int) -> "Counted":
+    def make(cls, request: Request, key: Array, first: Array, paths: int, copies: int) -> "Generated":
         """For `paths` paths from number `first`, a pair of words; they must share the high one."""
-        keys = threefry((key[0], key[1]), first[0], identifiers[:, None])
-        return cls(keys, first[1] + jnp.arange(paths, dtype=u32), copies)
+        keys = threefry((key[0], key[1]), first[0], request.identifiers[:, None])
+        return cls(request.law, keys, first[1] + jnp.arange(paths, dtype=u32), copies)
 
-    def pair(self, step: Array, scale: Array) -> tuple[Array, Array]:
-        """[component, lane] for the even `step` and the next, with nothing stored on the way."""
-        paths = jnp.tile(self.paths, self.copies)
-        a, b = threefry(self.keys, paths, (step >> 1).astype(u32))
-        radius = _radius(a, scale.dtype) * scale
-        return radius * _cosine(b, scale.dtype), radius * _cosine(b + u32(2**30), scale.dtype)
+    def pair(self, step: Array, root_h: Array) -> Callable[[int], Array]:
+        """Gives [identifier, lane] for the step 0 or 1 after `step`, with nothing stored on the way."""
+        bits = threefry(self.keys, jnp.tile(self.paths, self.copies), (step >> 1).astype(u32))
+        shared = self.law.shared(*bits, root_h)
+        return lambda odd: self.law.of_step(*shared, u32(odd), root_h.dtype)
 
-    def _polar(self, step: Array, steps: int, scale: Array, staged: bool) -> tuple[Array, Array]:
+    def _shared(self, step: Array, steps: int, root_h: Array, staged: bool) -> tuple[Array, Array]:
         pairs = (step >> 1).astype(u32) + jnp.arange(steps // 2, dtype=u32)
-        a, b = threefry(self.keys, self.paths, pairs[:, None, None], staged=staged)
-        return _radius(a, scale.dtype) * scale, b
+        bits = threefry(self.keys, self.paths, pairs[:, None, None], staged=staged)
+        return self.law.shared(*bits, root_h)
 
-    def block(self, step: Array, steps: int, scale: Array) -> Array:
-        """The same numbers as [step, component, lane], for `steps` steps from the even `step`."""
-        radius, angle = self._polar(step, steps, scale, staged=False)
-        both = jnp.stack([radius * _cosine(angle + u32(turn), scale.dtype) for turn in (0, 2**30)], 1)
-        return jnp.tile(both.reshape(steps, *radius.shape[1:]), self.copies)
+    def block(self, step: Array, steps: int, root_h: Array) -> Array:
+        """[step, identifier, lane] for `steps` steps."""
+        shared = self._shared(step, steps, root_h, staged=False)
+        both = jnp.stack([self.law.of_step(*shared, u32(odd), root_h.dtype) for odd in (0, 1)], 1)
+        return jnp.tile(both.reshape(steps, *both.shape[2:]), self.copies)
 
-    def rows(self, step: Array, steps: int, scale: Array) -> Callable[[Array], Array]:
+    def rows(self, step: Array, steps: int, root_h: Array) -> Callable[[Array], Array]:
         """`block` for the CPU, as a function from a row's index to the row."""
-        polar = self._polar(step, steps, scale, staged=True)
+        shared = self._shared(step, steps, root_h, staged=True)
 
-        def normals(i: Array) -> Array:
-            radius, angle = (lax.dynamic_index_in_dim(a, i >> 1, 0, False, allow_negative_indices=False) for a in polar)
-            return radius * _cosine(angle + (i.astype(u32) % 2 << 30), scale.dtype)
+        def of_step(i: Array) -> Array:
+            a, b = (lax.dynamic_index_in_dim(part, i >> 1, 0, False, allow_negative_indices=False) for part in shared)
+            return self.law.of_step(a, b, i.astype(u32) % 2, root_h.dtype)
 
         def row(i: Array) -> Array:
-            z = apart(i >= 0, lambda: normals(i))
+            always = i >= 0
+            numbers = materialize(always, lambda: of_step(i))
             if self.copies == 1:
-                return z
+                return numbers
             if len(self.paths) < 8:
-                return apart(i >= 0, lambda: jnp.tile(z, self.copies))
-            return apart(i >= 0, lambda: jnp.concatenate([z] * self.copies, 1))  # copied in blocks
+                return materialize(always, lambda: jnp.tile(numbers, self.copies))
+            return materialize(always, lambda: jnp.concatenate([numbers] * self.copies, 1))  # copied in blocks
 
         return row
 
 
-class Supplied(NamedTuple):
-    """A user's increments, as [step, component, lane] in units of the root of the step."""
+@dataclasses.dataclass(frozen=True)
+class Supplied:
+    """A user's increments, as [step, identifier, lane] in units of the root of the step."""
 
     normals: Array
 
-    def block(self, step: Array, steps: int, scale: Array) -> Array:
-        return self.normals.at[step + jnp.arange(steps)].get(mode="clip") * scale
+    def block(self, step: Array, steps: int, root_h: Array) -> Array:
+        return self.normals.at[step + jnp.arange(steps)].get(mode="clip") * root_h

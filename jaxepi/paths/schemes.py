@@ -1,16 +1,16 @@
 """One step of one path: Euler–Maruyama, Milstein, and Milstein in log space."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
 from ..base.errors import require_known
 from ..model.equations import Noise, State, along, elementwise_slope
-from ..model.model import Model, coefficients
+from ..model.model import Model, coefficients, structure_of
 from ..model.structure import Brownian
-from .logspace import Lifted
+from .logspace import LogCoordinates
 
 
 class Scheme(NamedTuple):
@@ -26,19 +26,24 @@ SCHEMES = {
 }
 
 
-def find_scheme(name: Any) -> Scheme:
+def find_scheme(name: object) -> Scheme:
     name = str(name).lower().replace("_", "-").replace("euler-maruyama", "euler")
     require_known([name], SCHEMES, "scheme")
     return SCHEMES[name]
 
 
-def logged(model: Model, scheme: Scheme) -> tuple[str, ...]:
+def log_states(model: Model, scheme: Scheme) -> tuple[str, ...]:
     """The states that the scheme holds as logarithms."""
-    return model._structure.logged if scheme.logarithmic else ()
+    return structure_of(model).log_states if scheme.logarithmic else ()
+
+
+def clippable_states(model: Model, scheme: Scheme) -> list[str]:
+    """The states that a step of the scheme can wrongly take below zero."""
+    return [name for name in model.states if name not in (*model.signed, *log_states(model, scheme))]
 
 
 def strong_order(model: Model, scheme: Scheme) -> float:
-    structure = model._structure
+    structure = structure_of(model)
     additive = not any(j.reads.intersection(k.drives) for j in structure.noises for k in structure.noises)
     return 1.0 if additive or (scheme.corrected and structure.commutes) else 0.5
 
@@ -52,8 +57,8 @@ def order_note(model: Model, scheme: Scheme) -> str | None:
     return None
 
 
-class Move(NamedTuple):
-    """A step: the new state is `base + change`. The rest is where and what the equations gave."""
+class Step(NamedTuple):
+    """The new state is `base + change`. The rest is where and what the equations gave."""
 
     base: State
     change: State
@@ -62,7 +67,7 @@ class Move(NamedTuple):
     noise: Noise
 
 
-def _add(total: State, terms: State, factor: Any = None) -> None:
+def _add(total: State, terms: State, factor: Array | float | None = None) -> None:
     for name, term in terms.items():
         term = term if factor is None else term * factor
         total[name] = total[name] + term if name in total else term
@@ -70,7 +75,7 @@ def _add(total: State, terms: State, factor: Any = None) -> None:
 
 def _own_slope(diffusion: Callable[[State], Noise], y: State, g: Noise, j: Brownian) -> State:
     """Σ (g·∇)g over the Brownian motions of noise `j`."""
-    if j.shape and not j.local:
+    if j.shape and not j.is_elementwise:
         return elementwise_slope(diffusion, y, j.name, g[j.name])
     return along(diffusion, y, g[j.name])[j.name]
 
@@ -105,34 +110,37 @@ def _milstein(
     return total
 
 
-def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: State) -> Move:
+def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: State) -> Step:
     """From `y`, the state in the scheme's own coordinates, over `h` with the increments `dw`."""
-    logs = logged(model, scheme)
-    lifted = Lifted.make(model, {name: y[name] for name in logs})
-    at = {**y, **lifted.y}
-    x = lifted.natural(at)
+    structure = structure_of(model)
+    logs = log_states(model, scheme)
+    coordinates = LogCoordinates.make(model, {name: y[name] for name in logs})
+    raised = y | coordinates.y
+    x = coordinates.natural(raised)
     drift, natural_diffusion = coefficients(model, t, x)
 
-    def diffusion(y: State) -> Noise:
-        x = lifted.natural(y)
-        return {j: lifted.per_head(terms, x) for j, terms in natural_diffusion(x).items()}
+    def diffusion(y: State) -> Noise:  # in the scheme's coordinates
+        x = coordinates.natural(y)
+        return {j: coordinates.per_head(terms, x) for j, terms in natural_diffusion(x).items()}
 
-    f, natural_g = drift(x), natural_diffusion(x)
-    g = {j: lifted.per_head(terms, x) for j, terms in natural_g.items()}
-    base, change = dict(y), jax.tree.map(lambda rate: rate * h, dict(f))
+    f = drift(x)
+    natural_g = natural_diffusion(x)
+    g = {j: coordinates.per_head(terms, x) for j, terms in natural_g.items()}
+    base = dict(y)
+    change = jax.tree.map(lambda rate: rate * h, dict(f))
     for name in logs:
-        base[name], change[name] = lifted.drifted(name, y[name], x[name], change[name])
+        base[name], change[name] = coordinates.drifted(name, y[name], x[name], change[name])
 
-    structure = model._structure
+    # A coefficient per head reads its own state.
     noises = [j._replace(reads=j.reads | {name for name in j.drives if name in logs}) for j in structure.noises]
     for j in noises:
         _add(change, g[j.name], dw[j.name])
-        if model.calculus == "ito":
+        if model.calculus == "ito":  # Itô's lemma for the logarithm
             _add(change, {name: term * term for name, term in g[j.name].items() if name in logs}, -0.5 * h)
     if model.calculus == "stratonovich":
-        _add(change, ito_shift(diffusion, at, g, noises), h)
+        _add(change, ito_shift(diffusion, raised, g, noises), h)
     if scheme.corrected:
         # The cross terms of square-root noise are unbounded near zero, and buy no order.
-        smooth = [j for j in noises if structure.commutes or not j.rough]
-        _add(change, _milstein(diffusion, at, g, smooth, h, dw))
-    return Move(base, change, x, f, natural_g)
+        smooth = [j for j in noises if structure.commutes or not j.is_root_like]
+        _add(change, _milstein(diffusion, raised, g, smooth, h, dw))
+    return Step(base, change, x, f, natural_g)

@@ -1,5 +1,6 @@
 """Runs a tile: some paths at some parameter values, side by side along a last axis of lanes."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,68 +11,85 @@ from jax import Array
 
 from ..model.equations import State
 from ..model.model import Model, assign
-from ..xla import backend
 from ..xla.batching import across_lanes
+from ..xla.cpu_kernel import one_kernel
+from ..xla.devices import LoopShape
+from ..xla.fusion import fuse_step
 from ..xla.staging import Staged
 from .clock import Clock
-from .loop import asked, march
-from .noise import Counted, components
+from .loop import Draws, Record, Sources, time_loop
+from .noise import Generated
 from .walkers import Walker
 
+Walks = Any  # a walker's walk, with the lanes as the last axis of each leaf
 
-class Lanes:
+
+@dataclasses.dataclass(frozen=True)
+class Tile:
     """A walker on `width` lanes. `varied` has each lane's own values, with the lanes last."""
 
-    def __init__(self, walker: Walker, model: Model, varied: State, width: int) -> None:
-        self.walker, self.model, self.varied, self.width = walker, model, varied, width
+    walker: Walker
+    model: Model
+    varied: State
+    width: int
 
-    def map(self, function: Callable[..., Any], *args: Any) -> Any:
-        """`function(model, *args)` in each lane, with that lane's model."""
+    def sources(self, key: Array, first: Array, paths: int) -> Sources:
+        """The walker's random numbers for `paths` paths from number `first`, the same for each run of `paths` lanes."""
+        copies = self.width // paths
+        requests = self.walker.requests(self.model)
+        return jax.tree.map(lambda request: Generated.make(request, key, first, paths, copies), requests)
 
-        def one(varied: State, *mine: Any) -> Any:
-            return function(assign(self.model, varied), *mine)
-
-        return jax.vmap(one, in_axes=-1, out_axes=-1, axis_size=self.width)(self.varied, *args)
-
-    def observe(self, walk: Any, t: Array) -> Any:
-        return self.map(lambda model, mine: self.walker.observe(model, mine, t), walk)
+    def observe(self, walks: Walks, t: Array) -> Any:
+        return self._in_each_lane(lambda model, walk: self.walker.observe(model, walk, t), walks)
 
     def run(
-        self, clock: Clock, noise: Any, shape: backend.Shape, pause: Callable[[Any, Array], tuple[Any, Any]]
-    ) -> tuple[Any, Any]:
-        """What is seen at the end, and what `pause(walk, t)` recorded at the clock's times."""
-
-        def step(walk: Any, t: Array, h: Array, dw: Array) -> Any:
-            def one(times: Any, lane: Any) -> Any:
-                varied, walk, dw = lane
-                return self.walker.advance(assign(self.model, varied), walk, times[0], times[1], dw)
-
-            if shape == "tiled" and any(np.ndim(value) for value in self.model.initial.values()):
-                return across_lanes(one, (t, h), (self.varied, walk, dw), self.width, clock.steps > 0)
-            return jax.vmap(one, (None, -1), -1)((t, h), (self.varied, walk, dw))
-
-        walk = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), self.map(self.walker.begin))  # no weak types
-        size, scalar = len(components(self.model._structure.noises, self.walker.streams)), jnp.zeros(())
-        dw = jnp.zeros((size, self.width))
-        staged = Staged(step, walk, scalar, scalar, dw, looped=True)
-
+        self, clock: Clock, sources: Sources, shape: LoopShape, pause: Callable[[Walks, Array], tuple[Walks, Record]]
+    ) -> tuple[Any, Record]:
+        """What is seen at the end, and what `pause(walks, t)` recorded at the clock's times."""
+        walks = self._in_each_lane(self.walker.begin)
+        walks = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), walks)  # no weak types
+        step = self._staged_step(walks, clock, shape)
         if shape == "tiled":
-            staged.pack()
-            # Each state and each noise tends to bring one stored intermediate, such as a quotient.
-            operands = staged.arrays() + 2 * len(jax.tree.leaves(walk)) + size + 5
-
-            def tuned(*args: Any) -> Any:
-                return backend.fused(staged(*args), operands)
-
-            last, records = backend.one_kernel(clock.steps > 0, lambda: march(tuned, pause, walk, clock, noise, shape))
+            fused = self._fused(step, walks)
+            last, records = one_kernel(clock.steps > 0, lambda: time_loop(fused, pause, walks, clock, sources, shape))
         else:
-            last, records = march(staged, pause, walk, clock, noise, shape)
-        return self.observe(last, clock.t_end), asked(clock, records)
+            last, records = time_loop(step, pause, walks, clock, sources, shape)
+        return self.observe(last, clock.t_end), clock.at_saved_times(records)
 
-    def noise(self, key: Array, first: Array, paths: int) -> Counted:
-        """Noise for `paths` paths from number `first`, the same for each run of `paths` lanes."""
-        identifiers = components(self.model._structure.noises, self.walker.streams)
-        return Counted.make(key, identifiers, first, paths, self.width // paths)
+    def _in_each_lane(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(model, *args)`, with each lane's own model."""
+
+        def in_lane(varied: State, *lane_args: Any) -> Any:
+            return function(assign(self.model, varied), *lane_args)
+
+        return jax.vmap(in_lane, in_axes=-1, out_axes=-1, axis_size=self.width)(self.varied, *args)
+
+    def _staged_step(self, walks: Walks, clock: Clock, shape: LoopShape) -> Staged:
+        """The step of all lanes, with what depends only on the parameters worked out before the loop."""
+        has_arrays = any(np.ndim(value) for value in self.model.initial.values())
+
+        def in_lane(times: tuple[Array, Array], lane: tuple[State, Any, Draws]) -> Any:
+            varied, walk, draws = lane
+            return self.walker.advance(assign(self.model, varied), walk, *times, draws)
+
+        def step(walks: Walks, t: Array, h: Array, draws: Draws) -> Walks:
+            lanes = self.varied, walks, draws
+            if shape == "tiled" and has_arrays:
+                return across_lanes(in_lane, (t, h), lanes, self.width, clock.steps > 0)
+            return jax.vmap(in_lane, (None, -1), -1)((t, h), lanes)
+
+        requests = self.walker.requests(self.model)
+        draws = jax.tree.map(lambda request: jnp.zeros((len(request.identifiers), self.width)), requests)
+        scalar = jnp.zeros(())
+        return Staged(step, walks, scalar, scalar, draws, for_loop=True)
+
+    def _fused(self, step: Staged, walks: Walks) -> Callable[..., Walks]:
+        """`step` in as few CPU loops as will vectorise."""
+        step.pack()
+        numbers = sum(len(request.identifiers) for request in jax.tree.leaves(self.walker.requests(self.model)))
+        # Each state and each random number tends to bring one stored intermediate, such as a quotient.
+        operands = step.arrays() + 2 * len(jax.tree.leaves(walks)) + numbers + 5
+        return lambda *args: fuse_step(step(*args), operands)
 
 
 def tile_width(model: Model) -> int:

@@ -3,16 +3,14 @@
 import base64
 import inspect
 import io
-import json
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import Any
 
 import numpy as np
 
-from .. import models
 from ..base.version import __version__
-from ..model.model import Model
+from ..model.model import Model, structure_of
 
 _MOST_ROWS = 200
 _STYLE = """
@@ -62,16 +60,8 @@ def bullets(items: Sequence[Any], kind: str = "") -> str:
 
 
 def _equations(model: Model) -> str:
-    if hasattr(model.drift, "source"):
-        lines = []
-        for title, entries in json.loads(model.drift.source).items():
-            lines.append(f"{title}:" if isinstance(entries, dict) else f"{title}: {entries}")
-            lines += [f"  {key} = {value}" for key, value in entries.items()] if isinstance(entries, dict) else []
-        return "\n".join(lines)
-    if model.name in models._BUILT_INS and model.drift.__module__.startswith("jaxepi."):
-        incidence = getattr(model.drift, "incidence", None)
-        used = f"\n\nHere f is {getattr(incidence, '__name__', incidence)}." if incidence else ""
-        return f"{inspect.getdoc(models._BUILT_INS[model.name])}{used}"
+    if description := structure_of(model).description:
+        return description
     try:
         return "\n".join(dict.fromkeys(inspect.getsource(f) for f in (model.drift, model.diffusion) if f is not None))
     except (OSError, TypeError):

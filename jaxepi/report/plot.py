@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.errors import JaxepiError, require_known
+from ..base.estimate import wilson
 from .tables import at_point, grid_axes, literal, main_state, point_label
 
 if TYPE_CHECKING:
@@ -159,8 +160,6 @@ def density(law: "xr.Dataset", state: str, *, ax: Any = None) -> Any:
 
 def fit(result: "Fit", *, ax: Any = None) -> Any:
     """Observed shares with their 95% intervals, and the fitted probabilities, from `calibrate`."""
-    from ..ensemble.results import wilson
-
     ax, table = _axes(ax), result.table.sort_values("time")
     settings = [name for name in table if name in (*result.model.params, *result.model.initial)]
     groups = list(table.groupby(settings)) if settings else [((), table)]

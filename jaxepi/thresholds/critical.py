@@ -12,9 +12,10 @@ from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords
 from ..base.estimate import Estimate
 from ..model.model import Model, assign, cast, require_model
-from ..paths.averages import Spread, slopes, spread
+from ..paths.averages import Placement, place
 from ..paths.noise import seed_words
-from ..xla import backend
+from ..xla import devices
+from ..xla.forward_mode import value_and_slopes
 from .invasion import PATHS, invasion, invasion_rate, is_exact
 
 _RUNS = 16
@@ -22,7 +23,7 @@ _RUNS = 16
 
 def report_dtype(dtype: Any) -> str:
     """Reports have their digits right by default, wherever float64 is cheap."""
-    return "float64" if dtype is None and backend.shape() == "tiled" else checks.float_type(dtype)
+    return "float64" if dtype is None and devices.loop_shape() == "tiled" else checks.float_type(dtype)
 
 
 @suggests_keywords
@@ -72,14 +73,14 @@ def critical_value(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _slopes(model: Model, key: Array, paths: int, exact: bool | None, where: Spread) -> Array:
+def _slopes(model: Model, key: Array, paths: int, exact: bool | None, placement: Placement) -> Array:
     model = cast(model)
 
     def rate(nudges: Array) -> Array:
         moved = {k: v * (1 + z) if v.ndim else v + z for (k, v), z in zip(model.params.items(), nudges)}
-        return invasion(assign(model, moved), key, paths, exact, where).rate
+        return invasion(assign(model, moved), key, paths, exact, placement).rate
 
-    return slopes(rate, jnp.zeros(len(model.params)))[1]
+    return value_and_slopes(rate, jnp.zeros(len(model.params)))[1]
 
 
 @suggests_keywords
@@ -97,7 +98,7 @@ def sensitivity(model: Model, *, paths: int = 512, seed: int = 0, dtype: Any = N
             return {}
         runs = np.array(
             [
-                _slopes(model, seed_words(_RUNS * seed + i), count, exact, spread(model, count))
+                _slopes(model, seed_words(_RUNS * seed + i), count, exact, place(model, count))
                 for i in range(1 if exact else _RUNS)
             ]
         )

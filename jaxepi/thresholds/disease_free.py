@@ -12,7 +12,7 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import State
-from ..model.model import Model, cast, coefficients, start
+from ..model.model import Model, cast, coefficients, start, structure_of
 from ..model.roots import Packing, relax
 from ..paths.noise import by_name
 from .linear import fastest_rate
@@ -34,7 +34,7 @@ def phases(index: Array) -> Array:
 
 def time_average(model: Model, span: Array, function: Callable[[Array], Any]) -> Any:
     """The long-run mean of `function(t)`, which is its value at 0 if the model ignores time."""
-    if not model._structure.timed:
+    if not structure_of(model).depends_on_time:
         return function(jnp.zeros(()))
     # Under a smooth window, evenly spaced times average any period that is short against the span.
     u = (np.arange(_PHASES) + 0.5) / _PHASES
@@ -51,7 +51,7 @@ def jacobian(model: Model, t: Array | float, x: State, names: Sequence[str]) -> 
 
 def noise_vectors(model: Model, t: Array | float, x: State, names: Sequence[str]) -> Array:
     """[Brownian motion, element]: each one's coefficients on the states `names`."""
-    noises, g = model._structure.noises, coefficients(model, t, x)[1](x)
+    noises, g = structure_of(model).noises, coefficients(model, t, x)[1](x)
 
     def vector(unit: Array) -> Array:
         dw = by_name(noises, unit)
@@ -71,17 +71,19 @@ def rate_scale(model: Model, x: State) -> Array:
 
     def at(t: Array) -> Array:
         noise = jax.vmap(fastest_rate)(noise_jacobians(model, t, x, model.states))
-        smooth = np.repeat([not j.rough for j in noises], [math.prod(j.shape) for j in noises]).astype(bool)
+        smooth = np.repeat([not j.is_root_like for j in noises], [math.prod(j.shape) for j in noises]).astype(bool)
         return jnp.maximum(fastest_rate(jacobian(model, t, x, model.states)), jnp.where(smooth, noise**2, 0).sum())
 
-    noises = model._structure.noises
-    rate = jnp.nanmax(jax.vmap(at)(jnp.array([0, 0.3, 7, 111, 2345.0] if model._structure.timed else [0.0])))
+    noises = structure_of(model).noises
+    rate = jnp.nanmax(
+        jax.vmap(at)(jnp.array([0, 0.3, 7, 111, 2345.0] if structure_of(model).depends_on_time else [0.0]))
+    )
     return lax.stop_gradient(jnp.where(rate > 0, rate, 1))
 
 
 def hosts(model: Model) -> list[str]:
     """The states that are not infected, and that some equation depends on."""
-    return [name for name in model.states if name not in (*model.infected, *model._structure.unread)]
+    return [name for name in model.states if name not in (*model.infected, *structure_of(model).unread)]
 
 
 def _cured(model: Model) -> State:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..base import checks
-from ..base.errors import JaxepiError, warn
-from ..model.model import Model, cast, coefficients, require_model, start
+from ..base.errors import warn
+from ..model.model import Model, cast, coefficients, require_model, start, structure_of
 from ..model.roots import Packing
 from .disease_free import disease_free, time_average
 
@@ -40,7 +40,7 @@ class Equilibrium:
 
 
 def _active(model: Model) -> list[str]:
-    return [name for name in model.states if name in model.infected or name not in model._structure.unread]
+    return [name for name in model.states if name in model.infected or name not in structure_of(model).unread]
 
 
 @jax.jit
@@ -51,7 +51,7 @@ def _field(model: Model, span: Array, vectors: Array) -> tuple[Array, Array]:
         x = packing.unpack(vector)
         return time_average(model, span, lambda t: packing.pack(coefficients(model, t, x)[0](x)))
 
-    batch = 4 if model._structure.timed else _STARTS
+    batch = 4 if structure_of(model).depends_on_time else _STARTS
     return jax.lax.map(lambda v: (flow(v), jax.jacfwd(flow)(v)), vectors, batch_size=batch)
 
 
@@ -122,10 +122,8 @@ def equilibria(model: Model) -> list[Equilibrium]:
     with the infected back among the susceptible, and the empty population is left out. The search
     runs from 256 starts, so it can miss a root with a very small basin.
     """
-    require_model(model, infected_for="equilibria")
-    if checks.is_traced(model):
-        raise JaxepiError("equilibria cannot run under jit, vmap or grad. Use r0 or invasion_rate there.")
-    if model._structure.timed:
+    require_model(model, infected_for="equilibria", untraced_for="equilibria", instead="r0 or invasion_rate")
+    if structure_of(model).depends_on_time:
         warn("This model depends on time, so these are the equilibria of its long-run average.")
     return search(model)
 

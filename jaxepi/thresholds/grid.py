@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from ..base import checks
@@ -11,10 +10,10 @@ from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.progress import progress_bar
 from ..ensemble.design import make_design
 from ..ensemble.results import describe
-from ..ensemble.runner import device_threads
 from ..model.model import Model, require_model
-from ..paths.averages import spread
+from ..paths.averages import place
 from ..paths.noise import seed_words
+from ..xla.devices import DeviceThreads
 from .invasion import invasion, is_exact
 
 if TYPE_CHECKING:
@@ -45,21 +44,20 @@ def invasion_grid(
     )
     if design.points > MOST_POINTS:
         raise JaxepiError(f"The grid has {design.points:,} points, and the limit is {MOST_POINTS:,}. Use fewer.")
-    precision, where, refusals = checks.float_type(dtype), spread(model, count, sharded=False), []
+    precision, placement, refusals = checks.float_type(dtype), place(model, count, sharded=False), []
 
-    def rate(point: int, device: Any) -> tuple[float, float]:
-        mine = model.replace(**{name: values[0] for name, values in design.at(model, np.array([point])).items()})
-        with checks.precision(precision), jax.default_device(device):
-            try:
-                found = invasion(mine, key, count, is_exact(mine), where)
-            except JaxepiError as error:
-                refusals.append(error)
-                return np.nan, np.nan
+    def rate(point: int) -> tuple[float, float]:
+        own = model.replace(**{name: values[0] for name, values in design.at(model, np.array([point])).items()})
+        try:
+            found = invasion(own, key, count, is_exact(own), placement)
+        except JaxepiError as error:
+            refusals.append(error)
+            return np.nan, np.nan
         return float(found.rate), float(found.stderr)
 
     found = []
-    with device_threads() as run, progress_bar(design.points, "points", progress) as bar:
-        for pair in run(rate, range(design.points)):
+    with DeviceThreads(precision) as threads, progress_bar(design.points, "points", progress) as bar:
+        for pair in threads.map(rate, range(design.points)):
             found.append(pair)
             bar.update()
     if len(refusals) == design.points:

@@ -11,11 +11,12 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..model.model import Model, cast, require_model
+from ..model.model import Model, cast, require_model, structure_of
 from ..model.roots import Packing
-from ..paths.averages import Draw, Spread, averages, reversible, spread
+from ..paths.averages import PathRange, Placement, averages, place
 from ..paths.clock import equal_segments
 from ..paths.noise import seed_words, words
+from ..xla.forward_mode import in_forward_mode
 from .disease_free import (
     DiseaseFree,
     disease_free,
@@ -60,7 +61,7 @@ def _closed_form(model: Model, free: DiseaseFree) -> tuple[Invasion, Array]:
         size = jnp.abs(Packing(free.x, names).pack(free.x)).max() * jnp.sqrt(free.rate)
         exact &= (jnp.abs(noise_vectors(model, 0.0, free.x, names)) <= tolerance * size).all()
     zero = jnp.zeros(())
-    return Invasion(rate, zero, jnp.square(along).sum(), zero), exact & (not model._structure.timed)
+    return Invasion(rate, zero, jnp.square(along).sum(), zero), exact & (not structure_of(model).depends_on_time)
 
 
 def _run_length(model: Model, free: DiseaseFree) -> Array:
@@ -75,15 +76,17 @@ def _run_length(model: Model, free: DiseaseFree) -> Array:
     return lax.stop_gradient(jnp.clip(jnp.ceil(needed), 1, 16)).astype(jnp.int32)
 
 
-def _average(model: Model, free: DiseaseFree, key: Array, paths: Array, length: Array, where: Spread) -> Invasion:
+def _average(
+    model: Model, free: DiseaseFree, key: Array, paths: Array, length: Array, placement: Placement
+) -> Invasion:
     t_end, count = (
         length * (_STEP * _STEPS) / free.rate,
-        jnp.minimum(paths, jnp.maximum(paths // length, where.width)),
+        jnp.minimum(paths, jnp.maximum(paths // length, placement.width)),
     )
     walker = Extrapolated(Growth(model.infected, t_end / 4, t_end))
-    clock, draw = equal_segments(t_end, 1, length * _STEPS), Draw(key, jnp.asarray(words(0)), count)
-    vary = vary_phase if model._structure.timed else None
-    (mean,), (variance,) = averages(linearised(model, free), walker, clock, draw, where, vary)
+    clock, draw = equal_segments(t_end, 1, length * _STEPS), PathRange(key, jnp.asarray(words(0)), count)
+    vary = vary_phase if structure_of(model).depends_on_time else None
+    (mean,), (variance,) = averages(linearised(model, free), walker, clock, draw, placement, vary)
     (rate, trend, _, halving), noise = lax.stop_gradient(mean), variance / jnp.maximum(count - 1, 1)
     unsettled = jnp.maximum(trend**2 - 6 * noise[1], 0)
     rounding = jnp.finfo(mean.dtype).eps * (length * _STEPS / 4 * jnp.abs(rate) + 8 * free.rate)
@@ -92,8 +95,8 @@ def _average(model: Model, free: DiseaseFree, key: Array, paths: Array, length: 
     return Invasion(mean[0], stderr, mean[2] + variance[0] * 0.75 * t_end, jnp.sqrt(unsettled))
 
 
-@functools.partial(jax.jit, static_argnames="where")
-def _simulated(model: Model, free: DiseaseFree, key: Array, paths: Array, where: Spread) -> Invasion:
+@functools.partial(jax.jit, static_argnames="placement")
+def _simulated(model: Model, free: DiseaseFree, key: Array, paths: Array, placement: Placement) -> Invasion:
     """Runs that grow fourfold until their two halves agree."""
     model = cast(model)
     first = _run_length(model, free)
@@ -103,7 +106,7 @@ def _simulated(model: Model, free: DiseaseFree, key: Array, paths: Array, where:
         return (length == first) | ((found.trend > 1e-4 * free.rate) & (length <= _LONGEST))
 
     def run(state: tuple[Array, Invasion]) -> tuple[Array, Invasion]:
-        return 4 * state[0], _average(model, free, key, paths, state[0], where)
+        return 4 * state[0], _average(model, free, key, paths, state[0], placement)
 
     return lax.while_loop(unsettled, run, (first, Invasion(*[jnp.zeros(())] * 4)))[1]
 
@@ -120,20 +123,20 @@ def is_exact(model: Model) -> bool | None:
     return None if checks.is_traced(exact) else bool(exact)
 
 
-def invasion(model: Model, key: Array, paths: Any, exact: bool | None, where: Spread) -> Invasion:
+def invasion(model: Model, key: Array, paths: Any, exact: bool | None, placement: Placement) -> Invasion:
     """With `exact` from `is_exact`. `jax.jvp` works on it."""
     free = disease_free(model)
     if exact is not None:
-        return _closed_form(model, free)[0] if exact else _simulated(model, free, key, np.int32(paths), where)
+        return _closed_form(model, free)[0] if exact else _simulated(model, free, key, np.int32(paths), placement)
     known, holds = _closed_form(model, free)
     valid = free.closed & free.settled & free.invariant
-    found = _simulated(model, free, key, jnp.where(holds | ~valid, 0, paths).astype(jnp.int32), where)
+    found = _simulated(model, free, key, jnp.where(holds | ~valid, 0, paths).astype(jnp.int32), placement)
     return jax.tree.map(lambda a, b: jnp.where(valid, jnp.where(holds, a, b), jnp.nan), known, found)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _differentiable(model: Model, key: Array, paths: int, exact: bool | None, where: Spread) -> Invasion:
-    return reversible(lambda model, key: invasion(model, key, paths, exact, where))(cast(model), key)
+def _differentiable(model: Model, key: Array, paths: int, exact: bool | None, placement: Placement) -> Invasion:
+    return in_forward_mode(lambda model, key: invasion(model, key, paths, exact, placement))(cast(model), key)
 
 
 @suggests_keywords
@@ -152,7 +155,7 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
     count, key = checks.count(paths, "paths", 2, 2**30), seed_words(seed)
     with checks.precision(checks.float_type(dtype)):
         compute = _differentiable if checks.is_traced(model) else invasion
-        found = compute(model, key, count, is_exact(model), spread(model, count))
+        found = compute(model, key, count, is_exact(model), place(model, count))
         if not checks.is_traced(found):
             if not jnp.isfinite(found.rate):
                 warn("The invasion rate is not finite: the disease-free process blows up.")

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.equations import Equations, Named, Noise, State
-from ..model.model import Model, altered
+from ..model.model import Model, altered, structure_of, with_structure
 from ..model.structure import Brownian
 from ..paths import boundary
 from ..paths.logspace import to_log
-from ..paths.noise import by_name
-from ..paths.schemes import Scheme, ito_shift, logged, take_step
+from ..paths.noise import Request, by_name, increments
+from ..paths.schemes import Scheme, ito_shift, log_states, take_step
 from ..paths.walkers import Halved
 from .disease_free import DiseaseFree, phases
 
@@ -56,11 +56,11 @@ class _Linearised:
 
 
 def linearised(model: Model, free: DiseaseFree) -> Model:
-    structure = model._structure
+    structure = structure_of(model)
     noises = structure.noises if model.calculus == "stratonovich" else ()
     equations = _Linearised(Equations(model.drift, model.diffusion), model.infected, noises)
     size = sum(free.x[name].size for name in model.infected)
-    return altered(
+    linear = altered(
         model,
         drift=equations.drift,
         diffusion=equations.diffusion,
@@ -70,8 +70,11 @@ def linearised(model: Model, free: DiseaseFree) -> Model:
         signed=(*model.signed, *model.infected),
         calculus="ito",
         _starts=(),
-        _structure=dataclasses.replace(structure, logged=tuple(k for k in structure.logged if k not in model.infected)),
     )
+    unsigned, logs = (
+        tuple(k for k in names if k not in model.infected) for names in (structure.unsigned, structure.log_states)
+    )
+    return with_structure(linear, unsigned=unsigned, log_states=logs, flows=())
 
 
 def vary_phase(index: Array) -> State:
@@ -96,26 +99,27 @@ class Growth(eqx.Module):
     burn_in: Array
     t_end: Array
 
-    @property
-    def streams(self) -> int:
-        return 1
+    def requests(self, model: Model) -> Request:
+        return increments(structure_of(model).noises)
 
     def begin(self, model: Model) -> Sums:
-        y = {name: to_log(x) if name in logged(model, _LOG_EULER) else x for name, x in model.initial.items()}
+        y = {name: to_log(x) if name in log_states(model, _LOG_EULER) else x for name, x in model.initial.items()}
         return Sums(y, *[jnp.zeros(())] * 3)
 
     def advance(self, model: Model, walk: Sums, t: Array, h: Array, dw: Array) -> Sums:
-        noises, v = model._structure.noises, walk.y
-        move = take_step(model, _LOG_EULER, v, t, h, by_name(noises, dw))
+        noises, v = structure_of(model).noises, walk.y
+        step = take_step(model, _LOG_EULER, v, t, h, by_name(noises, dw))
         variance = jnp.zeros(())
-        rate = sum(((v[name] * move.drift[name]).sum() for name in self.infected), variance)
+        rate = sum(((v[name] * step.drift[name]).sum() for name in self.infected), variance)
         for j in noises:
-            g = {name: term for name, term in move.noise[j.name].items() if name in self.infected}
+            g = {name: term for name, term in step.noise[j.name].items() if name in self.infected}
             radial = [v[name] * term if j.shape else (v[name] * term).sum() for name, term in g.items()]
             variance += jnp.square(sum(radial, jnp.zeros(()))).sum()
             rate += sum(0.5 * jnp.square(term).sum() for term in g.values())
-        y = {name: move.base[name] + change for name, change in move.change.items()}
-        y = boundary.held(y, [name for name in y if name not in (*model.signed, *logged(model, _LOG_EULER))])
+        y = {name: step.base[name] + change for name, change in step.change.items()}
+        y = boundary.held_at_zero(
+            y, [name for name in y if name not in (*model.signed, *log_states(model, _LOG_EULER))]
+        )
         unit = lax.rsqrt(sum(jnp.square(y[name]).sum() for name in self.infected))
         weight = jnp.where(t + h / 2 > self.burn_in, h / (self.t_end - self.burn_in), 0)
         gain = (rate - variance) * weight

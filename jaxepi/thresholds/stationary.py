@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..base import checks
-from ..base.errors import JaxepiError, JaxepiWarning, suggests_keywords, warn
+from ..base.errors import JaxepiWarning, suggests_keywords, warn
 from ..ensemble.simulate import simulate
-from ..model.model import Model, cast, require_model, start
+from ..model.model import Model, cast, require_model, start, structure_of
 from .disease_free import rate_scale
 
 if TYPE_CHECKING:
@@ -85,15 +85,13 @@ def stationary(
     """
     import xarray as xr
 
-    require_model(model)
-    if checks.is_traced(model):
-        raise JaxepiError("stationary cannot run under jit, vmap or grad.")
+    require_model(model, untraced_for="stationary")
     with checks.on_host():
         rate = float(starting_rate(model))
     count = checks.count(paths, "paths", 2)
     lengths = [300 / rate * n for n in (1, 4, 16)] if t_end is None else [checks.number(t_end, "t_end", positive=True)]
     step = 0.01 / rate if dt is None else checks.number(dt, "dt", positive=True)
-    watched = [name for name in model.states if name not in model._structure.unread]
+    watched = [name for name in model.states if name not in structure_of(model).unread]
     for length in lengths:
         steps = np.round(np.linspace(1 / 3, 1, _SAMPLES) * (total := max(np.ceil(length / step), 2 * _SAMPLES)))
         settings: dict[str, Any] = dict(

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..base import checks
-from ..base.errors import JaxepiError, suggests_keywords
+from ..base.errors import suggests_keywords
 from ..base.estimate import Estimate
-from ..model.model import Model, Theory, require_model
+from ..model.model import Model, Theory, require_model, structure_of
 from .critical import report_dtype
 from .disease_free import NotInvariant
 from .equilibria import Equilibrium, search
@@ -50,7 +49,7 @@ def _verdict(rate: Estimate | None) -> str:
 
 
 def _notes(model: Model, verdict: str, found: list[Equilibrium]) -> list[str]:
-    structure, endemic = model._structure, [e for e in found if e.endemic]
+    structure, endemic = structure_of(model), [e for e in found if e.endemic]
     notes = {
         "A stable endemic equilibrium of the drift coexists with the negative rate. The verdict is about small "
         "outbreaks: a large one may last a long time.": verdict == "extinction" and any(e.stable for e in endemic),
@@ -58,9 +57,9 @@ def _notes(model: Model, verdict: str, found: list[Equilibrium]) -> list[str]:
         "ends when it runs out of susceptibles.": verdict == "persistence" and not endemic and found[0].neutral,
         "The rate is within 3 standard errors of zero. More paths narrow it.": verdict == "too close to call",
         "The model depends on time: the rate is its long-run one, and R0 and the equilibria are those of its "
-        "average rates.": structure.timed,
+        "average rates.": structure.depends_on_time,
         "Demographic noise on the infected is left out of the rate. It can end a small outbreak whatever the "
-        "verdict: see extinction_probability.": structure.rough,
+        "verdict: see extinction_probability.": structure.has_root_noise,
         "There is no R0: add transmission=[...] to the model to get one.": not model.transmission,
     }
     return [note for note, applies in notes.items() if applies]
@@ -69,9 +68,7 @@ def _notes(model: Model, verdict: str, found: list[Equilibrium]) -> list[str]:
 @suggests_keywords
 def threshold(model: Model, *, paths: int = PATHS, seed: int = 0, dtype: Any = None) -> Threshold:
     """R0, the invasion rate, the verdict and the equilibria; for a paper's model, its theorems too."""
-    require_model(model, infected_for="threshold")
-    if checks.is_traced(model):
-        raise JaxepiError("threshold cannot run under jit, vmap or grad. Use r0 or invasion_rate there.")
+    require_model(model, infected_for="threshold", untraced_for="threshold", instead="r0 or invasion_rate")
     precision, notes = report_dtype(dtype), []
     try:
         found = invasion_rate(model, paths=paths, seed=seed, dtype=precision)

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
-from .backend import ELEMENTWISE, apart
+from .fusion import ELEMENTWISE, materialize
 from .staging import Staged, bind
 
-_SMALL = 32  # the most terms of a sum that is written out
+_MOST_TERMS = 32  # of a sum that is written out
 _REDUCTIONS = {
     "reduce_sum": jnp.add,
     "reduce_max": jnp.maximum,
@@ -26,67 +27,80 @@ _REDUCTIONS = {
 }
 
 
-class _Laned(NamedTuple):
+class _Batched(NamedTuple):
     value: Array  # with the lanes as an extra last axis
 
 
-def _spread(value: Any, shape: tuple[int, ...]) -> Any:
+Operand = _Batched | Array  # a plain array is shared by all lanes
+
+
+def _broadcast(operand: Operand, shape: tuple[int, ...]) -> Array:
     """An operand of an elementwise operation whose result, with its lanes, has `shape`."""
-    if isinstance(value, _Laned):
-        return jnp.broadcast_to(value.value, shape)
-    return lax.broadcast_in_dim(value, shape, tuple(range(jnp.ndim(value))))
+    if isinstance(operand, _Batched):
+        return jnp.broadcast_to(operand.value, shape)
+    return lax.broadcast_in_dim(operand, shape, tuple(range(jnp.ndim(operand))))
 
 
-def _product(equation: Any, operands: Sequence[Any], always: Array) -> Array | None:
-    """A matrix or a vector times a vector, or None for anything else."""
-    (contracted, batch), ranks = equation.params["dimension_numbers"], [v.aval.ndim for v in equation.invars]
-    if (
-        batch[0]
-        or len(contracted[0]) != 1
-        or min(ranks) != 1
-        or equation.invars[0].aval.shape[contracted[0][0]] > _SMALL
-    ):
-        return None
-    stored = [apart(always, lambda v=v: v.value) if isinstance(v, _Laned) else v[..., None] for v in operands]  # type: ignore[misc]
-    left, right = (jnp.moveaxis(value, axis, 0) for value, (axis,) in zip(stored, contracted))
-    return apart(always, lambda: functools.reduce(jnp.add, [a * b for a, b in zip(left, right)]))
+def _is_small_product(equation: Any) -> bool:
+    """Whether it is a matrix or a vector times a short vector."""
+    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+    left, right = (variable.aval for variable in equation.invars)
+    if batch or len(contracted) != 1 or min(left.ndim, right.ndim) != 1:
+        return False
+    return left.shape[contracted[0]] <= _MOST_TERMS
 
 
-def _apply(equation: Any, operands: Sequence[Any], width: int, always: Array) -> list[Any]:
-    name, laned = equation.primitive.name, [isinstance(v, _Laned) for v in operands]
-    values = [v.value if isinstance(v, _Laned) else v for v in operands]
-    if not any(laned):
+def _written_out_product(equation: JaxprEqn, operands: Sequence[Operand], always: Array) -> Array:
+    def stored(operand: Operand) -> Array:
+        return materialize(always, lambda: operand.value) if isinstance(operand, _Batched) else operand[..., None]
+
+    contracted, _ = equation.params["dimension_numbers"]
+    factors = [stored(operand) for operand in operands]
+    left, right = (jnp.moveaxis(factor, axis, 0) for factor, (axis,) in zip(factors, contracted))
+    return materialize(always, lambda: functools.reduce(jnp.add, [a * b for a, b in zip(left, right)]))
+
+
+def _terms(equation: JaxprEqn, value: Array) -> int:
+    return math.prod(value.shape[axis] for axis in equation.params["axes"])
+
+
+def _written_out_reduction(equation: JaxprEqn, value: Array, always: Array) -> Array:
+    axes = equation.params["axes"]
+    reduced_first = jnp.moveaxis(value, axes, range(len(axes)))
+    rows = reduced_first.reshape(_terms(equation, value), *reduced_first.shape[len(axes) :])
+    return materialize(always, lambda: functools.reduce(_REDUCTIONS[equation.primitive.name], list(rows)))
+
+
+def _apply(equation: Any, operands: Sequence[Operand], width: int, always: Array) -> Sequence[Operand]:
+    name = equation.primitive.name
+    batched = [isinstance(operand, _Batched) for operand in operands]
+    values = [operand.value if isinstance(operand, _Batched) else operand for operand in operands]
+    if not any(batched):
         return bind(equation, values)
     if name in ELEMENTWISE:
         shape = (*equation.outvars[0].aval.shape, width)
-        return [_Laned(bind(equation, [_spread(v, shape) for v in operands])[0])]
-    if name == "dot_general" and (found := _product(equation, operands, always)) is not None:
-        return [_Laned(found)]
-    if name in _REDUCTIONS:
-        axes = equation.params["axes"]
-        if 1 < (terms := math.prod(values[0].shape[axis] for axis in axes)) <= _SMALL:
-            rows = jnp.moveaxis(values[0], axes, range(len(axes))).reshape(
-                terms, *equation.outvars[0].aval.shape, width
-            )
-            return [_Laned(apart(always, lambda: functools.reduce(_REDUCTIONS[name], list(rows))))]
-    mapped = jax.vmap(lambda *args: bind(equation, args), [-1 if lanes else None for lanes in laned], -1)
+        return [_Batched(bind(equation, [_broadcast(operand, shape) for operand in operands])[0])]
+    if name == "dot_general" and _is_small_product(equation):
+        return [_Batched(_written_out_product(equation, operands, always))]
+    if name in _REDUCTIONS and 1 < _terms(equation, values[0]) <= _MOST_TERMS:
+        return [_Batched(_written_out_reduction(equation, values[0], always))]
+    lane_axes = [-1 if has_lanes else None for has_lanes in batched]
+    results = jax.vmap(lambda *args: bind(equation, args), lane_axes, -1)(*values)
     if name == "custom_vmap_call" and equation.outvars[0].aval.dtype == bool:  # `in_any_lane`
-        return [mapped(*values)[0][..., 0]]
-    return [_Laned(value) for value in mapped(*values)]
+        return [results[0][..., 0]]
+    return [_Batched(result) for result in results]
 
 
-def across_lanes(function: Callable[..., Any], shared: Any, laned: Any, width: int, always: Array) -> Any:
-    """`function(shared, lane)` for each lane of `laned`. `always` is as for `apart`."""
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), laned)
-    staged = Staged(function, shared, one, unwrapped=True)
-    leaves = [*jax.tree.leaves(shared), *map(_Laned, jax.tree.leaves(laned))]
-    found = staged.replay(leaves, lambda equation, operands, _: _apply(equation, operands, width, always))
+def across_lanes(function: Callable[..., Any], shared: Any, batched: Any, width: int, always: Array) -> Any:
+    """`function(shared, lane)` for each lane of the pytree `batched`. `always` is as for `materialize`."""
+    one_lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), batched)
+    staged = Staged(function, shared, one_lane, inline_custom_rules=True)
+    leaves = [*jax.tree.leaves(shared), *map(_Batched, jax.tree.leaves(batched))]
+    results = staged.replay(leaves, lambda equation, operands, _: _apply(equation, operands, width, always))
 
-    def filled(value: Any) -> Array:
-        return (
-            value.value
-            if isinstance(value, _Laned)
-            else jnp.broadcast_to(jnp.asarray(value)[..., None], (*jnp.shape(value), width))
-        )
+    def with_lanes(result: Operand) -> Array:
+        if isinstance(result, _Batched):
+            return result.value
+        return jnp.broadcast_to(jnp.asarray(result)[..., None], (*jnp.shape(result), width))
 
-    return jax.tree.map(filled, found, is_leaf=lambda value: isinstance(value, _Laned))
+    return jax.tree.map(with_lanes, results, is_leaf=lambda result: isinstance(result, _Batched))

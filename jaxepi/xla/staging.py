@@ -1,6 +1,6 @@
 """Splits a JAX function into the part that its arguments affect and the part that they do not."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +26,11 @@ class _Operation(NamedTuple):
     outputs: list[_Slot]
 
 
+class _Done(NamedTuple):
+    operands: list[Any]  # kept, so that their ids stay theirs
+    results: list[Any]
+
+
 def bind(equation: Any, values: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -41,7 +46,7 @@ def _widens(equation: Any) -> bool:
     )
 
 
-def _key(equation: Any, values: Sequence[Any]) -> Any:
+def _key(equation: Any, values: Sequence[Any]) -> Hashable:
     """Equal for operations that give the same result. Drift and diffusion tend to share many."""
     operands = [
         id(value)
@@ -61,8 +66,8 @@ class Staged:
     """`function`, with all that depends only on its closure computed once, now.
 
     Calling it replays the rest, with `rules` in place of the primitives that they name.
-    With `looped`, the replay is meant for a loop's body, and keeps the wide broadcasts.
-    With `unwrapped`, functions that have derivative rules of their own are replaced by their bodies.
+    With `for_loop`, the replay is meant for a loop's body, and keeps the wide broadcasts.
+    With `inline_custom_rules`, functions that have derivative rules of their own are replaced by their bodies.
     """
 
     def __init__(
@@ -70,15 +75,18 @@ class Staged:
         function: Callable[..., Any],
         *examples: Any,
         rules: Mapping[str, Rule] | None = None,
-        looped: bool = False,
-        unwrapped: bool = False,
+        for_loop: bool = False,
+        inline_custom_rules: bool = False,
     ) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-        self._rules, self._looped, self._unwrapped = rules or {}, looped, unwrapped
+        self._rules = rules or {}
+        self._for_loop = for_loop
+        self._inline_custom_rules = inline_custom_rules
         self._tree = jax.tree.structure(shapes)
-        self._seen: dict[Any, tuple[Any, list[Any]]] = {}
+        self._done: dict[Hashable, _Done] = {}
         self._operations: list[_Operation] = []
-        self._packed: tuple[list[_Slot], Any] = [], None
+        self._packed_slots: list[_Slot] = []
+        self._packed: Any = None  # their values, as one array
         self._inputs = [_Slot(frozenset([i])) for i in range(len(jax.tree.leaves(examples)))]
         self._outputs = self._unfold(closed, self._inputs)
 
@@ -91,18 +99,19 @@ class Staged:
 
         for equation in jaxpr.eqns:
             values = read(equation.invars)
-            if (key := _key(equation, values)) not in self._seen:  # the values are kept, so their ids stay theirs
-                self._seen[key] = values, self._stage(equation, values)
-            known.update(zip(equation.outvars, self._seen[key][1]))
+            key = _key(equation, values)
+            if key not in self._done:
+                self._done[key] = _Done(values, self._stage(equation, values))
+            known.update(zip(equation.outvars, self._done[key].results))
         return read(jaxpr.outvars)
 
     def _stage(self, equation: Any, values: list[Any]) -> list[Any]:
         if equation.primitive.name == "jit":
             return self._unfold(equation.params["jaxpr"], values)
-        if equation.primitive.name == "custom_jvp_call" and self._unwrapped:
+        if equation.primitive.name == "custom_jvp_call" and self._inline_custom_rules:
             return self._unfold(equation.params["call_jaxpr"], values)
         slots = [value for value in values if isinstance(value, _Slot)]
-        if not slots and not (self._looped and _widens(equation)):
+        if not slots and not (self._for_loop and _widens(equation)):
             return bind(equation, values)
         results = [_Slot(frozenset().union(*(slot.reads for slot in slots))) for _ in equation.outvars]
         self._operations.append(_Operation(equation, values, results))
@@ -120,18 +129,19 @@ class Staged:
                 if isinstance(value, jax.core.Tracer) and value.shape == () and value.dtype == jnp.result_type(float):
                     operation.inputs[i] = scalars.setdefault(id(value), (_Slot(frozenset()), value))[0]
         if scalars:
-            self._packed = [slot for slot, _ in scalars.values()], jnp.stack([v for _, v in scalars.values()])
+            self._packed_slots = [slot for slot, _ in scalars.values()]
+            self._packed = jnp.stack([value for _, value in scalars.values()])
 
     def arrays(self) -> int:
         """How many different arrays the replay reads from the closure."""
         held = {id(v) for operation in self._operations for v in operation.inputs if isinstance(v, jax.Array)}
-        return len(held) + bool(self._packed[0])
+        return len(held) + bool(self._packed_slots)
 
-    def replay(self, leaves: Sequence[Any], apply: Callable[[Any, list[Any], list[bool]], list[Any]]) -> Any:
+    def replay(self, leaves: Sequence[Any], apply: Callable[[Any, list[Any], list[bool]], Sequence[Any]]) -> Any:
         """On the arguments' `leaves`, with `apply(equation, operands, varies)` for each operation."""
         known = dict(zip(self._inputs, leaves))
-        for i, slot in enumerate(self._packed[0]):
-            known[slot] = lax.index_in_dim(self._packed[1], i, keepdims=False)
+        for i, slot in enumerate(self._packed_slots):
+            known[slot] = lax.index_in_dim(self._packed, i, keepdims=False)
 
         def read(values: Sequence[Any]) -> list[Any]:
             return [known[v] if isinstance(v, _Slot) else v for v in values]
@@ -148,3 +158,8 @@ class Staged:
 
     def __call__(self, *args: Any) -> Any:
         return self.replay(jax.tree.leaves(args), self._apply)
+
+
+def jit_quickly(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for code that runs about once, so that compiling it matters more than its speed."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)

@@ -5,11 +5,11 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, assert_same_result, retyped
+from helpers import ROOT, assert_same_result, example, quietly, retyped
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, models
-from jaxepi.ensemble import checkpoint, ledger, runner, worker
+from jaxepi.ensemble import checkpoint, runner, totals, worker
 
 SETTINGS = dict(t_end=1, dt=0.1, grid={"sigma": [0.4, 0.8]}, extinct_below=0.08, save_at=[0.5, 1])
 STORED = ROOT / "tests" / "formats"
@@ -22,8 +22,13 @@ def run(folder, paths, model=None, **changes):
 @pytest.fixture
 def tasks(monkeypatch):
     """The tasks that were worked out."""
-    seen, tally = [], worker.Worker.tally
-    monkeypatch.setattr(worker.Worker, "tally", lambda self, task, *rest: seen.append(task) or tally(self, task, *rest))
+    seen, work = [], worker.Worker.totals
+
+    def noted(self, task, *rest, **keywords):
+        seen.append(task)
+        return work(self, task, *rest, **keywords)
+
+    monkeypatch.setattr(worker.Worker, "totals", noted)
     return seen
 
 
@@ -36,7 +41,7 @@ def test_more_paths_extend_a_run_and_none_is_done_twice(tmp_path, tasks):
 
 def test_points_whose_sketches_were_dropped_start_again(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(ledger, "_SMALL", 0)
+        patch.setattr(totals, "_ALWAYS_KEPT_BYTES", 0)
         run(tmp_path, 10_000)
     assert_same_result(run(tmp_path, 30_000), run(None, 30_000))
 
@@ -45,15 +50,15 @@ def test_a_run_that_breaks_off_goes_on_with_other_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_LEAST_PAUSE", 0)
     monkeypatch.setattr(checkpoint, "_PAUSE_PER_SAVE", 0)
     monkeypatch.setitem(runner._TASK_WORK, "tiled", 50_000)
-    add = ledger.Ledger.add
+    add = totals.RunningTotals.add
 
-    def fail_later(self, tally):
-        if tally.task.first > 10_000:
+    def fail_later(self, part):
+        if part.task.first > 10_000:
             raise MemoryError
-        add(self, tally)
+        add(self, part)
 
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr(ledger.Ledger, "add", fail_later)
+        patch.setattr(totals.RunningTotals, "add", fail_later)
         run(tmp_path, 50_000, chunk_paths=3000)
     assert 10_000 < np.load(tmp_path / checkpoint.FILE)["done"].min() < 50_000
     assert_same_result(run(tmp_path, 50_000), run(None, 50_000))
@@ -155,3 +160,13 @@ def test_results_of_every_format_open_and_can_be_made_again(name):
     settings = {key: stored.attrs[key] for key in ("t_end", "dt", "paths", "seed", "scheme", "dtype", "extinct_below")}
     grid = {key: stored[key].values for key in json.loads(stored.grid)}
     assert_same_result(stored, jaxepi.simulate(model, grid=grid, save_at=stored.time.values, **settings))
+
+
+def test_a_study_files_checkpoint_of_the_first_format_is_extended(tmp_path, tasks):
+    model = example("lockdown.toml")
+    settings = dict(t_end=0.8, dt=0.1, paths=50, save_at=[0.2, 0.4, 0.6, 0.8], extinct_below=8, dtype="float64")
+    shutil.copy(STORED / "flows-checkpoint-1.npz", tmp_path / checkpoint.FILE)
+    with quietly():
+        extended = jaxepi.simulate(model, checkpoint=tmp_path, **settings)
+        assert min(task.first for task in tasks) == 20
+        assert_same_result(extended, jaxepi.simulate(model, **settings), rtol=1e-7)

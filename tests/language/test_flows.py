@@ -6,6 +6,7 @@ from references import sir_jumps
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, from_flows, models
+from jaxepi.model.model import structure_of
 
 SIR = {"S -> I": "beta * S * I / N", "I -> R": "gamma * I"}
 
@@ -135,3 +136,25 @@ def test_faults_are_named(changes, message):
 def test_noise_on_a_parameter_that_is_not_a_factor_is_flagged():
     with pytest.warns(JaxepiWarning, match="not linear in 'N'"):
         sir(noise={"B": {"N": 1}})
+
+
+def test_a_model_declares_its_flows():
+    model = sir(
+        SIR | {"R ->: deaths": "0.1 * R"},
+        equations={"R": "1"},
+        let={"N": "S + I + R"},
+        counts={"cases": "S -> I"},
+        noise={"B": {"beta": 0.1, "S": "0.1 * S"}},
+        params={"beta": 0.6, "gamma": 0.4},
+        initial={"S": 6, "I": 2, "R": 4},
+    ).replace(beta=2)
+    structure = structure_of(model)
+    assert [(flow.source, flow.target, flow.counts) for flow in structure.flows] == [
+        ("S", "I", ("cases",)),
+        ("I", "R", ()),
+        ("R", None, ()),
+    ]
+    assert [flow.rate(0.0, model.initial, model.params) for flow in structure.flows] == pytest.approx([2, 0.8, 0.4])
+    assert structure.continuous == ("S", "R") and not structure.demographic
+    plain = structure_of(models.sir())
+    assert plain.flows == () and plain.continuous == ("S", "I", "R")

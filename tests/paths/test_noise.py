@@ -12,7 +12,8 @@ from jaxepi.paths import noise
 
 def normals(seed=0, first=0, paths=2**15, steps=64, components=(0, 1 << 20)):
     """[step, component, path]"""
-    source = noise.Counted.make(noise.words(seed), np.array(components, np.uint32), noise.words(first), paths, 1)
+    request = noise.Request(noise.INCREMENT, np.array(components, np.uint32))
+    source = noise.Generated.make(request, noise.words(seed), noise.words(first), paths, 1)
     return np.asarray(source.block(jnp.int32(0), steps, jnp.float32(1)), np.float64)
 
 

@@ -5,13 +5,13 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import EXAMPLES, assert_same_result, quietly
+from helpers import assert_same_result, example, quietly
 from jax import export
 
 import jaxepi
 from jaxepi import models
 from jaxepi.ensemble import kernels
-from jaxepi.xla import backend
+from jaxepi.xla import cpu_kernel
 
 
 def test_both_shapes_give_the_same_study(as_accelerator):
@@ -23,7 +23,7 @@ def test_both_shapes_give_the_same_study(as_accelerator):
 
 
 def test_both_shapes_step_array_states_alike(as_accelerator):
-    model = jaxepi.load_study(EXAMPLES / "lockdown.toml").model
+    model = example("lockdown.toml")
     settings = dict(t_end=0.8, dt=0.1, paths=50, save_at=[0.2, 0.4, 0.6, 0.8], extinct_below=8, dtype="float64")
     with quietly():
         tiled = jaxepi.simulate(model, **settings)
@@ -32,10 +32,13 @@ def test_both_shapes_step_array_states_alike(as_accelerator):
 
 
 def test_the_loop_is_right_without_xlas_marks(monkeypatch):
-    settings = dict(t_end=1, dt=0.1, paths=100)
+    settings = dict(t_end=1, dt=0.01, paths=100)
     marked = jaxepi.simulate(models.sis(), **settings)
-    monkeypatch.setattr(backend, "_marking_works", lambda: False)
-    kernels.run_chunk.clear_cache()
+    original = kernels.run_chunk.__wrapped__
+    monkeypatch.setattr(cpu_kernel, "_marking_works", lambda: False)
+    # A jit of its own, so that the other tests keep what they have compiled.
+    unmarked = jax.jit(lambda *args: original(*args), static_argnums=9)
+    monkeypatch.setattr(kernels, "run_chunk", unmarked)
     assert_same_result(marked, jaxepi.simulate(models.sis(), **settings))
 
 

@@ -1,4 +1,4 @@
-"""The statistics of a study so far, which grow by tallies and never with the number of paths."""
+"""The statistics of a study so far, whose size does not grow with the number of paths."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from .job import Job
 from .moments import Moments
 from .quantiles import Histogram
 
-_SMALL = 2**26  # bytes of sketches that a checkpoint keeps however short the run
+_ALWAYS_KEPT_BYTES = 2**26  # of sketches, in a checkpoint, however short the run
 
 
 class Task(NamedTuple):
@@ -21,23 +21,26 @@ class Task(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-class Tally(NamedTuple):
-    """A task's statistics, each with the grid point as its first axis. It has one of the last three."""
+class TaskTotals(NamedTuple):
+    """A task's statistics, each with the grid point as its first axis. It has at most one of the last three."""
 
     task: Task
-    mean: np.ndarray
-    spread: np.ndarray
-    flags: np.ndarray
-    kept: np.ndarray
-    values: np.ndarray | None = None
-    counts: np.ndarray | None = None
-    quantiles: np.ndarray | None = None
+    mean: np.ndarray  # [point, row]
+    spread: np.ndarray  # [point, row]; see `Moments`
+    flags: np.ndarray  # [point, 2]: clipped and failed paths
+    kept: np.ndarray  # [point, row, path]
+    values: np.ndarray | None = None  # [point, row, path], of all its paths
+    counts: np.ndarray | None = None  # [point, row, bin]
+    quantiles: np.ndarray | None = None  # [point, 2, row, level]: values and errors
 
 
-class Ledger:
-    """Each grid point has taken its paths in order, up to `done`."""
+class RunningTotals:
+    """Each grid point has taken its paths in order, up to `done`.
 
-    ARRAYS = ("done", "mean", "spread", "flags", "kept", "quantiles")
+    A point's *sketch* is what its quantiles are made from: a sample of whole paths, or a histogram.
+    """
+
+    ARRAYS = ("done", "mean", "spread", "flags", "kept", "quantiles")  # their names in a checkpoint too
 
     def __init__(self, job: Job, *, extensible: bool = False) -> None:
         self.job = job
@@ -52,31 +55,32 @@ class Ledger:
         self.histograms: dict[int, Histogram] = {}
         # A finished point needs its sketch only if more paths are to follow, and they are large.
         sketch_bytes = 4 * points * rows * (quantiles.BINS if job.binned else job.sampled_paths)
-        self.retains = extensible and sketch_bytes <= min(max(_SMALL, points * job.paths * job.steps / 100), 2**29)
+        worth_keeping = max(_ALWAYS_KEPT_BYTES, points * job.paths * job.steps / 100)
+        self.keeps_sketches = extensible and sketch_bytes <= min(worth_keeping, 2**29)
 
-    def add(self, tally: Tally) -> None:
-        begin, end, first, count = tally.task
+    def add(self, part: TaskTotals) -> None:
+        begin, end, first, count = part.task
         points = slice(begin, end)
         assert (self.done[points] == first).all()
-        moments = Moments(count, tally.mean, tally.spread)
+        moments = Moments(count, part.mean, part.spread)
         if first:
             moments = Moments(first, self.mean[points], self.spread[points]).merge(moments)
         self.mean[points], self.spread[points] = moments.mean, moments.spread
-        self.flags[points] = tally.flags + (self.flags[points] if first else 0)
-        self.kept[points, :, first : first + tally.kept.shape[-1]] = tally.kept
+        self.flags[points] = part.flags + (self.flags[points] if first else 0)
+        self.kept[points, :, first : first + part.kept.shape[-1]] = part.kept
         self.done[points] = first + count
-        if tally.quantiles is not None:
-            self.quantiles[points] = tally.quantiles
+        if part.quantiles is not None:
+            self.quantiles[points] = part.quantiles
         elif self.job.quantiles:
             for i, point in enumerate(range(begin, end)):
-                self._sketch(point, tally, i)
+                self._sketch(point, part, i)
 
-    def _sketch(self, point: int, tally: Tally, i: int) -> None:
+    def _sketch(self, point: int, part: TaskTotals, i: int) -> None:
         job = self.job
-        if tally.values is not None:
-            self.samples.setdefault(point, []).append(tally.values[i])
+        if part.values is not None:
+            self.samples.setdefault(point, []).append(part.values[i])
         else:
-            np.add(self.histograms[point].counts, tally.counts[i], out=self.histograms[point].counts)  # type: ignore[index]
+            np.add(self.histograms[point].counts, part.counts[i], out=self.histograms[point].counts)  # type: ignore[index]
         if self.done[point] < job.paths:
             self.bin_if_due(point)
             return
@@ -84,7 +88,7 @@ class Ledger:
             self.quantiles[point] = self.histograms[point].quantiles(job.distributed, job.quantiles)
         else:
             self.quantiles[point] = quantiles.exact(self.sample(point)[None], job.distributed, job.quantiles)[:, 0]
-        if not self.retains:
+        if not self.keeps_sketches:
             self.samples.pop(point, None)
             self.histograms.pop(point, None)
 
@@ -113,11 +117,11 @@ class Ledger:
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """Go on from `to_arrays` of the same study, which may have had fewer paths."""
         for name in self.ARRAYS:
-            mine, saved = getattr(self, name), arrays[name]
-            mine = mine[..., : saved.shape[-1]] if name == "kept" else mine
-            if mine.shape != saved.shape:
+            saved = arrays[name]
+            target = self.kept[..., : saved.shape[-1]] if name == "kept" else getattr(self, name)
+            if target.shape != saved.shape:
                 raise ValueError(f"its {name} has the wrong shape")
-            mine[...] = saved
+            target[...] = saved
         if "samples" in arrays:
             points = arrays["sample_points"]
             parts = np.split(arrays["samples"], np.cumsum(self.done[points])[:-1], -1)

@@ -1,0 +1,98 @@
+"""Identities that steer which operations XLA fuses into one loop on the CPU. None changes a value."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+ELEMENTWISE = frozenset(
+    """abs add add_any and bitcast_convert_type ceil clamp convert_element_type copy cos div eq exp expm1
+    floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square stop_gradient sub
+    tanh xor""".split()  # noqa: SIM905
+)
+_MOST_OUTPUTS = 12  # of one fused loop
+_MOST_OVERLAP_TESTS = 128
+
+
+def materialize(always: Array, compute: Callable[[], T]) -> T:
+    """`compute()`, stored before use. `always` is true, but the compiler must not know it.
+
+    XLA's CPU back end fuses a cheap producer into each of its consumers, and so repeats it.
+    It drops optimisation barriers in some releases, but it never fuses across a conditional.
+    """
+    traced = jax.jit(compute)
+    shapes = traced.eval_shape()
+    return lax.cond(always, traced, lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
+
+
+def bitwise_or(a: Array, b: Array) -> Array:
+    """Of floats too."""
+    unsigned = np.dtype(f"uint{8 * a.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(a, unsigned) | lax.bitcast_convert_type(b, unsigned)
+    return lax.bitcast_convert_type(bits, a.dtype)
+
+
+@jax.custom_jvp
+def fuse_outputs(arrays: list[Array]) -> list[Array]:
+    """The identity on arrays of one shape, which makes XLA compute them in a single stored loop.
+
+    A CPU fusion has one output, so what several states share is computed once for each. The
+    exception is a reduction with several operands. This one takes the bitwise or of two copies
+    of each value, which LLVM then folds away.
+    """
+    doubled = [jnp.broadcast_to(a[..., None], (*a.shape, 2)) for a in arrays]
+    zeros = [np.zeros((), a.dtype) for a in arrays]
+    return list(lax.reduce(doubled, zeros, lambda x, y: list(map(bitwise_or, x, y)), (arrays[0].ndim,)))
+
+
+fuse_outputs.defjvp(lambda primals, tangents: (fuse_outputs(*primals), list(*tangents)))
+
+
+def _most_outputs(operands: int) -> int:
+    if jax.__version_info__ >= (0, 12):
+        return _MOST_OUTPUTS
+
+    # Here LLVM must test each output against each operand for overlap, and past its limit it does not vectorise.
+    def overlap_tests(outputs: int) -> int:
+        return outputs * operands + outputs * (outputs - 1) // 2
+
+    return max((n for n in range(1, _MOST_OUTPUTS + 1) if overlap_tests(n) <= _MOST_OVERLAP_TESTS), default=1)
+
+
+def fuse_step(results: T, operands: int) -> T:
+    """`fuse_outputs` on a step's results, which are computed from about `operands` arrays."""
+    leaves, tree = jax.tree.flatten(results)
+    most = _most_outputs(operands)
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves):
+        alike = [i for i, leaf in enumerate(leaves) if leaf.shape == shape]
+        for group in (alike[i : i + most] for i in range(0, len(alike), most)):
+            if len(group) > 1:
+                for i, value in zip(group, fuse_outputs([leaves[i] for i in group])):
+                    leaves[i] = value
+    return jax.tree.unflatten(tree, leaves)
+
+
+def lane_sums(a: Array, b: Array) -> tuple[Array, Array]:
+    """Both sums along the last axis. As a pair they become one vectorised loop on the CPU."""
+    zero = np.zeros((), a.dtype)
+    return lax.reduce((a, b), (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), (a.ndim - 1,))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """Under `vmap`, one flag for all lanes, so that a `cond` on it stays a real branch."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _in_any_lane(lanes: int, _: list[bool], flag: Array) -> tuple[Array, bool]:
+    front = flag[: (lanes + 1) // 2]
+    back = flag[lanes // 2 :]
+    raised = jnp.add(*lane_sums(front.astype(jnp.int32), back.astype(jnp.int32)))
+    return raised > 0, False

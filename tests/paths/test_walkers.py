@@ -1,0 +1,58 @@
+"""A new kind of step needs only a walker of its own."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_within, brownian
+
+from jaxepi.model.model import cast, structure_of
+from jaxepi.paths import noise
+from jaxepi.paths.clock import make_clock
+from jaxepi.paths.tile import Tile
+
+PATHS, STEPS = 2048, 10
+
+
+class Coins(eqx.Module):
+    """Counts two biased coins' heads, beside a Brownian motion."""
+
+    def requests(self, model):
+        return {"coins": noise.uniforms(2), "dw": noise.increments(structure_of(model).noises)}
+
+    def begin(self, model):
+        return jnp.zeros(3)
+
+    def advance(self, model, walk, t, h, draws):
+        return walk + jnp.concatenate([draws["coins"] < 0.3, draws["dw"]])
+
+    def observe(self, model, walk, t):
+        return walk
+
+
+def walked(shape):
+    @jax.jit
+    def run(model, clock):
+        tile = Tile(Coins(), cast(model), {}, PATHS)
+        sources = tile.sources(noise.words(0), noise.words(0), PATHS)
+        return tile.run(clock, sources, shape, lambda walks, t: (walks, None))[0]
+
+    return np.asarray(run(brownian(), make_clock(1.0, STEPS, np.array([0.3, 1.0]), shape)))
+
+
+@pytest.fixture(scope="module")
+def ends():
+    return walked("tiled")
+
+
+def test_a_walker_gets_independent_numbers_of_the_laws_that_it_asks_for(ends):
+    variances = np.array([2.1, 2.1, 1])
+    assert_within(ends.mean(1), [3, 3, 0], np.sqrt(variances / PATHS))
+    assert_within(ends.var(1), variances, variances * np.sqrt(2 / PATHS))
+    assert_within(np.corrcoef(ends)[np.triu_indices(3, 1)], 0, PATHS**-0.5)
+
+
+@pytest.mark.parametrize("shape", ["unrolled", "reversible"])
+def test_every_loop_shape_gives_it_the_same_numbers(ends, shape):
+    np.testing.assert_allclose(walked(shape), ends, atol=1e-5)
