@@ -1,0 +1,105 @@
+"""The public interface as data, and a few seeded results.
+
+`python tests/released.py > tests/formats/released-VERSION.json` records them for the installed release.
+"""
+
+import dataclasses
+import inspect
+import json
+
+import jax
+import numpy as np
+from helpers import quietly
+
+import jaxepi
+from jaxepi import models
+from jaxepi.cli.main import commands
+
+
+def _arguments(function):
+    """Each argument's name, kind and default."""
+    return [
+        [name, argument.kind.name, None if argument.default is argument.empty else _shown(argument.default)]
+        for name, argument in inspect.signature(function).parameters.items()
+    ]
+
+
+def _shown(default):
+    return getattr(default, "__name__", None) or repr(default)
+
+
+def signatures():
+    modules = {"": jaxepi, "models.": models, "models.incidence.": models.incidence, "plot.": jaxepi.plot}
+    public = {prefix + name: getattr(module, name) for prefix, module in modules.items() for name in module.__all__}
+    public["Model.replace"] = jaxepi.Model.replace
+    public["Model"] = jaxepi.Model.__init__
+    exempt = (jaxepi.JaxepiError, jaxepi.JaxepiWarning)
+    return {name: _arguments(item) if callable(item) and item not in exempt else [] for name, item in public.items()}
+
+
+def flags():
+    return {
+        name: sorted(spelling for param in command.params for spelling in (*param.opts, *param.secondary_opts))
+        for name, command in commands.commands.items()
+    }
+
+
+def _fields(result):
+    declared = [field.name for field in dataclasses.fields(result)] if dataclasses.is_dataclass(result) else []
+    return sorted(name for name in {*declared, *dir(result)} if not name.startswith("_"))
+
+
+def _dataset(result):
+    return sorted([*(f"{name}{result[name].dims}" for name in result.variables), *result.attrs])
+
+
+def results():
+    """The fields of each kind of result, and numbers from seeded calls."""
+    sis = models.sis(sigma=0.8)
+    outbreak = jaxepi.from_flows(
+        {"S -> E": "0.9 * S * I / 1000", "E -> I": "0.5 * E", "I ->": "0.3 * I"},
+        counts={"cases": "S -> E"},
+        demographic_noise=True,
+        initial={"S": 997, "E": 1, "I": 2},
+        infected=["E", "I"],
+    )
+    settings = dict(t_end=2, dt=0.1, paths=100, seed=3, save_at=[0.25, 2])
+
+    def dies_out(sigma):
+        noisy = sis.replace(sigma=sigma)
+        return jaxepi.extinction_probability(noisy, times=4, extinct_below=0.05, dt=0.02, paths=3001).value
+
+    with quietly():
+        run = jaxepi.simulate(sis, extinct_below=0.05, outcomes=True, check_step=True, **settings)
+        people = jaxepi.simulate(outbreak, extinct_below=0, scheme="euler", **settings)
+        path = jaxepi.integrate(sis, t_end=2, dt=0.1, key=3, scheme="log-milstein", save_at=[0.25, 2])
+        report = jaxepi.threshold(sis)
+        fit = jaxepi.calibration.fit.Fit(*[None] * 9)
+    fields = {
+        "simulate": _dataset(run),
+        "integrate": _fields(path),
+        "threshold": _fields(report),
+        "equilibria": _fields(report.equilibria[0]),
+        "calibrate": _fields(fit),
+        "load_study": _fields(jaxepi.load_study("sis")),
+        "Model": _fields(sis),
+        "Estimate": _fields(report.invasion_rate),
+    }
+    numbers = {
+        **{name: run[name] for name in run if not name.endswith("_paths")},
+        **{f"demographic {name}": people[name] for name in ("E_mean", "cases_mean", "extinct", "clipped")},
+        "path": path["I"],
+        "probability and slope": jax.value_and_grad(dies_out)(0.8),
+        "threshold": [report.r0, report.invasion_rate.value, report.equilibria[1].state["I"]],
+    }
+    return fields, {name: np.ravel(values).astype(float).tolist() for name, values in numbers.items()}
+
+
+if __name__ == "__main__":
+    fields, numbers = results()
+    record = {"signatures": signatures(), "flags": flags(), "fields": fields, "numbers": numbers}
+    tables = [
+        f' "{title}": {{\n' + ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in table.items()) + "\n }"
+        for title, table in record.items()
+    ]
+    print("{\n" + ",\n".join(tables) + "\n}")
