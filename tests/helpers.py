@@ -21,7 +21,6 @@ def _gbm_diffusion(t, x, p):
     return {"B": {"X": p["sigma"] * x["X"]}}
 
 
-@functools.cache
 def gbm(mu=-0.1, sigma=0.5, **keywords):
     params = {"mu": mu, "sigma": sigma}
     return jaxepi.Model(_gbm_drift, _gbm_diffusion, params=params, initial={"X": 1}, infected=["X"], **keywords)
@@ -35,7 +34,6 @@ def _brownian_diffusion(t, x, p):
     return {"B": {"X": p["sigma"]}}
 
 
-@functools.cache
 def brownian(mu=0.0, sigma=1.0, start=0.0):
     params = {"mu": mu, "sigma": sigma}
     return jaxepi.Model(
