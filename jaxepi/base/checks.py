@@ -66,14 +66,26 @@ def names(value: Any, name: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
+def default_devices() -> list[Any]:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None:
+        return list(jax.local_devices())
+    return list(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else [chosen]
+
+
 def float_type(dtype: Any) -> str:
     """`"float32"` or `"float64"`; by default JAX's own setting."""
-    if dtype is None:
-        return str(jnp.result_type(float))
+    name = None
     with contextlib.suppress(TypeError):
-        if (name := np.dtype(dtype).name) in ("float32", "float64"):
-            return name
-    raise JaxepiError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+        name = np.dtype(jnp.result_type(float) if dtype is None else dtype).name
+    if name not in ("float32", "float64"):
+        raise JaxepiError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+    if name == "float64" and default_devices()[0].platform == "tpu":  # its compiler cannot take a float64's bits
+        raise JaxepiError(
+            "A TPU cannot run jaxepi in float64. Use dtype='float32', or run on the host: "
+            "inside `with jax.default_device('cpu')`, or with JAX_PLATFORMS=cpu."
+        )
+    return name
 
 
 def precision(dtype: str) -> contextlib.AbstractContextManager[Any]:
@@ -81,12 +93,15 @@ def precision(dtype: str) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(dtype == "float64")
 
 
+def host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return None
+
+
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Run small computations at once, in float64 and on the CPU, even inside a trace."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        device = None
-    with jax.core.eval_context(), precision("float64"), jax.default_device(device):
+    with jax.core.eval_context(), precision("float64"), jax.default_device(host_device()):
         yield

@@ -62,17 +62,49 @@ def match_names(headers: Iterable[str], known: Collection[str], source: str) -> 
     return found
 
 
-def _sheets(data: bytes, path: Path) -> list[list[Row]]:
+class _Unstored(NamedTuple):
+    """A formula that no spreadsheet has worked out yet, as when a program wrote it."""
+
+    place: str
+
+
+def _cells(data: bytes, data_only: bool) -> list[Iterable[Sequence[Any]]]:
     import openpyxl
 
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    for sheet in sheets:
+        sheet.reset_dimensions()  # some writers state them wrongly
+    return [sheet.iter_rows() for sheet in sheets]
+
+
+def _stored(value: Any, formula: Any) -> Any:
+    unstored = value.value is None and formula.data_type == "f" and value.data_type not in ("s", "str")
+    return _Unstored(formula.coordinate) if unstored else value.value
+
+
+def _without_formulas(rows: Sequence[Row], known: Collection[str], path: Path) -> list[Row]:
+    """Refuse a formula without a value in the header or in a known column; in another it is an empty cell."""
+    wanted = set(map(_folded, known))
+    used = {i for i, name in enumerate(rows[0][1]) if isinstance(name, _Unstored) or _folded(str(name)) in wanted}
+    for cell in (cell for _, cells in rows for i, cell in enumerate(cells) if i in used):
+        if isinstance(cell, _Unstored):
+            raise JaxepiError(
+                f"{path}, cell {cell.place} is a formula without a stored value. "
+                "Open the workbook in a spreadsheet and save it, or write the values themselves."
+            )
+    return _tidy((line, [None if isinstance(cell, _Unstored) else cell for cell in cells]) for line, cells in rows)
+
+
+def _sheets(data: bytes, path: Path) -> list[list[Row]]:
     try:
         if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 8 * MOST_BYTES:
             raise ValueError("it unpacks to more than the limit")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        for sheet in sheets:
-            sheet.reset_dimensions()  # some writers state them wrongly
-        return [[(i, list(row)) for i, row in enumerate(sheet.iter_rows(values_only=True), 1)] for sheet in sheets]
+        values, formulas = (_cells(data, data_only) for data_only in (True, False))
+        return [
+            [(i, list(map(_stored, *rows))) for i, rows in enumerate(zip(*sheets), 1)]
+            for sheets in zip(values, formulas)
+        ]
     except Exception as error:  # a damaged archive fails in many ways
         raise JaxepiError(f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
 
@@ -121,7 +153,7 @@ def _best_reading(path: Path, known: Collection[str]) -> tuple[list[Row], str | 
             f"It starts with {', '.join(str(c) for c in rows[0][1] if c is not None):.100}" if rows else "It is empty"
         )
         raise JaxepiError(f"{path} has no header with any of the columns {', '.join(list(known)[:12])}. {seen}.")
-    return rows[index:], delimiter
+    return (rows[index:] if delimiter else _without_formulas(rows[index:], known, path)), delimiter
 
 
 def _decimal_mark(rows: Sequence[Row], delimiter: str | None) -> str | None:

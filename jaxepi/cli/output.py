@@ -14,7 +14,7 @@ import click
 
 from ..base import files
 from ..base.errors import JaxepiError, JaxepiWarning
-from ..ensemble.checkpoint import locked
+from ..base.locks import locked
 from ..report.tables import plain
 
 FORMAT = 1  # of the JSON summaries

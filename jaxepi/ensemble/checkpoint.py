@@ -1,14 +1,11 @@
 """Saves a study's running totals in one file, replaced atomically. docs/scaling.md gives the format."""
 
-import contextlib
 import json
 import os
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from ..base import files
@@ -25,29 +22,6 @@ _PAUSE_PER_SAVE = 100  # so that saving takes 1% of the time
 
 class Refused(JaxepiError):
     """A checkpoint that this run cannot go on from."""
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold `folder` for this run alone. The system frees the lock if the process is killed."""
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise JaxepiError(f"Another run is writing to {folder}. Wait for it to end, or use another folder.") from None
-    except OSError as error:
-        raise JaxepiError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from None
-    try:
-        yield
-    finally:
-        lock.release()
-        with contextlib.suppress(OSError):  # a run that wrote nothing leaves no folder
-            if made and all(path.name == ".lock" for path in folder.iterdir()):
-                (folder / ".lock").unlink(missing_ok=True)
-                for path in made:
-                    path.rmdir()
 
 
 class Checkpoint:

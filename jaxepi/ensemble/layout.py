@@ -1,13 +1,11 @@
 """How large a chunk is on each kind of device, and whether a study fits in memory."""
 
-import contextlib
 import math
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
+from ..base import resources
 from ..base.errors import JaxepiError
 from ..paths.tile import tile_width
 from ..xla import devices
@@ -108,26 +106,26 @@ def make_layout(job: Job, chunk_paths: int | None, device_count: int) -> Layout:
     return _accelerator_layout(job, chunk_paths, device_count)
 
 
-def _host_bytes() -> int:
-    limit = psutil.virtual_memory().total
-    with contextlib.suppress(OSError, ValueError):  # a scheduler's or container's own limit
-        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return limit
+def _require_room(needed: float, available: int, where: str, fewer: str) -> None:
+    if needed > 0.8 * available:
+        raise JaxepiError(
+            f"This study needs about {needed / 1e9:,.1f} GB of memory, and {where} has "
+            f"{available / 1e9:.1f} GB. Use fewer {fewer}."
+        )
 
 
 def require_memory(job: Job, layout: Layout, threads: int) -> None:
-    """Refuse a study whose result, or whose chunks, cannot fit."""
+    """Refuse a study whose result, or whose chunks, cannot fit. Each memory is held to its own limit."""
     per_point = 40 * job.rows + job.distributed_rows * (24 * len(job.quantiles) + 12 * job.kept)
     result = job.design.points * per_point
     sketch = bool(job.quantiles) * job.distributed_rows * (12 * job.sampled_paths + 24 * BINS * job.binned)
-    chunks = threads * layout.block * (3 * layout.paths * _path_bytes(job) + 2 * sketch)
-    if result + chunks > 0.8 * (available := _host_bytes()):
-        cure = (
-            "grid points, save_at times, quantiles or keep_paths"
-            if result > chunks
-            else "save_at times or chunk_paths, or quantiles=()"
-        )
-        raise JaxepiError(
-            f"This study needs about {(result + chunks) / 1e9:,.1f} GB of memory, and this machine has "
-            f"{available / 1e9:.1f} GB. Use fewer {cure}."
-        )
+    chunk = layout.block * 3 * layout.paths * _path_bytes(job)
+    working = threads * layout.block * 2 * sketch
+    smaller_chunks = "save_at times or chunk_paths, or quantiles=()"
+    if devices.loop_shape() == "tiled":
+        working += threads * chunk
+    else:
+        _require_room(2 * chunk, _device_bytes(), "the device", smaller_chunks)
+    smaller_result = "grid points, save_at times, quantiles or keep_paths"
+    fewer = smaller_result if result > working else smaller_chunks
+    _require_room(result + working, resources.memory_bytes(), "this machine", fewer)

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
+from ..base.locks import locked
 from ..model.model import Model, require_model
 from ..paths.clock import checked_times, default_times, step_count
 from ..paths.crossing import checked_level, level_note
 from ..paths.schemes import find_scheme, order_note
 from ..xla import devices
 from . import hosts, identity, runner
-from .checkpoint import Checkpoint, locked
+from .checkpoint import Checkpoint
 from .design import make_design
 from .doubts import doubts
 from .job import Job
@@ -154,10 +155,10 @@ def _run(job: Job, chunk_paths: int | None, folder: Path | None, progress: bool 
     layout, threads = _agreed_layout(job, chunk_paths, folder is not None)
     outlook = look_ahead(job)
     about_level = None if job.level is None else level_note(job.model, job.level)
-    notes = _warned([order_note(job.model, job.scheme), about_level, *outlook.notes])
     totals = RunningTotals(job, extensible=folder is not None)
     with contextlib.ExitStack() as stack:
         checkpoint = None if folder is None else _resume(totals, folder, stack)
+        notes = _warned([order_note(job.model, job.scheme), about_level, *outlook.notes])
         worker = Worker(job, layout, chunk_paths, outlook.compensates, devices.DeviceThreads(job.dtype))
         runner.run(totals, worker, threads, checkpoint, progress)
     result = make_dataset(totals)

@@ -12,6 +12,7 @@ from jax import Array
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..xla.devices import LoopShape
+from ..xla.rounding import rounded_quotient
 
 T = TypeVar("T")
 MOST_STEPS = 2**30
@@ -64,10 +65,11 @@ class Clock(eqx.Module):
     block: int = eqx.field(static=True)  # steps whose noise is drawn together; even
     blocks: int | None = eqx.field(static=True)  # the most in a segment, or None to count them while running
     has_side_segments: bool = eqx.field(static=True)
+    burst: int = eqx.field(static=True, default=1)  # blocks that an accelerator takes between two such counts
 
     def time(self, index: Array) -> Array:
         # Not index * h, whose rounding would move an intervention on day 30 by a whole step.
-        return index.astype(self.t_end.dtype) * self.t_end / self.steps
+        return rounded_quotient(index.astype(self.t_end.dtype), self.t_end, self.steps)
 
     def at_saved_times(self, records: T) -> T:
         """What was recorded after each segment, without the segments that only lead to a time."""
@@ -137,7 +139,7 @@ def make_clock(t_end: float, steps: int, times: np.ndarray, shape: LoopShape) ->
     )
 
 
-def equal_segments(t_end: Array | float, segments: int, steps_each: Array | int) -> Clock:
+def equal_segments(t_end: Array | float, segments: int, steps_each: Array | int, *, burst: int = 1) -> Clock:
     """A clock whose step count may be traced, and can change without compiling again."""
     edges = jnp.arange(segments + 1, dtype=jnp.int32) * jnp.asarray(steps_each, jnp.int32)
     return Clock(
@@ -150,4 +152,5 @@ def equal_segments(t_end: Array | float, segments: int, steps_each: Array | int)
         block=8 if segments == 1 else 2,
         blocks=None,
         has_side_segments=False,
+        burst=burst,
     )

@@ -73,10 +73,22 @@ class _Segment(Generic[Carry]):
         block = {"tiled": self.tiled, "unrolled": self.unrolled, "reversible": jax.checkpoint(self.reversible)}[shape]
         size = self.clock.block
         even_start = self.first & ~1  # a pair of steps shares its random bits
-        blocks: int | Array | None = self.clock.blocks
-        if blocks is None:
-            blocks = jnp.where(self.last > self.first, lax.div(self.last - even_start + (size - 1), jnp.int32(size)), 0)
-        return lax.fori_loop(0, blocks, lambda i, carry: block(carry, even_start + jnp.int32(i) * size), carry)
+
+        def take_block(i: Array, carry: Carry) -> Carry:
+            return block(carry, even_start + jnp.int32(i) * size)
+
+        if self.clock.blocks is not None:
+            return lax.fori_loop(0, self.clock.blocks, take_block, carry)
+        blocks = jnp.where(self.last > self.first, lax.div(self.last - even_start + (size - 1), jnp.int32(size)), 0)
+        burst = self.clock.burst if shape == "unrolled" else 1
+        if burst == 1:
+            return lax.fori_loop(0, blocks, take_block, carry)
+
+        # Each test of a count that is not fixed is a trip to the host. Blocks past the end do nothing.
+        def take_burst(i: Array, carry: Carry) -> Carry:
+            return lax.fori_loop(0, burst, lambda j, carry: take_block(i * burst + j, carry), carry)
+
+        return lax.fori_loop(0, -(-blocks // burst), take_burst, carry)
 
 
 def time_loop(

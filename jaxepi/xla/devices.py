@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import os
 import queue
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -11,7 +10,7 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 import jax
 
-from ..base import checks
+from ..base import checks, resources
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,21 +21,25 @@ Device: TypeAlias = Any  # `jax.Device` is made at run time, so type checkers ca
 # reversible: for single paths. Fixed trip counts and checkpoints, so that reverse mode works.
 LoopShape = Literal["tiled", "unrolled", "reversible"]
 
+# JAX's settings that a `with` block makes for one thread, and that change results or help to debug them.
+_SETTINGS = (
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "debug_nans",
+    "debug_infs",
+    "disable_jit",
+    "log_compiles",
+)
+
 
 def local() -> list[Device]:
     """The local devices, or the one that `jax.default_device` has chosen."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None:
-        return list(jax.local_devices())
-    return list(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else [chosen]
+    return checks.default_devices()
 
 
 def loop_shape() -> LoopShape:
     return "tiled" if local()[0].platform == "cpu" else "unrolled"
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_devices() -> list[Device]:
@@ -48,16 +51,20 @@ def thread_devices() -> list[Device]:
     devices = local()
     if devices[0].platform != "cpu":
         return devices * 2
-    return [devices[i % len(devices)] for i in range(max(_cores(), len(devices)))]
+    return [devices[i % len(devices)] for i in range(max(resources.cores(), len(devices)))]
 
 
 class DeviceThreads:
-    """Threads that work on the local devices in the precision `dtype`. Use it in a `with` block."""
+    """Threads that work on the local devices in the precision `dtype`, with their maker's settings.
+
+    Use it in a `with` block.
+    """
 
     def __init__(self, dtype: str) -> None:
         devices = thread_devices()
         self.dtype = dtype
         self.count = len(devices)
+        self._settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
         # An accelerator's two threads take turns on it.
         self.side_by_side = len(devices) if devices[0].platform == "cpu" else len(set(devices))
         self._pool = ThreadPoolExecutor(self.count)
@@ -76,7 +83,9 @@ class DeviceThreads:
     def _on_idle_device(self, work: Callable[[Item], Result], item: Item) -> Result:
         device = self._idle.get()
         try:
-            with checks.precision(self.dtype), jax.default_device(device):
+            with checks.precision(self.dtype), jax.default_device(device), contextlib.ExitStack() as settings:
+                for name, value in self._settings.items():
+                    settings.enter_context(getattr(jax, name)(value))
                 return work(item)
         finally:
             self._idle.put(device)
@@ -101,3 +110,8 @@ class DeviceThreads:
                 self._compiled.add(key)
                 return
         yield
+
+
+def described(devices: Iterable[Device]) -> str:
+    """Such as "4 × NVIDIA A100"."""
+    return ", ".join(f"{n} × {kind}" for kind, n in collections.Counter(d.device_kind for d in devices).items())

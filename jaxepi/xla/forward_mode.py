@@ -1,13 +1,16 @@
 """Derivatives by forward passes, for functions whose loops are too long to store and run backwards."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
+
+from ..base.errors import JaxepiError
 
 T = TypeVar("T")
 
@@ -47,7 +50,32 @@ def in_forward_mode(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T
 
         value, jacobian = value_and_slopes(of_vector, at)
         change, _ = ravel_pytree(direction)
-        return value, jax.tree.map(lambda a: jnp.tensordot(change, a, 1, precision="highest"), jacobian)
+
+        def along(slopes: Array) -> Array:
+            if slopes.dtype == jax.dtypes.float0:  # of a flag or a count
+                return np.zeros(slopes.shape[1:], slopes.dtype)  # type: ignore[return-value]
+            return jnp.tensordot(change, slopes, 1, precision="highest")
+
+        return value, jax.tree.map(along, jacobian)
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped
+
+
+@jax.custom_jvp
+def without_derivative_unless(valid: Array, value: Array) -> Array:
+    """`value`, whose derivative is NaN unless `valid`."""
+    return value
+
+
+without_derivative_unless.defjvps(None, lambda change, _, valid, value: change * jnp.where(valid, 1.0, jnp.nan))
+
+
+def refusing_derivatives(message: str, function: Callable[..., T]) -> Callable[..., T]:
+    refusing = jax.custom_jvp(function)
+
+    def refuse(*_: Any) -> NoReturn:
+        raise JaxepiError(message)
+
+    refusing.defjvp(refuse)
+    return refusing

@@ -3,6 +3,9 @@
 `S * I / N` is 0/0 in an empty population, and `sqrt(rate)` has an infinite slope where a rate
 vanishes. Modellers mean zero in both cases. Real faults, such as 1/0 or the root of a negative
 number, are left as they are, so that the path is counted as failed.
+
+A CPU takes subnormal numbers for zero, but a GPU keeps them, and their reciprocals overflow. The
+guards give what the CPU does on both.
 """
 
 from collections.abc import Sequence
@@ -16,10 +19,15 @@ from jax.custom_derivatives import SymbolicZero
 from .staging import Rule
 
 
+def _is_zero(x: Array) -> Array:
+    return jnp.abs(x) < jnp.finfo(jnp.result_type(x, float)).tiny
+
+
 @jax.custom_jvp
 def divide(top: Array, bottom: Array) -> Array:
     """`top / bottom`, with 0/0 = 0. Ratios with one denominator share its reciprocal."""
-    return jnp.where(top == 0, 0, top * (1 / bottom))
+    inverse = jnp.where(bottom == 0, jnp.inf, reciprocal(bottom))
+    return jnp.where(top == 0, 0, top * inverse)
 
 
 def _divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -38,7 +46,7 @@ divide.defjvp(_divide_jvp, symbolic_zeros=True)
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
     """`1 / x`, and 0 at 0."""
-    return jnp.where(x == 0, 0, 1 / x)
+    return jnp.where(_is_zero(x), 0, 1 / x)
 
 
 reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
@@ -60,7 +68,7 @@ def _divide_rule(operands: Sequence[Any], varies: Sequence[bool]) -> Array:
 
 def _power_rule(operands: Sequence[Any], _: Sequence[bool]) -> Array:
     base, exponent = operands
-    steep = (base == 0) & (exponent < 1)
+    steep = _is_zero(base) & (exponent < 1)
     at_zero = jnp.where(exponent > 0, 0, jnp.where(exponent == 0, 1, jnp.inf))
     value = lax.pow(jnp.where(steep, 1, base), exponent)
     return jnp.where(steep, at_zero.astype(value.dtype), value)

@@ -161,5 +161,8 @@ class Staged:
 
 
 def jit_quickly(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for code that runs about once, so that compiling it matters more than its speed."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+    """`jax.jit` for host code that runs about once, so that compiling it matters more than its speed."""
+    settings: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):  # the older emitters, which later releases lack, take a third of the time
+        settings |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    return jax.jit(function, compiler_options=settings, **options)

@@ -9,6 +9,7 @@ from helpers import ROOT, assert_same_result, example, quietly, retyped
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, models
+from jaxepi.base import locks
 from jaxepi.ensemble import checkpoint, runner, totals, worker
 
 SETTINGS = dict(t_end=1, dt=0.1, grid={"sigma": [0.4, 0.8]}, extinct_below=0.08, save_at=[0.5, 1])
@@ -126,7 +127,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_left_alone(tmp_path, dama
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):
-    with checkpoint.locked(tmp_path), pytest.raises(JaxepiError, match="Another run"):
+    with locks.locked(tmp_path), pytest.raises(JaxepiError, match="Another run"):
         run(tmp_path, 100)
 
 
@@ -170,3 +171,13 @@ def test_a_study_files_checkpoint_of_the_first_format_is_extended(tmp_path, task
         extended = jaxepi.simulate(model, checkpoint=tmp_path, **settings)
         assert min(task.first for task in tasks) == 20
         assert_same_result(extended, jaxepi.simulate(model, **settings), rtol=1e-7)
+
+
+def test_a_file_system_without_locks_only_warns(tmp_path, monkeypatch):
+    def unsupported(_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(locks, "_lock", unsupported)
+    (tmp_path / ".lock").write_text("left by a job that was killed")
+    with pytest.warns(JaxepiWarning, match=r"cannot lock .*\.lock"):
+        assert run(tmp_path, 100).paths == 100
