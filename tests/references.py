@@ -1,7 +1,10 @@
 """Answers that do not come from jaxepi: exact laws, a PDE solver and an exact jump process."""
 
+import itertools
+
 import numpy as np
 from scipy import sparse
+from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import splu
 from scipy.stats import norm
 
@@ -45,3 +48,21 @@ def sir_jumps(beta, gamma, people, cases, t_end, runs, seed=0):
         I[going] += np.where(infects, 1, -1)
         going = going[I[going] > 0]
     return S, I
+
+
+def floquet_rate(matrix, stops):
+    """The growth rate of v′ = matrix(t) v, which is smooth between the stops and repeats after the last."""
+    size = len(matrix(0))
+    flow, growth = np.eye(size), 0.0
+    for begin, end in itertools.pairwise(stops):
+
+        def field(t, v, begin=begin, end=end):
+            inside = np.clip(t, begin + 1e-9 * (end - begin), end - 1e-9 * (end - begin))
+            return (matrix(inside) @ v.reshape(size, size)).ravel()
+
+        flow = (
+            solve_ivp(field, (begin, end), flow.ravel(), "DOP853", rtol=1e-11, atol=1e-40).y[:, -1].reshape(size, size)
+        )
+        growth += np.log(np.abs(flow).max())
+        flow /= np.abs(flow).max()
+    return (growth + np.log(np.abs(np.linalg.eigvals(flow)).max())) / (stops[-1] - stops[0])

@@ -13,6 +13,7 @@ from ..extinction.probability import extinction_walker
 from ..model.model import Model, require_model
 from ..paths.clock import make_clock, step_count
 from ..paths.schemes import find_scheme
+from ..paths.switches import no_slope, switching_parameters
 from ..xla import devices
 from . import diagnostics
 from .likelihood import Cells
@@ -107,6 +108,8 @@ def calibrate(
     times, precision, method = np.unique(data.columns["time"]), checks.float_type(dtype), find_scheme(scheme)
     if not times[-1]:
         raise JaxepiError("Every observation is at time 0, which says nothing of the parameters. Add later ones.")
+    if switching := switching_parameters(model, times[-1], unknowns.scale.names):
+        raise JaxepiError(no_slope(switching))
     steps = step_count(times[-1], checks.number(dt, "dt", positive=True))
     count = _default_paths(data, steps) if paths is None else checks.count(paths, "paths", BATCHES, 2**30)
     unit = BATCHES * (256 if paths is None else 1)

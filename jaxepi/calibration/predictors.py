@@ -19,9 +19,11 @@ from ..model.model import Model, assign, cast, infected_total, start, structure_
 from ..paths.averages import PathRange, Placement, averages, place
 from ..paths.clock import Clock
 from ..paths.noise import words
-from ..thresholds.invasion import invasion, is_exact
+from ..thresholds.disease_free import Plan, disease_free, inspect, require_process
+from ..thresholds.invasion import invasion
 from ..xla.devices import DeviceThreads
 from ..xla.forward_mode import value_and_slopes
+from ..xla.staging import jit_quickly
 from .observations import Observations
 from .unknowns import Scale
 
@@ -121,20 +123,23 @@ def _passage_odds(distance: Array, rate: Array, variance: Array, time: Array) ->
     return jnp.logaddexp(log_ndtr(direct), reflected) - survives
 
 
-@functools.partial(jax.jit, static_argnames=("scale", "exact", "placement"))
+@functools.partial(jit_quickly, static_argnames=("scale", "plan", "placement"))
 def _approximated(
     model: Model,
     setting: Any,
     theta: Array,
     level: float,
     times: Array,
+    origins: Array,
     scale: Scale,
-    exact: Any,
+    plan: Plan,
     placement: Placement,
 ) -> tuple[Array, Array]:
     def odds(theta: Array) -> Array:
         own = assign(cast(model), setting | scale.values(theta))
-        growth = invasion(own, jnp.asarray(words(0)), placement.width, exact, placement)
+        growth = invasion(
+            own, disease_free(own, origins, plan), jnp.asarray(words(0)), placement.width, plan, placement
+        )
         distance = jnp.maximum(jnp.log(infected_total(own, start(own)) / level), 1e-3)
         return _passage_odds(distance, growth.rate, growth.variance + 1e-12, jnp.maximum(times, 1e-9))
 
@@ -152,15 +157,16 @@ def approximation(
     if level <= 0 or structure_of(model).infected_power != 1:
         return None
     try:
-        with checks.on_host():
-            exact = is_exact(model.replace(**settings[0], **scale.values(theta, np)))
+        plan, origins, free = inspect(model.replace(**settings[0], **scale.values(theta, np)))
+        assert free is not None
+        require_process(free, invariant=True)
     except JaxepiError:
         return None
 
     def predict(theta: np.ndarray) -> Prediction:
         with checks.on_host():
             placement = place(model, 32, sharded=False)
-            found = [_approximated(model, s, theta, level, times, scale, exact, placement) for s in settings]
+            found = [_approximated(model, s, theta, level, times, origins, scale, plan, placement) for s in settings]
             odds, slope = (np.array(part) for part in zip(*found))
         rows = np.arange(len(times))
         return Prediction(theta, odds[observations.group, rows], slope[observations.group, :, rows].T)

@@ -1,6 +1,7 @@
 """`jaxepi threshold`, `jaxepi extinction` and `jaxepi calibrate`."""
 
 import dataclasses
+import math
 from typing import Any
 
 import click
@@ -13,6 +14,7 @@ from ..report import page, plot
 from ..report.tables import write_csv
 from ..thresholds.critical import critical_value, sensitivity
 from ..thresholds.grid import invasion_grid
+from ..thresholds.threshold import numbers_of
 from ..thresholds.threshold import threshold as find_threshold
 from . import output
 from .options import flags, pairs, picked, study_with
@@ -46,9 +48,11 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
             varied = picked(loaded, "grid", "rows")
             rates = invasion_grid(model, progress=True, **varied, **settings) if varied else None
             report, figures = find_threshold(model, **settings), {}
-            slopes = sensitivity(model, **picked(loaded, "seed", "dtype")) if report.invasion_rate else {}
+            rate = report.invasion_rate
+            has_slopes = rate is not None and math.isfinite(rate.value) and report.verdict != "undefined"
+            slopes = sensitivity(model, **picked(loaded, "seed", "dtype")) if has_slopes else {}
             tips = {name: critical_value(model, name, bracket=ends, **settings) for name, ends in brackets.items()}
-            facts = {"invasion rate": report.invasion_rate or "none", "R0": report.r0, **report.closed_forms}
+            facts = {"invasion rate": report.invasion_rate or "none", **numbers_of(report)}
             sections = {
                 "Results": page.table(facts | {f"critical {k}": v for k, v in tips.items()})
                 + page.bullets(report.notes),
@@ -66,7 +70,10 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
                 write_csv(table, folder / "phases.csv")
                 if "row" not in rates.dims and rates.invasion_rate.squeeze().ndim in (1, 2):
                     figures["phase_diagram.png"] = page.png(plot.phase_diagram, rates)
-            html = page.page(model, f"Verdict: {report.verdict}.", warnings, figures, sections, {"seed": 0} | settings)
+            deciding = f" The invasion rate is {report.invasion_rate}." if report.invasion_rate else ""
+            html = page.page(
+                model, f"Verdict: {report.verdict}.{deciding}", warnings, figures, sections, {"seed": 0} | settings
+            )
             output.write(folder, figures | {"report.html": html, "threshold.json": output.as_json(summary)})
     lines = [str(report), *(f"Critical {name}: {value}" for name, value in tips.items())]
     if slopes:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..model.model import structure_of
+from ..paths.schemes import clipping_cause
 from .job import Job
 
 if TYPE_CHECKING:
@@ -45,12 +45,7 @@ def doubts(result: "xr.Dataset", job: Job) -> list[str]:
             "The model blows up, takes the root of a negative number, or needs a smaller dt."
         )
     if clipped := int(result.clipped.sum()):
-        if structure_of(job.model).stays_positive:
-            cause = "The step is too coarse: use a smaller dt, or scheme='log-milstein'."
-        elif structure_of(job.model).has_root_noise:
-            cause = "That is how demographic noise empties a state; check_step shows if dt is too coarse for it."
-        else:
-            cause = "The model's own noise can take a state below zero, or the step dt is too coarse."
+        cause = clipping_cause(job.model)
         notes.append(f"{clipped:,} of {total:,} paths went negative and were held at zero (clipped). {cause}")
     if unbounded := [str(k) for k in result if str(k).endswith("_quantile_error") and np.isinf(result[k].values).any()]:
         notes.append(f"Some quantiles lie outside the range of the first paths, and have no bound: see {unbounded[0]}.")

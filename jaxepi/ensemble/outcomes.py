@@ -9,8 +9,9 @@ import numpy as np
 
 from ..base import checks
 from ..model.equations import Named, State
-from ..model.model import Model, altered, cast, coefficients, start, structure_of, with_structure, without
+from ..model.model import Model, altered, cast, coefficients, start, structure_of, with_structure
 from ..model.structure import Brownian
+from ..model.transmission import without_transmission
 
 COUNTER = "new infections in "
 
@@ -19,11 +20,11 @@ COUNTER = "new infections in "
 class _Drift:
     drift: Callable[..., Any]
     infected: tuple[str, ...]
-    transmission: tuple[str, ...]
+    harmless: Callable[..., Any]
 
     def __call__(self, t: Any, x: Any, p: Any) -> dict[str, Any]:
         x = Named({name: value for name, value in x.items() if not name.startswith(COUNTER)})
-        f, rest = self.drift(t, x, p), self.drift(t, x, without(p, self.transmission))
+        f, rest = self.drift(t, x, p), self.harmless(t, x, p)
         return {**f, **{COUNTER + name: f[name] - rest[name] for name in self.infected}}
 
 
@@ -48,7 +49,7 @@ def _infecting_noises(model: Model) -> tuple[str, ...]:
         # Ones, so that a noise or a rate that is zero here but not along a grid is still seen.
         model = altered(model, params=Named({k: jnp.where(v == 0, 1, v) for k, v in model.params.items()}))
         drift, diffusion = coefficients(model, 0.0, x)
-        harmless_drift, _ = coefficients(altered(model, params=without(model.params, model.transmission)), 0.0, x)
+        harmless_drift, _ = coefficients(without_transmission(model), 0.0, x)
         harmless = harmless_drift(x)
         drained = [name for name, value in drift(x).items() if (value < harmless[name]).any()]
 
@@ -70,7 +71,7 @@ def counting_infections(model: Model) -> Model:
 
     counting = altered(
         model,
-        drift=_Drift(model.drift, model.infected, model.transmission),
+        drift=_Drift(model.drift, model.infected, without_transmission(model).drift),
         diffusion=model.diffusion and _Diffusion(model.diffusion, model.infected, infecting),
         initial=Named({**model.initial, **counters}),
         signed=(*model.signed, *counters),

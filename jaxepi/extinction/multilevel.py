@@ -5,152 +5,146 @@ of level l − 1 makes, on shared noise. With weak order 1 the changes still to 
 last one, so that one is counted twice, and its mismatch with the one before estimates what is left.
 """
 
-import dataclasses
-import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords
 from ..base.estimate import Estimate
 from ..base.progress import progress_bar
-from ..model.model import Model, cast, require_model, structure_of
-from ..paths.averages import PathRange, Placement, averages, place
-from ..paths.clock import MOST_STEPS, equal_segments
-from ..paths.noise import seed_words, words
+from ..model.model import Model, require_model, structure_of
+from ..paths.clock import MOST_STEPS
+from ..paths.noise import seed_words
 from ..paths.schemes import SCHEMES
-from ..paths.walkers import Halved
-from ..thresholds.stationary import starting_rate
 from ..xla import devices
-from . import splitting
 from .probability import extinction_walker
+from .samplers import Problem, Sampler, coarsest_steps, plain_sampler, splitting_sampler
 
-_COARSEST = 0.25  # the step of level 0, in units of the fastest rate
 _RARE = 2e-3  # below this, splitting is cheaper than plain sampling
-_PAUSES = 64  # resamplings of a splitting run
+_BRIEF = 2**22  # path-steps; a longer batch is first timed on so many
+_FIRST_LEVELS = 3
 
 
-class _Change(Halved):
-    def observe(self, model: Model, walk: Any, t: Array) -> Any:
-        coarse, fine = super().observe(model, walk, t)
-        return fine - coarse
+class _OutOfTime(Exception):
+    """Carries the seconds that the whole would take."""
 
 
-@functools.partial(jax.jit, static_argnames="placement")
-def _plain(model: Model, walker: Any, t_end: Any, steps: Any, paths: PathRange, placement: Placement) -> Array:
-    mean, variance = averages(cast(model), walker, equal_segments(t_end, 1, steps), paths, placement)
-    return jnp.stack([mean[0, 0], variance[0, 0]])
+class _Budget:
+    """The seconds of work, which leave out compiling."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self.spent = 0.0
+
+    def require(self, more: float) -> None:
+        if self.spent + more > self.seconds:
+            raise _OutOfTime(self.spent + more)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Sampler:
-    """`batch(level, index)` gives the mean and variance of `size` independent samples."""
+class _Statistics(NamedTuple):
+    """For each level."""
 
-    batch: Callable[[int, int], np.ndarray]
-    size: int
-    least: int  # batches of each level
-    steps: int
-
-
-def _plain_sampler(model: Model, walker: Any, t_end: float, steps: int, key: Any) -> _Sampler:
-    size = 4096 if devices.loop_shape() == "tiled" else 2**18
-
-    def batch(level: int, index: int) -> np.ndarray:
-        paths = PathRange(key, words(level << 48 | index * size), np.int32(size))
-        sampled, count = (_Change(walker), steps << level - 1) if level else (walker, steps)
-        return np.asarray(_plain(model, sampled, t_end, count, paths, place(model, size, sharded=False)), np.float64)
-
-    return _Sampler(batch, size, max(8192 // size, 1), steps)
-
-
-def _splitting_sampler(model: Model, walker: Any, t_end: float, steps: int, key: Any) -> _Sampler:
-    each = math.ceil(steps / _PAUSES)
-    path = dataclasses.replace(walker.path, barrier=dataclasses.replace(walker.path.barrier, skips_far_tiles=False))
-
-    def batch(level: int, index: int) -> np.ndarray:
-        clock = equal_segments(t_end, _PAUSES, each << max(level - 1, 0))
-        first = words(1 << 56 | level << 48 | index * splitting.PARTICLES)
-        found = splitting.ensemble(model, splitting.Weighted(path, level > 0), clock, key, first, devices.loop_shape())
-        return np.array([np.asarray(found, np.float64) @ ([-1, 1] if level else [1]), 0.0])
-
-    return _Sampler(batch, 1, 24, each * _PAUSES)
+    means: np.ndarray
+    variances: np.ndarray  # of one batch's mean
+    batches: np.ndarray
 
 
 class _Levels:
     """The batches drawn so far."""
 
-    def __init__(self, sampler: _Sampler, threads: devices.DeviceThreads, bar: Any) -> None:
+    def __init__(self, sampler: Sampler, threads: devices.DeviceThreads, budget: _Budget, bar: Any) -> None:
         self.sampler = sampler
         self.threads = threads
+        self.budget = budget
         self.bar = bar
         self.batches: list[list[np.ndarray]] = []
-        self.seconds = math.inf  # for one batch of level 0, on one thread
+        self._seconds: dict[bool, float] = {}  # for a unit of `cost` on one thread: at level 0, and at the others
 
-    def cost(self) -> np.ndarray:
-        return np.array([1, *(3 * 2**i for i in range(len(self.batches) - 1))])
+    def cost(self, levels: int | None = None) -> np.ndarray:
+        """Of a batch at each level, in batches of level 0."""
+        return np.array([1, *(3 * 2**i for i in range((levels or len(self.batches)) - 1))])
+
+    def seconds(self, batches: np.ndarray) -> float:
+        """For so many batches at each level."""
+        each = [self._seconds.get(level > 0, self._seconds[False]) for level in range(len(batches))]
+        rounds = np.ceil(batches / self.threads.side_by_side)
+        return float(rounds * self.cost(len(batches)) @ each)
+
+    def _timed(self, level: int, index: int, share: float) -> tuple[np.ndarray, float]:
+        with self.threads.compiling_once((self.sampler, level > 0)):
+            began = time.perf_counter()
+            return self.sampler.batch(level, index, share), time.perf_counter() - began
+
+    def time(self, level: int) -> None:
+        """Compile the level's code, and learn its speed on part of a batch."""
+        cost = self.cost(level + 1)[level]
+        share = min(_BRIEF * (1 if devices.loop_shape() == "tiled" else 256) / (self.sampler.work * cost), 1)
+        tries = self.threads.map(lambda _: [self._timed(level, 0, share)[1] for _ in range(2)], [0])
+        self._seconds[level > 0] = min(next(tries)) / share / cost
 
     def fill(self, level: int, wanted: int) -> None:
-        def work(index: int) -> tuple[np.ndarray, float]:
-            with self.threads.compiling_once((self.sampler, level > 0)):
-                began = time.perf_counter()
-                return self.sampler.batch(level, index), time.perf_counter() - began
-
         if level == len(self.batches):
             self.batches.append([])
-        for batch, seconds in self.threads.map(work, range(len(self.batches[level]), wanted)):
-            self.batches[level].append(batch)
-            self.seconds = min(self.seconds, seconds / self.cost()[level])
+        if (level > 0) not in self._seconds:
+            self.time(level)
+        batches = self.batches[level]
+        self.budget.require(self.seconds(np.eye(level + 1)[level] * max(wanted - len(batches), 0)))
+        for batch, seconds in self.threads.map(lambda i: self._timed(level, i, 1.0), range(len(batches), wanted)):
+            batches.append(batch)
+            self._seconds[level > 0] = min(self._seconds[level > 0], seconds / self.cost()[level])
+            self.budget.spent += seconds / self.threads.side_by_side
             self.bar.update()
-        if not np.isfinite(self.batches[level]).all():
+            if len(batches) < wanted:
+                self.budget.require(0)
+        if not np.isfinite(batches).all():
             raise JaxepiError("Some paths stopped being finite: the model blows up. Look at it with simulate first.")
 
-    def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each level's mean, the variance of one batch's mean, and its number of batches."""
-        found = [np.array(batches).T for batches in self.batches]
-        size, counts = self.sampler.size, np.array([len(batches) for batches in self.batches])
-        variances = [(within.mean() + means.var(ddof=size == 1)) / size for means, within in found]
-        return np.array([means.mean() for means, _ in found]), np.array(variances), counts
+    def begin(self) -> None:
+        """Level 0, if there is time for the first levels."""
+        self.time(0)
+        self.budget.require(self.seconds(np.full(_FIRST_LEVELS, self.sampler.least)))
+        self.fill(0, self.sampler.least)
+
+    def statistics(self) -> _Statistics:
+        size = self.sampler.size
+        by_level = [np.array(batches).T for batches in self.batches]
+        variances = [(within.mean() + means.var(ddof=size == 1)) / size for means, within in by_level]
+        return _Statistics(*map(np.array, ([m.mean() for m, _ in by_level], variances, list(map(len, self.batches)))))
 
 
-def _refine(levels: _Levels, target: Callable[[float], float], max_seconds: float) -> Estimate:
-    """Add batches and levels until bias and sampling error together meet the target."""
-    for level in range(3):
+def _refine(levels: _Levels, target: Callable[[float], float], so_far: list[Estimate]) -> Estimate:
+    """Add batches and levels until bias and sampling error together meet the target. `so_far` gets each estimate."""
+    for level in range(_FIRST_LEVELS):
         levels.fill(level, levels.sampler.least)
     while True:
-        means, variances, counts = levels.statistics()
+        means, variances, batches = levels.statistics()
         weights = np.r_[np.ones(len(means) - 1), 2]
-        value, sampling = weights @ means, weights**2 @ (variances / counts)
-        bias = abs(2 * means[-1] - means[-2]) / 3
-        doubt = np.sqrt(4 * variances[-1] / counts[-1] + variances[-2] / counts[-2]) / 3
+        value = weights @ means
+        sampling = weights**2 @ (variances / batches)
+        mismatch = abs(2 * means[-1] - means[-2]) / 3
+        doubt = np.sqrt(4 * variances[-1] / batches[-1] + variances[-2] / batches[-2]) / 3
         # A mismatch that is all noise says nothing of the bias, and would count the noise twice.
-        bias = np.sqrt(max(bias**2 - doubt**2, 0))
-        wanted, stderr = target(max(abs(value), np.sqrt(sampling))), np.sqrt(sampling + bias**2)
-        if stderr <= wanted:
-            return Estimate(float(np.clip(value, 0, 1)), float(stderr))
-        spreads, cost = weights * np.sqrt(variances), levels.cost()
+        bias = np.sqrt(max(mismatch**2 - doubt**2, 0))
+        wanted = target(max(abs(value), np.sqrt(sampling)))
+        so_far.append(Estimate(float(np.clip(value, 0, 1)), float(np.sqrt(sampling + bias**2))))
+        if so_far[-1].stderr <= wanted:
+            return so_far[-1]
+        spreads = weights * np.sqrt(variances)
+        cost = levels.cost()
         allowed = 0.9 * max(wanted**2 - bias**2, wanted**2 / 2)
         needed = np.ceil(spreads / np.sqrt(cost) * (spreads @ np.sqrt(cost)) / allowed)
-        deeper = (needed <= counts).all() or (bias > wanted / 2 and bias > 3 * doubt)
-        work = np.maximum(needed, counts) @ cost + deeper * 2 * cost[-1] * levels.sampler.least
-        seconds = work * levels.seconds / levels.threads.side_by_side
-        if seconds > max_seconds or levels.sampler.steps << len(means) > MOST_STEPS:
-            raise JaxepiError(
-                f"An error of {wanted:.2g} is out of reach: its estimated cost is {_duration(seconds)} "
-                f"on this machine, "
-                f"and max_seconds is {max_seconds:g}. So far the probability is {Estimate(value, stderr)}. "
-                "Ask for a larger tolerance, or raise max_seconds."
-            )
+        deeper = (needed <= batches).all() or (bias > wanted / 2 and bias > 3 * doubt)
+        levels.budget.require(levels.seconds(np.r_[np.maximum(needed - batches, 0), deeper * levels.sampler.least]))
+        if levels.sampler.steps << len(means) > MOST_STEPS:
+            raise _OutOfTime(math.inf)
         if deeper:
             levels.fill(len(means), levels.sampler.least)
         else:
-            for level, count in enumerate(np.minimum(needed, 8 * counts)):
+            for level, count in enumerate(np.minimum(needed, 8 * batches)):
                 levels.fill(level, int(count))
 
 
@@ -159,6 +153,14 @@ def _duration(seconds: float) -> str:
         if seconds > 2 * length:
             return f"{seconds / length:.3g} {unit}"
     return f"{seconds:.2g} seconds"
+
+
+def _out_of_reach(seconds: float, limit: float, so_far: list[Estimate]) -> JaxepiError:
+    known = f"So far the probability is {so_far[-1]}." if so_far else "There was no time for a first estimate."
+    return JaxepiError(
+        f"The tolerance is out of reach: its estimated cost is {_duration(seconds)} or more on this machine, and "
+        f"max_seconds is {limit:g}. {known} Ask for a larger tolerance or a shorter t_end, or raise max_seconds."
+    )
 
 
 @suggests_keywords
@@ -182,41 +184,47 @@ def estimate_extinction(
     Args:
         tolerance: the largest `stderr` wanted; 0.002 if neither tolerance is given.
         relative_tolerance: the same as a share of the value. With both, meeting either is enough.
-        max_seconds: a tolerance that would take longer raises an error that gives its cost.
+        max_seconds: of work, compiling aside. A tolerance that would take longer raises an error that gives its cost.
     """
     require_model(
         model, infected_for="estimate_extinction", untraced_for="estimate_extinction", instead="extinction_probability"
     )
-    t_end, limit = checks.number(t_end, "t_end"), checks.number(max_seconds, "max_seconds", positive=True)
+    t_end = checks.number(t_end, "t_end")
+    budget = _Budget(checks.number(max_seconds, "max_seconds", positive=True))
     tolerance = 0.002 if tolerance is None and relative_tolerance is None else tolerance
     absolute, relative = (
         0.0 if value is None else checks.number(value, name, positive=True)
         for name, value in (("tolerance", tolerance), ("relative_tolerance", relative_tolerance))
     )
-    with checks.on_host():
-        steps = max(math.ceil(t_end * float(starting_rate(model)) / _COARSEST), 16)
-    if steps > MOST_STEPS / 2**10:
-        raise JaxepiError(f"t_end = {t_end:g} needs {steps:.2g} steps even at the coarsest level. Use a shorter one.")
-    scheme = SCHEMES["log-milstein" if set(model.infected) <= set(structure_of(model).log_states) else "milstein"]
+    pieces = coarsest_steps(model, t_end)
+    if pieces.total > MOST_STEPS / 2**10:
+        raise JaxepiError(
+            f"t_end = {t_end:g} needs {pieces.total:.2g} steps even at the coarsest level. Use a shorter one."
+        )
+    structure = structure_of(model)
+    scheme = SCHEMES["log-milstein" if set(model.infected) <= set(structure.log_states) else "milstein"]
+    precision = checks.float_type(dtype)
+    is_random = bool(structure.noises and t_end)
+    so_far: list[Estimate] = []
     with (
-        checks.precision(checks.float_type(dtype)),
-        devices.DeviceThreads(checks.float_type(dtype)) as threads,
+        checks.precision(precision),
+        devices.DeviceThreads(precision) as threads,
         progress_bar(None, "batches", progress) as bar,
     ):
-        problem = (
-            model,
-            extinction_walker(model, scheme, extinct_below, 0, smooth=False),
-            t_end,
-            steps,
-            seed_words(seed),
-        )
-        levels = _Levels(_plain_sampler(*problem), threads, bar)
-        levels.fill(0, levels.sampler.least)
-        unseen = 1 / (levels.sampler.size * levels.sampler.least)  # no sample proves a smaller error
-        if levels.statistics()[0][0] < _RARE and structure_of(model).noises and t_end:
-            levels, unseen = _Levels(_splitting_sampler(*problem), threads, bar), unseen / 10
-        found = _refine(levels, lambda value: max(absolute, relative * value), limit)
-    if found.stderr or not (structure_of(model).noises and t_end):
+        walker = extinction_walker(model, scheme, extinct_below, 0, smooth=False)
+        problem = Problem(model, walker, pieces, seed_words(seed))
+        try:
+            levels = _Levels(plain_sampler(problem), threads, budget, bar)
+            levels.begin()
+            unseen = 1 / (levels.sampler.size * levels.sampler.least)  # no sample proves a smaller error
+            if levels.statistics().means[0] < _RARE and is_random:
+                levels = _Levels(splitting_sampler(problem), threads, budget, bar)
+                levels.begin()
+                unseen /= 10
+            found = _refine(levels, lambda value: max(absolute, relative * value), so_far)
+        except _OutOfTime as error:
+            raise _out_of_reach(error.args[0], budget.seconds, so_far) from None
+    if found.stderr or not is_random:
         return found
     if found.value == 0 and not absolute:
         raise JaxepiError(

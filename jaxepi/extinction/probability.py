@@ -18,7 +18,8 @@ from ..paths.clock import Clock, checked_times, make_clock, step_count
 from ..paths.crossing import checked_level, level_note, make_barrier
 from ..paths.diffusion import Path, Walk, needs_compensation
 from ..paths.noise import Request, seed_words, words
-from ..paths.schemes import Scheme, find_scheme
+from ..paths.schemes import Scheme, clipping_cause, find_scheme
+from ..paths.switches import window_note, without_slopes_in_switching_times
 from ..xla import devices
 from ..xla.forward_mode import in_forward_mode
 
@@ -109,11 +110,13 @@ def extinction_probability(
         mean, variance = _probability(model, walker, clock, path_range, place(model, count))
         pick = inverse.reshape(asked.shape)
         stderr = jnp.maximum(jnp.sqrt(variance[pick, 0] / max(count - 1, 1)), 1 / (count + 1))
-        estimate = Estimate(mean[pick, 0], stderr)
-    if not checks.is_traced(mean):
+        estimate = Estimate(without_slopes_in_switching_times(model, t_end, mean[pick, 0]), stderr)
+    if not checks.is_traced((mean, model)):
+        if note := window_note(model, t_end, t_end / max(steps, 1)):
+            warn(note)
         clipped = np.asarray(mean)[-1, 1]
         if not np.isfinite(mean).all():
             warn("Some paths failed: they stopped being finite. The model blows up, or needs a smaller dt.")
         elif clipped > 0 and structure_of(model).stays_positive:
-            warn(f"{clipped:.2%} of the paths were clipped at zero: the step is too coarse. Use a smaller dt.")
+            warn(f"{clipped:.2%} of the paths were clipped at zero. {clipping_cause(model)}")
     return estimate

@@ -71,11 +71,20 @@ class Weighted(eqx.Module):
         return self._look(model, particle.walk, t)
 
 
-def _resampled(particles: Particle, touched: Array, distance: Array, uniform: Array) -> Particle:
+def _bin_totals(bins: Array, worth: Array, shape: devices.LoopShape) -> Array:
+    if shape == "tiled":
+        return jnp.zeros(_BINS + 1).at[bins].add(worth)
+    # A GPU's scatter adds in any order, and resampling would turn that rounding into another answer.
+    return jnp.where(bins == jnp.arange(_BINS + 1)[:, None], worth, 0).sum(1)
+
+
+def _resampled(
+    particles: Particle, touched: Array, distance: Array, uniform: Array, shape: devices.LoopShape
+) -> Particle:
     """Systematic resampling, with the same expected number of copies in each occupied bin."""
     bins = jnp.clip(distance / particles.start * _BINS, 0, _BINS).astype(jnp.int32)
     worth = particles.weight * (1 - touched.min(0))
-    share = guards.divide(worth, jnp.zeros(_BINS + 1).at[bins].add(worth)[bins])
+    share = guards.divide(worth, _bin_totals(bins, worth, shape)[bins])
     running = jnp.cumsum(share)
     copies = guards.divide(share * PARTICLES, running[-1])
     ends = jnp.floor(guards.divide(running * PARTICLES, running[-1]) + uniform).astype(jnp.int32)
@@ -84,8 +93,9 @@ def _resampled(particles: Particle, touched: Array, distance: Array, uniform: Ar
     return jax.tree.map(lambda a: jnp.take(a, parents, -1, mode="clip"), particles)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def ensemble(model: Model, walker: Weighted, clock: Clock, key: Array, first: Array, shape: devices.LoopShape) -> Array:
+def _ensemble(
+    model: Model, walker: Weighted, clock: Clock, key: Array, first: Array, shape: devices.LoopShape
+) -> Array:
     """One ensemble's estimate of the probability; with a halved walker, of the coarse and the fine one."""
     tile = Tile(walker, cast(model), {}, PARTICLES)
 
@@ -95,6 +105,16 @@ def ensemble(model: Model, walker: Weighted, clock: Clock, key: Array, first: Ar
         stream = threefry((key[0], key[1]), first[0], np.uint32(2**32 - 1))
         bits = threefry(stream, first[1], lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32))[0]
         gained = (particles.weight * (touched - particles.banked)).sum(-1)
-        return _resampled(particles, touched, distance, (bits >> 8).astype(float) * 2.0**-24), gained
+        return _resampled(particles, touched, distance, (bits >> 8).astype(float) * 2.0**-24, shape), gained
 
     return tile.run(clock, tile.sources(key, first, PARTICLES), shape, pause)[1].sum(0)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def ensembles(
+    model: Model, walker: Weighted, clock: Clock, key: Array, firsts: Array, shape: devices.LoopShape
+) -> Array:
+    """[ensemble, side]. They run side by side, as one alone would leave an accelerator idle."""
+    if len(firsts) == 1:
+        return _ensemble(model, walker, clock, key, firsts[0], shape)[None]
+    return jax.vmap(lambda first: _ensemble(model, walker, clock, key, first, shape))(firsts)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +16,7 @@ from .functions import FUNCTIONS, OPERATORS
 from .syntax import Node, parse
 
 EQUILIBRIUM = "equilibrium of "  # with a state's name, what `equilibrium(S)` looks up
+MOST_ELEMENTS = 2**25  # of an array that an expression makes
 
 
 class ExpressionError(JaxepiError):
@@ -64,6 +66,29 @@ def _checked(node: Node, known: Collection[str], states: Collection[str]) -> Nod
     return node._replace(parts=tuple(_checked(part, known, states) for part in node.parts))
 
 
+def _require_room(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MOST_ELEMENTS:
+        raise JaxepiError(
+            f"It makes an array of {math.prod(shape):,} numbers, and the limit is {MOST_ELEMENTS:,}. "
+            "Look for lists inside lists, or for arrays that meet along different axes."
+        )
+
+
+def _applied(operation: Callable[..., Any], *parts: Any) -> Any:
+    """Its size is checked before it is made."""
+    if math.prod(np.size(part) for part in parts) > MOST_ELEMENTS:
+        _require_room(jax.eval_shape(lambda: operation(*parts)).shape)
+    return operation(*parts)
+
+
+def _listed(parts: list[Any]) -> Any:
+    shape = (len(parts), *np.broadcast_shapes(*map(np.shape, parts)))
+    _require_room(shape)
+    # A short list of numbers stays plain, so that a schedule's times can be checked.
+    plain = not checks.is_traced(parts) and math.prod(shape) <= 10**5
+    return np.array(parts) if plain else jnp.stack(jnp.broadcast_arrays(*parts))
+
+
 def _value(node: Node, names: Mapping[str, Any]) -> Any:
     parts = [_value(part, names) for part in node.parts]
     match node.kind:
@@ -74,9 +99,9 @@ def _value(node: Node, names: Mapping[str, Any]) -> Any:
         case "negative":
             return -parts[0]
         case "call":
-            return FUNCTIONS[node.value][0](*parts)
+            return _applied(FUNCTIONS[node.value][0], *parts)
         case "list":
-            return jnp.stack(jnp.broadcast_arrays(*parts)) if checks.is_traced(parts) else np.array(parts)
+            return _listed(parts)
         case "index":
             index = tuple(map(int, parts[1:]))
             if len(index) > np.ndim(parts[0]) or any(i >= n for i, n in zip(index, np.shape(parts[0]))):
@@ -84,10 +109,10 @@ def _value(node: Node, names: Mapping[str, Any]) -> Any:
             return parts[0][index]
         case "power":
             whole = type(parts[1]) is float and parts[1].is_integer() and abs(parts[1]) <= 64
-            return jnp.power(parts[0], int(parts[1]) if whole else parts[1])
+            return _applied(jnp.power, parts[0], int(parts[1]) if whole else parts[1])
     total = parts[0]
     for sign, part in zip(node.value, parts[1:]):
-        total = OPERATORS[sign](total, part)
+        total = _applied(OPERATORS[sign], total, part)
     return total
 
 
@@ -119,6 +144,13 @@ class Expression:
         tree = self.tree or Node("number")
         parts = tree.parts if tree.kind == "chain" and tree.value[0] in "*/" else (tree,)
         return {part.value for part in parts if part.kind == "name"}
+
+    @property
+    def multipliers(self) -> set[str]:
+        """The `factors` that do not divide."""
+        tree = self.tree or Node("number")
+        signs = ("*", *tree.value) if tree.kind == "chain" else ()
+        return self.factors - {part.value for sign, part in zip(signs, tree.parts) if sign != "*"}
 
     def __call__(self, names: Mapping[str, Any], *arguments: Any) -> Any:
         """A function is called with `arguments`."""

@@ -1,5 +1,6 @@
 """Builds a `Model` from flows between compartments, or from equations."""
 
+import dataclasses
 import graphlib
 import json
 import re
@@ -12,13 +13,13 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
-from ..model.model import Model, with_structure
+from ..model.flows import ends_of, is_named
+from ..model.model import Model, altered, with_structure
 from .expressions import EQUILIBRIUM, Expression, quoting
 from .syntax import NAME, Node
 from .system import Anchor, Diffusion, Drift, Source, Start, Term, demographic_name
 
 MOST_ENTRIES = 500
-_FLOW = re.compile(rf"\s*({NAME})?\s*(?:->|→)\s*({NAME})?\s*(?::\s*(.*?)\s*)?")
 
 
 def _table(value: Any, name: str) -> dict[str, Any]:
@@ -56,11 +57,18 @@ def _in_order(expressions: Mapping[str, Expression]) -> list[Expression]:
 
 def _ends(key: str, states: Collection[str]) -> tuple[str | None, str | None, str | None]:
     """A flow's source, target and label."""
-    found = _FLOW.fullmatch(key)
-    if not found or found[1] == found[2]:
+    ends = ends_of(key)
+    if not ends or ends[0] == ends[1]:
         raise JaxepiError('A flow joins two states, as in "S -> I"; "-> S" is a birth, and "I ->" a death.')
-    require_known(filter(None, found.groups()[:2]), states, "state", "the flow (each needs an initial value)")
-    return found[1], found[2], found[3]
+    require_known(filter(None, ends[:2]), states, "state", "the flow (each needs an initial value)")
+    return ends
+
+
+def _named_flows(name: str, flows: Collection[str], states: Collection[str]) -> list[str]:
+    _ends(name, states)
+    matching = [flow for flow in flows if is_named(flow, name)]
+    require_known([] if matching else [name], flows, "flow")
+    return matching
 
 
 def _flow_terms(flows: dict[str, Any], counts: dict[str, Any], states: Collection[str], known: list[str]) -> list[Term]:
@@ -72,10 +80,7 @@ def _flow_terms(flows: dict[str, Any], counts: dict[str, Any], states: Collectio
     for name, counted in counts.items():
         with quoting(name, counted):
             for wanted in checks.names(counted, "A count"):
-                source, target, label = _ends(wanted, states)
-                matching = [k for k, e in ends.items() if e[:2] == (source, target) and label in (None, e[2])]
-                require_known([] if matching else [wanted], flows, "flow")
-                for key in matching:
+                for key in _named_flows(wanted, flows, states):
                     counters[key].append(name)
     return [
         Term(Expression.make(key, flows[key], known), source, target, tuple(counters[key]), is_flow=True)
@@ -204,6 +209,7 @@ def from_flows(
         noise: for each Brownian motion, its size on a parameter or on a state.
         demographic_noise: give each flow a Brownian motion of its own, of size √rate.
         counts: new states that count a flow or a list of flows, such as `{"cases": "S -> I"}`.
+        transmission: the flows that are new infections, or the parameters without which there are none.
 
     The other keywords are `Model`'s.
 
@@ -243,7 +249,12 @@ def from_flows(
     signed = (*checks.names(signed, "signed"), *counts)
     anchor = _anchor(values, compartments, signed) if _uses_equilibrium(sources) else None
     demographic = checks.flag(demographic_noise, "demographic_noise")
-    diffusion = Diffusion(drift, sources, demographic, anchor)
+    declared = drift.flows(values, params)
+    stoppable = tuple(flow.name for flow in declared if not flow.vanishes_with_source and flow.source not in signed)
+    diffusion = Diffusion(dataclasses.replace(drift, stopped=stoppable), sources, demographic, anchor)
+    transmission = checks.names(transmission, "transmission")
+    with quoting("transmission", None):
+        infecting = [name for name in transmission if ends_of(name) and _named_flows(name, flows, compartments)]
     flow_terms = [term for term in terms if term.is_flow]
     factors = {name for term in flow_terms for name in term.rate.factors}
     pools = [group for group in _joined(terms, [k for k in states if k not in signed]) if len(group) > 1]
@@ -253,7 +264,7 @@ def from_flows(
         params=params,
         initial=given,
         infected=infected,
-        transmission=transmission,
+        transmission=[name for name in transmission if name not in infecting],
         calculus=calculus,
         signed=signed,
         nonnegative=[k for k in params if k in factors],
@@ -265,8 +276,8 @@ def from_flows(
     with_own_terms = {*equations, *(entry.key for source in sources for entry in source.direct)}
     written = _as_json(tables | {"demographic_noise": demographic_noise})
     return with_structure(
-        model,
-        flows=drift.flows(),
+        altered(model, transmission=transmission),
+        flows=declared,
         continuous=tuple(state for state in states if state in with_own_terms),
         demographic=demographic,
         constants=diffusion.constants if anchor else None,

@@ -11,10 +11,11 @@ from jax import Array
 
 from ..base.errors import JaxepiError
 from ..model.equations import Named, Noise, State
-from ..model.flows import Flow
+from ..model.flows import Flow, signs
 from ..model.roots import Packing, relax
 from ..xla import guards
 from ..xla.staging import Staged
+from ..xla.vanishing import vanishes_with
 from .expressions import EQUILIBRIUM, Expression, quoting
 
 
@@ -29,9 +30,7 @@ class Term(NamedTuple):
 
     @property
     def changes(self) -> list[tuple[str, int]]:
-        """Each state that it changes, with the sign."""
-        signs = [(self.source, -1), (self.target, 1), *((count, 1) for count in self.counts)]
-        return [(name, sign) for name, sign in signs if name]
+        return signs(self.source, self.target, self.counts)
 
 
 class Scope(NamedTuple):
@@ -87,17 +86,34 @@ class FlowRate:
 class Drift:
     lets: tuple[Expression, ...]  # each after those that it reads
     terms: tuple[Term, ...]
+    stopped: tuple[str, ...] = ()  # flows whose rate is 0 while their source is empty; for the noise
 
-    def flows(self) -> tuple[Flow, ...]:
-        return tuple(
-            Flow(term.rate.key, term.source, term.target, term.counts, FlowRate(term, self.lets))
-            for term in self.terms
-            if term.is_flow
-        )
+    def flows(self, x: Mapping[str, Any], p: Mapping[str, Any]) -> tuple[Flow, ...]:
+        """`x` and `p` give the shapes."""
+
+        def declared(term: Term) -> Flow:
+            rate = FlowRate(term, self.lets)
+            flow = Flow(term.rate.key, term.source, term.target, term.counts, rate)
+            if (source := term.source) is None:
+                return flow
+
+            def of_source(size: Array, others: Any) -> Array:
+                t, x, p = others
+                return rate(t, {**x, source: size}, p)
+
+            vanishes = source in term.rate.multipliers or vanishes_with(of_source, x[source], (0.0, x, p))
+            return flow._replace(vanishes_with_source=vanishes)
+
+        return tuple(declared(term) for term in self.terms if term.is_flow)
 
     def rates(self, t: Any, x: Any, p: Any, nudges: Mapping[str, Any]) -> list[Array]:
         scope = _scope(self.lets, t, x, p, nudges)
-        return [_rate(term, scope) for term in self.terms]
+
+        def rate(term: Term) -> Array:
+            stops = term.rate.key in self.stopped
+            return jnp.where(x[term.source] > 0, _rate(term, scope), 0) if stops else _rate(term, scope)
+
+        return list(map(rate, self.terms))
 
     def summed(self, rates: list[Array], terms: Collection[int]) -> State:
         total: State = {}

@@ -1,5 +1,6 @@
 """Calls a user's drift and diffusion, checks what they return, and differentiates them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -42,6 +43,11 @@ def _unflatten(keys: tuple[str, ...], values: Any) -> Named:
 jax.tree_util.register_pytree_with_keys(Named, _flatten, _unflatten)
 
 
+def _full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Left alone, a GPU multiplies matrices with 10 bits of each number and a TPU with 7. A user's choice stands."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
+
+
 def _terms(found: Any, x: State, where: str) -> State:
     if not isinstance(found, Mapping):
         raise JaxepiError(
@@ -69,20 +75,27 @@ class Equations:
     diffusion: Callable[..., Any] | None
 
     def plain_drift(self, t: Array, x: State, p: Mapping[str, Any]) -> State:
-        terms = _terms(self.drift(t, Named(x), Named(p)), x, "the drift")
+        with _full_precision():
+            terms = _terms(self.drift(t, Named(x), Named(p)), x, "the drift")
         for name in x:
             if name not in terms:
                 raise JaxepiError(f"The drift has no term for the state {name!r}. Add one, even if it is 0.")
         return terms
 
     def plain_diffusion(self, t: Array, x: State, p: Mapping[str, Any]) -> Noise:
-        found = {} if self.diffusion is None else self.diffusion(t, Named(x), Named(p))
+        with _full_precision():
+            found = {} if self.diffusion is None else self.diffusion(t, Named(x), Named(p))
         if not isinstance(found, Mapping) or not all(isinstance(v, Mapping) for v in found.values()):
             raise JaxepiError(
                 "The diffusion must name each Brownian motion and the states that it drives, "
                 f"such as {{'B': {{{next(iter(x))!r}: ...}}}}."
             )
         return Named({j: _terms(terms, x, f"the noise {j!r}") for j, terms in found.items() if terms})
+
+    def all_terms(self, t: Array, x: State, p: Mapping[str, Any]) -> Array:
+        """The drift and the diffusion in one vector."""
+        both = self.plain_drift(t, x, p), self.plain_diffusion(t, x, p)
+        return jnp.concatenate([jnp.ravel(term) for term in jax.tree.leaves(both)])
 
     def at(self, t: Array, x: State, p: Mapping[str, Any]) -> tuple[Staged, Staged]:
         """Drift and diffusion as functions of a state that has the keys and shapes of `x`."""

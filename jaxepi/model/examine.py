@@ -12,6 +12,7 @@ from jax import Array
 
 from ..base.checks import is_traced, on_host
 from ..base.errors import JaxepiError, require_known
+from ..xla.landmarks import Landmark, Reading, trace_in_time
 from ..xla.staging import Staged, jit_quickly
 from .equations import Equations, along, elementwise_slope
 from .structure import Brownian, Pool, Structure
@@ -92,18 +93,22 @@ def _try(equations: Equations, noises: tuple[Brownian, ...], points: _Points) ->
     return jax.vmap(at)(points)
 
 
-def _points(x: Values, p: Values, shrunk: Sequence[Sequence[str]], noises: Sequence[Brownian]) -> _Points:
-    """Row 0 is the start; then come random points, then two rows for each group of states in `shrunk`."""
+def _points(
+    x: Values, p: Values, shrunk: Sequence[Sequence[str]], noises: Sequence[Brownian], margin: float
+) -> _Points:
+    """Row 0 is the start; then come random points, then two rows for each group of states in `shrunk`.
+
+    The random states lie around the initial ones plus `margin`.
+    """
     random = np.random.default_rng(0)
     generic = _GENERIC + len(x)
     index = np.r_[0 : 1 + generic, np.ones(2 * len(shrunk), int)]
-    largest = max(np.abs(v).max() for v in x.values()) or 1.0
 
     def rows(first: Any, centre: Any, low: float, high: float) -> np.ndarray:
         others = centre * random.uniform(low, high, (generic, *np.shape(first)))
         return np.concatenate([np.asarray(first)[None], others])[index]
 
-    states = {k: rows(v, np.abs(v) + 0.05 * largest, 0.3, 0.9) for k, v in x.items()}
+    states = {k: rows(v, np.abs(v) + margin, 0.3, 0.9) for k, v in x.items()}
     for i, (group, factor) in enumerate(itertools.product(shrunk, _SHRINK)):
         for name in group:
             states[name][1 + generic + i] *= factor
@@ -149,7 +154,8 @@ def _pools(changes: Sequence[Values], x: Values, states: Sequence[str]) -> tuple
     while rest:
         part = (small and conserved(rest, range(1, len(rest)))) or rest
         rest = tuple(name for name in rest if name not in part)
-        if sum(x[name].size for name in part) > 1:
+        # Small states pass for conserved beside large ones, so each part is judged by itself.
+        if sum(x[name].size for name in part) > 1 and _conserved(changes, part, False):
             alike = len({x[name].shape for name in part}) == 1
             pools.append(Pool(part, alike and _conserved(changes, part, True)))
     return tuple(pools)
@@ -193,6 +199,23 @@ def _outline(traced: Staged, x: Values, independent: Sequence[str], unsigned: tu
     )
 
 
+def _with_schedule(outline: Structure, equations: Equations, x: Values, p: Values) -> Structure:
+    landmarks: list[Landmark] = []
+
+    def read(t: Array, x: Values, p: Values) -> None:
+        landmarks.extend(Reading(trace_in_time(equations.all_terms, x, p), t, None, p).landmarks)
+
+    jax.eval_shape(read, 0.0, x, p)
+    switching = {name for mark in landmarks if mark.may_jump for name in mark.params}
+    return dataclasses.replace(
+        outline,
+        has_stops=bool(landmarks),
+        has_seasons=any(mark.repeats and mark.trend is not None for mark in landmarks),
+        may_jump=any(mark.may_jump for mark in landmarks),
+        switching=tuple(name for name in p if name in switching),
+    )
+
+
 def _infected_power(g: Mapping[str, Values], infected: Sequence[str]) -> float:
     powers = [_power(terms[name][-2:]) for terms in g.values() for name in infected if name in terms]
     return round(2 * float(np.clip(min(powers, default=1), 0, 1))) / 2
@@ -207,11 +230,16 @@ def _refined(outline: Structure, trial: _Trial, x: Values, infected: Sequence[st
         powers = [_power(term[rows]) for term in g[noise.name].values() for rows in near_zero.values()]
         return noise._replace(
             is_root_like=any(0.05 < power < 0.75 for power in powers),
+            is_root_of_infected=_infected_power({noise.name: g[noise.name]}, infected) == 0.5,
             is_elementwise=bool(noise.shape) and _same(trial.own_slopes[noise.name], generic),
         )
 
     def vanishes_linearly(name: str) -> bool:
         return all(_power(terms[name][near_zero[name]]) >= 0.75 for terms in g.values() if name in terms)
+
+    def drained_when_empty(name: str) -> bool:
+        drift = trial.drift[name][near_zero[name]]
+        return bool((drift < 0).any()) and _power(np.minimum(drift, 0)) < 0.05
 
     changes = [{name: term[generic] for name, term in terms.items()} for terms in (trial.drift, *g.values())]
     return dataclasses.replace(
@@ -221,6 +249,7 @@ def _refined(outline: Structure, trial: _Trial, x: Values, infected: Sequence[st
         log_states=tuple(filter(vanishes_linearly, unsigned)),
         infected_power=_infected_power(g, infected) if set(infected) <= set(unsigned) else 0.0,
         pools=_pools(changes, x, unsigned),
+        drained_when_empty=tuple(filter(drained_when_empty, unsigned)),
     )
 
 
@@ -238,11 +267,18 @@ def examine(
     unsigned = tuple(name for name in x if name not in signed)
     traced, closes_over_tracers = _trace(equations, x, p)
     outline = _outline(traced, x, independent, unsigned)
+    if outline.depends_on_time:
+        outline = _with_schedule(outline, equations, x, p)
     if closes_over_tracers:
-        return outline
+        return dataclasses.replace(outline, closes_over_tracers=True)
     shrunk = [*([name] for name in unsigned), infected]
-    with on_host():
-        trial = jax.device_get(_try(equations, outline.noises, _points(x, p, shrunk, outline.noises)))
+    sizes = [size for value in x.values() if (size := np.abs(value).max())] or [1.0]
+    # A state on a scale of its own, as in exp(x) beside a million people, overflows at the size of the others.
+    for margin in (0.05 * max(sizes), 0.05 * min(1.0, *sizes)):
+        with on_host():
+            trial = jax.device_get(_try(equations, outline.noises, _points(x, p, shrunk, outline.noises, margin)))
+        if all((np.abs(term) < 1e100).all() for term in jax.tree.leaves((trial.drift, trial.noise))):
+            break
     if not is_traced((initial, params)):
         _require_finite(trial.drift, trial.noise)
     with np.errstate(invalid="ignore"):

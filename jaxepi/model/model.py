@@ -70,7 +70,7 @@ class Model(eqx.Module):
         initial: the states' initial values. A function gets the parameters and the other initial
             values in one dict, and follows them under `replace`, grids and gradients.
         infected: the states whose sum defines extinction, and that thresholds are about.
-        transmission: the parameters without which there are no new infections.
+        transmission: the parameters without which there are no new infections. In `from_flows` it may name flows too.
         calculus: `"ito"` or `"stratonovich"`.
         signed: the states that may be negative. The others are held at zero.
         nonnegative: the parameters for which a negative value is an error.
@@ -279,11 +279,6 @@ def assign(model: Model, values: Mapping[str, Any]) -> Model:
         initial=Named({k: values.get(k, v) for k, v in model.initial.items()}),
         _starts=tuple(pair for pair in model._starts if pair[0] not in values),
     )
-
-
-def without(params: Mapping[str, Any], names: Sequence[str]) -> Named:
-    """`params` with those in `names` set to zero."""
-    return Named({name: jnp.zeros_like(v) if name in names else v for name, v in params.items()})
 
 
 def cast(model: T) -> T:

@@ -21,14 +21,14 @@ class Packing:
         self.sizes = [math.prod(np.shape(x[name])) for name in names]
 
     def pack(self, values: Mapping[str, Array]) -> Array:
-        return jnp.concatenate([jnp.ravel(values[name]) for name in self.names])
+        return jnp.concatenate([jnp.ravel(values[name]) for name in self.names] or [jnp.zeros(0)])
 
     def unpack(self, vector: Array) -> State:
         ends = np.cumsum([0, *self.sizes])
         return self.x | {k: vector[a:b].reshape(np.shape(self.x[k])) for k, a, b in zip(self.names, ends, ends[1:])}
 
     def mask(self, names: Collection[str]) -> np.ndarray:
-        return np.repeat([name in names for name in self.names], self.sizes)
+        return np.repeat(np.array([name in names for name in self.names], bool), self.sizes)
 
 
 def relax(flow: Callable[[Array], Array], start: Array, unsigned: np.ndarray) -> tuple[Array, Array]:

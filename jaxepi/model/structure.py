@@ -18,6 +18,7 @@ class Brownian(NamedTuple):
     reads: frozenset[str]  # the states that its coefficients depend on
     is_root_like: bool = False  # like a square root, it has no bounded slope where a state is zero
     is_elementwise: bool = False  # each element's coefficient reads only that element
+    is_root_of_infected: bool = False  # on the infected it is like their square root, and so has no linear part
 
     @property
     def size(self) -> int:
@@ -43,11 +44,17 @@ class Structure:
         unsigned: the states that are never negative.
         noises: the Brownian motions, in the order that fixes their random numbers.
         depends_on_time: whether the drift or the diffusion reads `t`.
+        has_stops: whether the rates jump, turn a corner or repeat in time; see `schedule`.
+        has_seasons: whether they repeat.
+        may_jump: whether they may jump.
+        switching: the parameters that may move a time at which a rate jumps.
         unread: the states that no equation depends on, such as cumulative counts.
         commutes: whether the noises commute, which Milstein's order 1 needs.
         log_states: the unsigned states whose noise vanishes at least linearly at zero.
         infected_power: the noise on the infected total scales as this power of it: 0, ½ or 1.
         pools: the sets of states that exchange people.
+        drained_when_empty: the unsigned states whose drift is negative even at zero.
+        closes_over_tracers: the functions hold traced values, so nothing could be tried.
 
     Declared by whatever built the model:
         continuous: the states that have an equation or a noise of their own; without flows, all.
@@ -66,6 +73,12 @@ class Structure:
     commutes: bool
     log_states: tuple[str, ...]
     continuous: tuple[str, ...]
+    has_stops: bool = False
+    has_seasons: bool = False
+    may_jump: bool = False
+    switching: tuple[str, ...] = ()
+    drained_when_empty: tuple[str, ...] = ()
+    closes_over_tracers: bool = False
     infected_power: float = 1.0
     pools: tuple[Pool, ...] = ()
     flows: tuple[Flow, ...] = ()
@@ -83,3 +96,8 @@ class Structure:
     def stays_positive(self) -> bool:
         """Whether only a coarse step, and never the noise itself, can take a state below zero."""
         return self.log_states == self.unsigned
+
+    @property
+    def overdrawing_flows(self) -> tuple[Flow, ...]:
+        """The flows that must be stopped when their source is empty, such as so many doses a day."""
+        return tuple(flow for flow in self.flows if flow.source in self.unsigned and not flow.vanishes_with_source)

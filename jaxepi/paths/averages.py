@@ -10,17 +10,19 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ..model.equations import State
 from ..model.model import Model
 from ..xla import devices
-from ..xla.forward_mode import moving_tangents
+from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from ..xla.fusion import lane_sums
 from .clock import Clock
 from .tile import Tile, Walks, tile_width
 from .walkers import Dual, Tangent, Walker
 
 MOST_PATHS = 2**31 - 2**24  # in one call, since they are counted in int32
-Vary = Callable[[Array], State]  # gives each path values of its own, from its index shifted by the seed
+_SECOND_DERIVATIVES = (
+    "Second derivatives of a simulated average are not available, since those along paths are biased. "
+    "Take differences of the gradient at a fixed seed."
+)
 
 
 class Placement(NamedTuple):
@@ -29,6 +31,7 @@ class Placement(NamedTuple):
     shape: devices.LoopShape
     width: int  # of a tile
     devices: tuple[Any, ...]  # none for wherever the call is made
+    batches: bool = False  # the members of a `vmap` run side by side, as they have too few paths to fill a device
 
 
 def place(model: Model, paths: int, *, sharded: bool = True) -> Placement:
@@ -48,14 +51,11 @@ class PathRange(NamedTuple):
     count: Array | np.int32  # type: ignore[assignment]
 
 
-def _tile_sums(
-    placement: Placement, vary: Vary | None, model: Model, walker: Walker, clock: Clock, paths: Any, offset: Array
-) -> Array:
+def _tile_sums(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: Any, offset: Array) -> Array:
     """[time, 2 or 3, channel]: the sums of the walker's channels, of their squares, and of any tangents."""
     index = offset + jnp.arange(placement.width, dtype=jnp.int32)
     valid = index < paths.count
-    shifted = index.astype(jnp.uint32) + paths.key[1] * np.uint32(1_000_003)
-    tile = Tile(walker, model, vary(shifted) if vary else {}, placement.width)
+    tile = Tile(walker, model, {}, placement.width)
 
     def pause(walks: Walks, t: Array) -> tuple[Walks, Array]:
         seen = tile.observe(walks, t)
@@ -67,16 +67,14 @@ def _tile_sums(
     return tile.run(clock, tile.sources(paths.key, first, placement.width), placement.shape, pause)[1]
 
 
-def _sums(
-    placement: Placement, vary: Vary | None, model: Model, walker: Walker, clock: Clock, paths: PathRange
-) -> Array:
+def _sums(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Array:
     """`_tile_sums` over all the paths. The devices take the tiles in turn."""
     shards = max(len(placement.devices), 1)
 
     def on_device(shard: Array, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Array:
         @jax.jit
         def tile_sums(i: Array) -> Array:
-            return _tile_sums(placement, vary, model, walker, clock, paths, (i * shards + shard[0]) * placement.width)
+            return _tile_sums(placement, model, walker, clock, paths, (i * shards + shard[0]) * placement.width)
 
         def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:  # Kahan's summation
             total, rounded_off = carry
@@ -98,25 +96,23 @@ def _sums(
     return run(jnp.arange(shards, dtype=jnp.int32), model, walker, clock, paths).sum(0)
 
 
-def _means(
-    placement: Placement, vary: Vary | None, model: Model, walker: Walker, clock: Clock, paths: PathRange
-) -> Array:
-    # One member of a batch already fills a core or a device, and keeps its tuned loop this way.
-    sums = jax.custom_batching.sequential_vmap(functools.partial(_sums, placement, vary))(model, walker, clock, paths)
+def _means(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Array:
+    total = functools.partial(_sums, placement)
+    # Else one member of a batch already fills a core or a device, and keeps its tuned loop this way.
+    sums = (total if placement.batches else jax.custom_batching.sequential_vmap(total))(model, walker, clock, paths)
     return sums / jnp.maximum(paths.count, 1).astype(sums.dtype)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _moments(
-    placement: Placement, vary: Vary | None, moving: tuple[Model, Walker], fixed: tuple[Clock, PathRange]
-) -> tuple[Array, Array]:
-    means = _means(placement, vary, *moving, *fixed)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _moments(placement: Placement, moving: tuple[Model, Walker], fixed: tuple[Clock, PathRange]) -> tuple[Array, Array]:
+    means = _means(placement, *moving, *fixed)
     return means[:, 0], means[:, 1]
 
 
-def _moments_jvp(placement: Placement, vary: Vary | None, primals: Any, tangents: Any) -> Any:
+def _moments_jvp(placement: Placement, primals: Any, tangents: Any) -> Any:
     (model, walker), fixed = primals
-    means = _means(placement, vary, model, Tangent(walker, moving_tangents(tangents[0])), *fixed)
+    means_and_slopes = refusing_derivatives(_SECOND_DERIVATIVES, functools.partial(_means, placement))
+    means = means_and_slopes(model, Tangent(walker, moving_tangents(tangents[0])), *fixed)
     mean, square, slope = means[:, 0], means[:, 1], means[:, 2]
     return (mean, square), (slope, jnp.zeros_like(square))
 
@@ -124,12 +120,10 @@ def _moments_jvp(placement: Placement, vary: Vary | None, primals: Any, tangents
 _moments.defjvp(_moments_jvp, symbolic_zeros=True)
 
 
-def averages(
-    model: Model, walker: Walker, clock: Clock, paths: PathRange, placement: Placement, vary: Vary | None = None
-) -> tuple[Array, Array]:
+def averages(model: Model, walker: Walker, clock: Clock, paths: PathRange, placement: Placement) -> tuple[Array, Array]:
     """The mean and variance, as [time, channel], of the vector that `walker` observes.
 
     `jax.jvp` works on the mean; for `jax.grad`, wrap the calling function in `xla.forward_mode.in_forward_mode`.
     """
-    mean, square = _moments(placement, vary, (model, walker), (clock, paths))
+    mean, square = _moments(placement, (model, walker), (clock, paths))
     return mean, lax.stop_gradient(jnp.maximum(square - mean * mean, 0))

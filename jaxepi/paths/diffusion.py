@@ -12,6 +12,7 @@ from . import boundary, noise
 from .crossing import Barrier, Passage
 from .logspace import to_log
 from .schemes import Scheme, Step, clippable_states, log_states, take_step
+from .time_grid import TimeGrid
 
 
 class Peak(NamedTuple):
@@ -47,6 +48,7 @@ class Path(eqx.Module):
 
     scheme: Scheme = eqx.field(static=True)
     barrier: Barrier | None = None
+    grid: TimeGrid | None = None  # if the loop's time only counts steps
     conserves_totals: bool = eqx.field(static=True, default=True)  # takes back what clipping adds
     compensates: bool = eqx.field(static=True, default=False)  # Kahan's summation
     tracks_peak: bool = eqx.field(static=True, default=False)
@@ -80,9 +82,17 @@ class Path(eqx.Module):
 
     def advance(self, model: Model, walk: Walk, t: Array, h: Array, dw: Array) -> Walk:
         structure = structure_of(model)
+        if self.grid is not None:
+            t, h, dw = self.grid.step(t, h, dw)
         now = self.observe(model, walk, t)
         step = take_step(model, self.scheme, now.y, t, h, noise.by_name(structure.noises, dw))
-        y, rounded_off = _summed(step, walk.rounded_off)
+        rounded_off = walk.rounded_off
+        if rounded_off is not None:  # nothing is owed to a source that has been emptied
+            sources = [flow.source for flow in structure.overdrawing_flows if flow.source]
+            rounded_off = rounded_off | {
+                name: jnp.where(step.base[name] == 0, 0, rounded_off[name]) for name in sources
+            }
+        y, rounded_off = _summed(step, rounded_off)
         passage = None
         if self.barrier is not None and now.extinct is not None:
             passage = Passage(now.extinct, self.height(model, now.y), self.barrier.deviation(model, step, h))

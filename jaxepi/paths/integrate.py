@@ -18,7 +18,8 @@ from .clock import Clock, checked_times, default_times, make_clock, step_count
 from .diffusion import Path
 from .logspace import EMPTY
 from .noise import Supplied, seed_words, words
-from .schemes import Scheme, find_scheme, log_states, order_note
+from .schemes import Scheme, clipping_cause, find_scheme, log_states, order_note
+from .switches import without_slopes_in_switching_times
 from .tile import Tile
 
 
@@ -118,9 +119,10 @@ def integrate(
         given = None if increments is None else _stacked(model, increments, steps)
         clock = make_clock(t_end, steps, times, "reversible")
         path = _integrate(model, method, clock, times, seed_words(0 if key is None else key), given)
+        path = without_slopes_in_switching_times(model, t_end, path)
     if not checks.is_traced(path):
         if np.asarray(path.failed):
             warn("The path stopped being finite. The model blows up, or dt is too coarse for it.")
         elif np.asarray(path.clipped):
-            warn("A state went negative and was held at zero (clipped). The step dt may be too coarse.")
+            warn(f"A state went negative and was held at zero (clipped). {clipping_cause(model)}")
     return path

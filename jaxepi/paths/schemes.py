@@ -4,13 +4,15 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..base.errors import require_known
 from ..model.equations import Noise, State, along, elementwise_slope
 from ..model.model import Model, coefficients, structure_of
 from ..model.structure import Brownian
-from .logspace import LogCoordinates
+from .exhaustion import within_sources
+from .logspace import LogCoordinates, to_log
 
 
 class Scheme(NamedTuple):
@@ -123,13 +125,21 @@ def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: St
         x = coordinates.natural(y)
         return {j: coordinates.per_head(terms, x) for j, terms in natural_diffusion(x).items()}
 
-    f = drift(x)
+    f, sources = within_sources(model, t, h, x, drift(x))
     natural_g = natural_diffusion(x)
     g = {j: coordinates.per_head(terms, x) for j, terms in natural_g.items()}
     base = dict(y)
     change = jax.tree.map(lambda rate: rate * h, dict(f))
     for name in logs:
         base[name], change[name] = coordinates.drifted(name, y[name], x[name], change[name])
+    for name, (has_fixed_outflow, emptied) in sources.items():
+        if name in logs:  # a fixed outflow is no rate per head
+            left = jnp.where(emptied, 0, jnp.maximum(x[name] + f[name] * h, 0))
+            base[name] = jnp.where(has_fixed_outflow, to_log(left), base[name])
+            change[name] = jnp.where(has_fixed_outflow, 0, change[name])
+        else:  # exactly, so that rounding clips nothing
+            base[name] = jnp.where(emptied, 0, base[name])
+            change[name] = jnp.where(emptied, 0, change[name])
 
     # A coefficient per head reads its own state.
     noises = [j._replace(reads=j.reads | {name for name in j.drives if name in logs}) for j in structure.noises]
@@ -144,3 +154,19 @@ def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: St
         smooth = [j for j in noises if structure.commutes or not j.is_root_like]
         _add(change, _milstein(diffusion, raised, g, smooth, h, dw))
     return Step(base, change, x, f, natural_g)
+
+
+def clipping_cause(model: Model) -> str:
+    """Why a state of this model goes below zero, and what to do."""
+    structure = structure_of(model)
+    stopped = {flow.source for flow in structure.overdrawing_flows}
+    if drained := [name for name in structure.drained_when_empty if name not in stopped]:
+        return (
+            f"The equation of {drained[0]!r} takes from it even when it is empty. "
+            "Write that term as a flow, which stops by itself, or let it vanish with the state."
+        )
+    if structure.has_root_noise:
+        return "That is how demographic noise empties a state, as when an outbreak dies out, and no fault of the step."
+    if structure.stays_positive:
+        return "The step is too coarse: use a smaller dt, or scheme='log-milstein'."
+    return "The model's own noise does not vanish with a state, and so takes it below zero at any step."

@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array
 
 from ..base import checks
-from ..base.errors import JaxepiError, require_known, suggests_keywords
+from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..model.model import Model, assign, cast, require_model
 from ..paths.averages import Placement, place
 from ..paths.noise import seed_words
 from ..xla import devices
 from ..xla.forward_mode import value_and_slopes
-from .invasion import PATHS, invasion, invasion_rate, is_exact
+from ..xla.staging import jit_quickly
+from .disease_free import Plan, disease_free, inspect
+from .invasion import PATHS, checked_under_grad, invasion, invasion_rate
 
 _RUNS = 16
 
@@ -72,15 +74,20 @@ def critical_value(
     return Estimate(root, rate(root).stderr / abs(slope) if slope else np.inf)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _slopes(model: Model, key: Array, paths: int, exact: bool | None, placement: Placement) -> Array:
+def _slopes(model: Model, origins: Array, key: Array, paths: int, plan: Plan, placement: Placement) -> Array:
+    """[parameter, 2]: of the rate, and of its coarser value."""
     model = cast(model)
 
-    def rate(nudges: Array) -> Array:
-        moved = {k: v * (1 + z) if v.ndim else v + z for (k, v), z in zip(model.params.items(), nudges)}
-        return invasion(assign(model, moved), key, paths, exact, placement).rate
+    def rates(nudges: Array) -> Array:
+        moved = assign(model, {k: v * (1 + z) if v.ndim else v + z for (k, v), z in zip(model.params.items(), nudges)})
+        found = invasion(moved, disease_free(moved, origins, plan), key, paths, plan, placement)
+        return jnp.stack([found.rate, found.coarser])
 
-    return value_and_slopes(rate, jnp.zeros(len(model.params)))[1]
+    return value_and_slopes(rates, jnp.zeros(len(model.params)))[1]
+
+
+_simulated_slopes = jax.jit(_slopes, static_argnums=(3, 4, 5))
+_host_slopes = jit_quickly(_slopes, static_argnums=(3, 4, 5))
 
 
 @suggests_keywords
@@ -90,17 +97,26 @@ def sensitivity(model: Model, *, paths: int = 512, seed: int = 0, dtype: Any = N
     For an array it is the derivative in a factor on all its elements; `jax.grad` gives each
     element's. A simulated derivative's error comes from sixteen runs that share the paths out.
     """
-    require_model(model, infected_for="sensitivity")
-    count, seed = checks.count(paths, "paths", 2 * _RUNS, 2**30) // _RUNS, checks.count(seed, "seed", 0, 2**58)
-    with checks.precision(report_dtype(dtype)):
-        exact = is_exact(model)
-        if not model.params:
-            return {}
-        runs = np.array(
-            [
-                _slopes(model, seed_words(_RUNS * seed + i), count, exact, place(model, count))
-                for i in range(1 if exact else _RUNS)
-            ]
-        )
-    errors = np.zeros(runs.shape[1]) if exact else np.maximum(runs.std(0, ddof=1) / np.sqrt(_RUNS), 1e-9)
-    return {name: Estimate(float(v), float(e)) for name, v, e in zip(model.params, runs.mean(0), errors)}
+    require_model(model, infected_for="sensitivity", untraced_for="sensitivity", instead="jax.grad of invasion_rate")
+    count = checks.count(paths, "paths", 2 * _RUNS, 2**30) // _RUNS
+    seed = checks.count(seed, "seed", 0, 2**58)
+    inspection = inspect(model)
+    plan, origins, free = inspection
+    assert free is not None
+    for doubt in checked_under_grad(model, inspection):
+        warn(doubt)
+    if not model.params or free.slopes.steep:
+        return {name: Estimate(np.nan, np.nan) for name in model.params}
+    precision = report_dtype(dtype)
+    if plan.route == "simulated":
+        with checks.precision(precision):
+            keys = [seed_words(_RUNS * seed + i) for i in range(_RUNS)]
+            runs = np.array([_simulated_slopes(model, origins, key, count, plan, place(model, count)) for key in keys])
+        slopes = runs[..., 0].mean(0)
+        errors = np.maximum(runs[..., 0].std(0, ddof=1) / np.sqrt(_RUNS), 1e-9)
+    else:
+        with checks.on_host():
+            slopes, coarser = np.asarray(_host_slopes(model, origins, seed_words(0), 0, plan, place(model, 1))).T
+        exact = plan.route == "closed form" and not free.slopes.error
+        errors = np.abs(slopes - coarser) + (0 if exact else 1e-4 * np.abs(slopes) + 1e-9)
+    return {name: Estimate(float(v), float(e)) for name, v, e in zip(model.params, slopes, errors)}

@@ -1,8 +1,11 @@
-"""The disease-free state, and the infection's equations linearised there. All of it is pure JAX."""
+"""The disease-free process of a model, and the plan for its thresholds that follows from it.
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+With plain numbers it is worked out step by step, in float64 on the host, and only the steps that the
+model needs are compiled. Under `jit` the same functions are traced, and a failed check becomes NaN.
+"""
+
+import functools
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,149 +14,180 @@ from jax import Array, lax
 
 from ..base import checks
 from ..base.errors import JaxepiError
-from ..model.equations import State
-from ..model.model import Model, cast, coefficients, start, structure_of
-from ..model.roots import Packing, relax
-from ..paths.noise import by_name
-from .linear import fastest_rate
+from ..model.model import Model, cast, structure_of
+from ..xla.forward_mode import in_forward_mode
+from ..xla.staging import jit_quickly
+from .hosts import Hosts, HostSystem, as_they_start, follow, with_derivatives
+from .linearisation import Linearisation, linearise
+from .origins import cured, origin_weights
+from .seasons import Seasons, find_seasons
 
-_PHASES = 4096  # times over which a model that depends on time is averaged
-# In units of the fastest rate: long against seasons and interventions, and no multiple of a round period.
-_SPAN = 6e3 * math.pi
+_ROOMS = (64, 1024, 16384)  # for the stops of a schedule; each is tried in turn
+_TRACED_ROOM = 512
+
+# closed form: the hosts rest, and the infected's matrices are constant and commute.
+# integrated: nothing random matters, but the rates or the hosts keep moving.
+Route = Literal["closed form", "integrated", "simulated"]
 
 
 class NotInvariant(JaxepiError):
     """The noise moves the infected away from zero, so that no invasion rate exists."""
 
 
-def phases(index: Array) -> Array:
-    """Times in (0, 1) that sample any period evenly: a low-discrepancy sequence with tapered ends."""
-    u = ((index.astype(jnp.uint32) * np.uint32(0x9E3779B9) >> 8).astype(float) + 0.5) * 2.0**-24
-    return jnp.where(u < 0.5, jnp.sqrt(u / 2), 1 - jnp.sqrt((1 - u) / 2))
-
-
-def time_average(model: Model, span: Array, function: Callable[[Array], Any]) -> Any:
-    """The long-run mean of `function(t)`, which is its value at 0 if the model ignores time."""
-    if not structure_of(model).depends_on_time:
-        return function(jnp.zeros(()))
-    # Under a smooth window, evenly spaced times average any period that is short against the span.
-    u = (np.arange(_PHASES) + 0.5) / _PHASES
-    weights = np.sin(np.pi * u) ** 4 / (np.sin(np.pi * u) ** 4).sum()
-    found = jax.vmap(function)(span * u)
-    return jax.tree.map(lambda a: a[0] + jnp.tensordot(weights, a - a[0], 1, precision="highest"), found)
-
-
-def jacobian(model: Model, t: Array | float, x: State, names: Sequence[str]) -> Array:
-    """Of the drift of the states `names`, in those states."""
-    packing, drift = Packing(x, names), coefficients(model, t, x)[0]
-    return jax.jacfwd(lambda v: packing.pack(drift(packing.unpack(v))))(packing.pack(x))
-
-
-def noise_vectors(model: Model, t: Array | float, x: State, names: Sequence[str]) -> Array:
-    """[Brownian motion, element]: each one's coefficients on the states `names`."""
-    noises, g = structure_of(model).noises, coefficients(model, t, x)[1](x)
-
-    def vector(unit: Array) -> Array:
-        dw = by_name(noises, unit)
-        terms = {k: sum((g[j][k] * dw[j] for j in g if k in g[j]), jnp.zeros_like(x[k])) for k in names}
-        return Packing(x, names).pack(terms)
-
-    return jax.vmap(vector)(jnp.eye(sum(math.prod(j.shape) for j in noises)))
-
-
-def noise_jacobians(model: Model, t: Array | float, x: State, names: Sequence[str]) -> Array:
-    packing = Packing(x, names)
-    return jax.jacfwd(lambda v: noise_vectors(model, t, packing.unpack(v), names))(packing.pack(x))
-
-
-def rate_scale(model: Model, x: State) -> Array:
-    """The fastest rate of the drift or the noise at `x`, at a few times; 1 if nothing moves."""
-
-    def at(t: Array) -> Array:
-        noise = jax.vmap(fastest_rate)(noise_jacobians(model, t, x, model.states))
-        smooth = np.repeat([not j.is_root_like for j in noises], [math.prod(j.shape) for j in noises]).astype(bool)
-        return jnp.maximum(fastest_rate(jacobian(model, t, x, model.states)), jnp.where(smooth, noise**2, 0).sum())
-
-    noises = structure_of(model).noises
-    rate = jnp.nanmax(
-        jax.vmap(at)(jnp.array([0, 0.3, 7, 111, 2345.0] if structure_of(model).depends_on_time else [0.0]))
-    )
-    return lax.stop_gradient(jnp.where(rate > 0, rate, 1))
-
-
-def hosts(model: Model) -> list[str]:
-    """The states that are not infected, and that some equation depends on."""
-    return [name for name in model.states if name not in (*model.infected, *structure_of(model).unread)]
-
-
-def _cured(model: Model) -> State:
-    """The start, with the infected given back to the states that infection drains.
-
-    That keeps a closed population's size, and so picks one of its line of disease-free states.
-    """
-    x, names = start(model), hosts(model)
-    healthy = x | {name: jnp.zeros_like(x[name]) for name in model.infected}
-    drift = coefficients(model, 0.0, x)[0]
-    slopes = jax.jvp(drift, (healthy,), ({k: jnp.full_like(v, k in model.infected) for k, v in x.items()},))[1]
-    drains = {name: lax.stop_gradient(jnp.maximum(-slopes[name], 0)) for name in names if name not in model.signed}
-    # Without transmission nothing is drained, and the first state stands for the susceptible.
-    drains = {name: drain + 1e-30 * (i == 0) for i, (name, drain) in enumerate(drains.items())}
-    by_element = len({x[name].shape for name in (*drains, *model.infected)}) == 1
-    ill = sum(x[name] if by_element else x[name].sum() for name in model.infected)
-    total = sum(drain if by_element else drain.sum() for drain in drains.values())
-    return healthy | {name: x[name] + ill * (drain / total) for name, drain in drains.items()}
-
-
 class DiseaseFree(NamedTuple):
-    x: State
-    rate: Array  # the fastest one there
-    span: Array  # the time over which seasons are averaged
-    settled: Array  # the hosts reach an equilibrium
-    closed: Array  # the drift brings no infection in
-    invariant: Array  # nor does the noise
+    seasons: Seasons
+    hosts: Hosts
+    slopes: Linearisation
+
+    @property
+    def exists(self) -> Array:
+        timely = self.seasons.exist & self.seasons.complete
+        return timely & self.slopes.closed & self.hosts.followed & (self.hosts.cycles | self.slopes.converged)
+
+    @property
+    def is_steady(self) -> Array:
+        """Whether nothing but noise on the infected changes their matrix in the long run."""
+        return ~self.hosts.cycles & self.slopes.quiet & (self.seasons.cycle is None)
+
+    @property
+    def has_closed_form(self) -> Array:
+        return self.slopes.steep | (self.is_steady & self.slopes.linear & self.slopes.commutes)
+
+    @property
+    def can_be_integrated(self) -> Array:
+        return self.slopes.quiet & self.slopes.scalar_noise
+
+    @property
+    def remembers(self) -> Array:
+        """Whether the hosts' limit depends on the way there, beyond conserved totals."""
+        return (self.slopes.host_error > 0) | self.slopes.unbounded.any() | ~self.hosts.rests
 
 
-@jax.jit
-def disease_free(model: Model) -> DiseaseFree:
-    """Where the hosts settle without the infection, under the drift's time average."""
-    model = cast(model)
-    x, names = _cured(model), hosts(model)
-    span, settled = _SPAN / rate_scale(model, x), jnp.array(True)
-    if names:
-        packing = Packing(x, names)
+class Plan(NamedTuple):
+    """What is known before tracing. The defaults are for a model of which nothing is."""
 
-        def flow(v: Array) -> Array:
-            y = packing.unpack(v)
-            return time_average(model, span, lambda t: packing.pack(coefficients(model, t, y)[0](y)))
-
-        vector, settled = relax(flow, packing.pack(x), packing.mask(set(names) - set(model.signed)))
-        x = packing.unpack(vector)
-
-    def leaks(t: Array, factor: Array) -> tuple[Array, Array]:
-        y = x | {name: (x[name] + 0.1) * factor for name in names}
-        f = Packing(y, model.infected).pack(coefficients(model, t, y)[0](y))
-        return (f != 0).any(), (noise_vectors(model, t, y, model.infected) != 0).any()
-
-    times = span * jnp.r_[0, jnp.geomspace(1e-5, 1, 63)]
-    by_drift, by_noise = jax.vmap(leaks)(times, jnp.linspace(1, 0.5, len(times)))
-    return DiseaseFree(x, rate_scale(model, x), span, settled, ~by_drift.any(), ~by_noise.any())
+    remembers: bool
+    route: Route | None = None
+    room: int = _TRACED_ROOM
+    starts_at_rest: bool = False
+    unbounded: bool = False
 
 
-def require_state(free: DiseaseFree, *, invariant: bool) -> None:
-    """Refuse a model that has no disease-free state. Traced flags cannot be read, and give NaN instead."""
-    if checks.is_traced((free.closed, free.settled, free.invariant)):
-        return
-    if not free.closed:
+class Inspection(NamedTuple):
+    plan: Plan
+    origins: np.ndarray  # see `origin_weights`
+    free: DiseaseFree | None  # None under jit and vmap
+
+
+def host_system(model: Model, seasons: Seasons, origins: Array) -> HostSystem:
+    return HostSystem(model, seasons, cured(model, jnp.asarray(origins, float)))
+
+
+@functools.partial(jit_quickly, static_argnums=1)
+def _seasons(model: Model, room: int) -> Seasons:
+    return find_seasons(cast(model), room)
+
+
+@jit_quickly
+def _start(model: Model, seasons: Seasons, origins: Array) -> Hosts:
+    return as_they_start(host_system(cast(model), seasons, origins))
+
+
+@jit_quickly
+def _follow(model: Model, seasons: Seasons, origins: Array) -> Hosts:
+    return follow(host_system(cast(model), seasons, origins))
+
+
+@jit_quickly
+def _linearise(model: Model, seasons: Seasons, origins: Array, hosts: Hosts) -> Linearisation:
+    return linearise(host_system(cast(model), seasons, origins), hosts)
+
+
+def plain_seasons(model: Model) -> tuple[Seasons, int]:
+    if not structure_of(model).depends_on_time:
+        return Seasons(None, None, np.zeros(1), np.ones(1), np.zeros(()), np.True_, np.True_), 0  # type: ignore[arg-type]
+    for room in _ROOMS:
+        seasons = jax.device_get(_seasons(model, room))
+        if seasons.complete:
+            break
+    return seasons, room
+
+
+def is_plain(model: Model) -> bool:
+    return not checks.is_traced(model) and not structure_of(model).closes_over_tracers
+
+
+def inspect(model: Model) -> Inspection:
+    if checks.is_traced(model):
+        model = lax.stop_gradient(model)  # under grad alone, that leaves plain values
+    origins = origin_weights(model)
+    if not is_plain(model):
+        structure = structure_of(model)
+        return Inspection(Plan(structure.depends_on_time and not structure.closes_over_tracers), origins, None)
+    with checks.on_host():
+        seasons, room = plain_seasons(model)
+        hosts = jax.device_get(_start(model, seasons, origins))
+        one_off = seasons.before is not None and seasons.before.times[-1] > 0 and hosts.rest.size > 0
+        starts_at_rest = bool(hosts.rests and not one_off)
+        if not starts_at_rest:
+            hosts = jax.device_get(_follow(model, seasons, origins))
+        free = DiseaseFree(seasons, hosts, jax.device_get(_linearise(model, seasons, origins, hosts)))
+    route: Route = "closed form" if free.has_closed_form else "integrated" if free.can_be_integrated else "simulated"
+    plan = Plan(bool(one_off or free.remembers), route, room, starts_at_rest, bool(free.slopes.unbounded.any()))
+    return Inspection(plan, origins, free)
+
+
+def disease_free(model: Model, origins: Array, plan: Plan) -> DiseaseFree:
+    """In pure JAX, with derivatives in either mode. `model` is cast."""
+
+    def followed(moving: tuple[Model, Seasons], origins: Array) -> Hosts:
+        return follow(host_system(*moving, origins))
+
+    seasons = find_seasons(model, plan.room)
+    system = host_system(model, seasons, origins)
+    fixed = lax.stop_gradient((model, seasons))
+    vector = system.packing.pack(system.packing.x)
+    if plan.starts_at_rest or not vector.size:
+        hosts = lax.stop_gradient(as_they_start(host_system(*fixed, origins)))
+    elif plan.remembers:
+        hosts = in_forward_mode(followed)((model, seasons), origins)
+        vector = hosts.limit
+    else:
+        hosts = lax.stop_gradient(followed(fixed, origins))
+    if vector.size:
+        hosts = with_derivatives(system, hosts, vector - lax.stop_gradient(vector))
+    return DiseaseFree(seasons, hosts, linearise(system, hosts))
+
+
+def require_long_run(free: DiseaseFree) -> None:
+    if not free.seasons.exist:
+        raise JaxepiError(
+            "This model has no long run: its rates go on changing with time, and become neither constant nor "
+            "periodic; or time enters a loop or a callback, where it cannot be read. Let a trend level off, as "
+            "min(t, 50) does, and write schedules with comparisons, mod, interp, sin and cos."
+        )
+    if not free.seasons.complete:
+        raise JaxepiError(
+            f"This model's schedule has more than {_ROOMS[-1]:,} pieces before it repeats, or in one period. "
+            "Average its fastest season by hand, or shorten the schedule."
+        )
+
+
+def require_process(free: DiseaseFree, *, invariant: bool) -> None:
+    """Refuse a model that has no disease-free process."""
+    require_long_run(free)
+    if not free.slopes.closed:
         raise JaxepiError(
             "This model has no disease-free state: the infected states change even when all of them are 0. Set "
-            "imports of infection to 0, or add every state that carries the infection to `infected`."
+            "imports of infection to 0, let removals vanish with the infected, or add every state that carries "
+            "the infection to `infected`."
         )
-    if not free.settled:
+    if not free.exists:
         raise JaxepiError(
-            "This model has no disease-free state: without infection its other states do not settle. "
-            "Add what limits them, such as deaths or a carrying capacity."
+            "This model has no disease-free state: without infection its other states do not settle, and nor does "
+            "the rate at which they would be infected. Add what holds them, such as births, deaths or a capacity."
         )
-    if invariant and not free.invariant:
+    if invariant and not free.slopes.invariant:
         raise NotInvariant(
             "The disease-free state is not invariant: the noise moves the infected states even when they are 0, "
             "so no invasion rate exists. Make that noise vanish with the infected to get one."

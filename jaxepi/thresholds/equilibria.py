@@ -1,7 +1,7 @@
 """The equilibria of a model's drift, and their stability."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,7 +12,8 @@ from ..base import checks
 from ..base.errors import warn
 from ..model.model import Model, cast, coefficients, require_model, start, structure_of
 from ..model.roots import Packing
-from .disease_free import disease_free, time_average
+from .disease_free import DiseaseFree, inspect, require_long_run
+from .seasons import Seasons, time_average
 
 _STARTS = 256
 Field = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # drifts and Jacobians of a batch of states
@@ -39,37 +40,46 @@ class Equilibrium:
         return f"{kind}: " + ", ".join(f"{name} = {shown(value)}" for name, value in self.state.items())
 
 
-def _active(model: Model) -> list[str]:
+def active_states(model: Model) -> list[str]:
     return [name for name in model.states if name in model.infected or name not in structure_of(model).unread]
 
 
 @jax.jit
-def _field(model: Model, span: Array, vectors: Array) -> tuple[Array, Array]:
-    packing = Packing(start(model), _active(model))
+def _field(model: Model, seasons: Seasons, vectors: Array) -> tuple[Array, Array]:
+    model = cast(model)
+    packing = Packing(start(model), active_states(model))
 
     def flow(vector: Array) -> Array:
         x = packing.unpack(vector)
-        return time_average(model, span, lambda t: packing.pack(coefficients(model, t, x)[0](x)))
+        return time_average(seasons, lambda t: packing.pack(coefficients(model, t, x)[0](x)))
 
-    batch = 4 if structure_of(model).depends_on_time else _STARTS
+    batch = 4 if seasons.cycle is not None else _STARTS
     return jax.lax.map(lambda v: (flow(v), jax.jacfwd(flow)(v)), vectors, batch_size=batch)
 
 
-def _conserved(drifts: np.ndarray) -> np.ndarray:
+def _conserved(field: Field, starts: np.ndarray) -> np.ndarray:
     """Rows c for which c · drift is 0 at every sampled state."""
+    sizes = np.abs(starts) + 1e-3 * np.abs(starts).max()
+    random = np.random.default_rng(0)  # each element on its own, as the starts move an array's elements together
+    rounds = range(1 + starts.shape[1] // len(starts))
+    drifts = np.concatenate([field(sizes * random.uniform(0.5, 1, starts.shape))[0] for _ in rounds])
     drifts = drifts[np.isfinite(drifts).all(1)]
+    if not len(drifts):
+        return drifts
     drifts = drifts / (np.abs(drifts).max(1, keepdims=True) + 1e-300)
     _, sizes, directions = np.linalg.svd(drifts)
     return directions[(sizes > 1e-11 * sizes[0]).sum() :]
 
 
-def _newton(field: Field, x: np.ndarray, x0: np.ndarray, signed: np.ndarray, infected: np.ndarray) -> np.ndarray:
+def _newton(
+    field: Field, x: np.ndarray, x0: np.ndarray, conserved: np.ndarray, signed: np.ndarray, infected: np.ndarray
+) -> np.ndarray:
     """The roots that a batch of starts leads to, on the conserved totals of `x0`.
 
     Steps are relative to each state, so that roots many decades apart are found. Dividing the
     infected equations by the infected total removes the disease-free roots from a start that has any.
     """
-    conserved, size = _conserved(field(np.abs(x) + 1e-3 * np.abs(x).max())[0]), np.abs(x0).max() or 1.0
+    size = np.abs(x0).max() or 1.0
     for _ in range(120):
         f, slope = field(x)
         total = np.abs(x[:, infected]).sum(1)[:, None, None]
@@ -125,29 +135,52 @@ def equilibria(model: Model) -> list[Equilibrium]:
     require_model(model, infected_for="equilibria", untraced_for="equilibria", instead="r0 or invasion_rate")
     if structure_of(model).depends_on_time:
         warn("This model depends on time, so these are the equilibria of its long-run average.")
-    return search(model)
+    free = inspect(model).free
+    assert free is not None
+    require_long_run(free)
+    return search(model, free)
 
 
-def search(model: Model) -> list[Equilibrium]:
+def _units(model: Model, packing: Packing, centre: np.ndarray) -> np.ndarray:
+    """For each element, if the states' sizes are far apart. The states of a pool share theirs."""
+    sizes = dict(zip(packing.names, map(np.max, np.split(centre, np.cumsum(packing.sizes)[:-1]))))
+    # A small initial infection says nothing of its endemic size, and an empty state nothing at all.
+    usual = max((size for name, size in sizes.items() if name not in model.infected), default=0) or centre.max() or 1
+    units = {name: usual if name in model.infected or not size else size for name, size in sizes.items()}
+    units |= {name: max(sizes[name], min(usual, 1)) for name in model.signed if name in sizes}
+    for pool in structure_of(model).pools:
+        units |= dict.fromkeys(pool.states, max(sizes.get(name, 0) for name in pool.states) or usual)
+    each = np.repeat([units[name] for name in packing.names], packing.sizes)
+    return each / each.max() if each.max() > 1e3 * each.min() else np.ones_like(each)
+
+
+def search(model: Model, free: DiseaseFree) -> list[Equilibrium]:
+    return roots_near(model, free.seasons, free.slopes.x, bool(free.slopes.closed and free.hosts.rests))
+
+
+def roots_near(model: Model, seasons: Seasons, x: Mapping[str, Any], is_root: bool) -> list[Equilibrium]:
+    """The search takes its scales from the start and from `x`, which is listed if it `is_root`."""
     with checks.on_host(), np.errstate(all="ignore"):
-        free, model = jax.device_get(disease_free(model)), cast(model)
-        packing = Packing(free.x, _active(model))
+        packing = Packing(dict(x), active_states(model))
         signed, infected = packing.mask(model.signed), packing.mask(model.infected)
-        x0, main = (np.asarray(packing.pack(x)) for x in (start(model), free.x))
+        x0, main = (np.concatenate([np.ravel(y[k]) for k in packing.names]) for y in (model.initial, x))
+        centre = np.maximum(np.abs(x0), np.abs(main) * is_root)
+        units = _units(model, packing, centre)
+        x0, main, centre = x0 / units, main / units, centre / units
 
         def field(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            f, slope = _field(model, free.span, np.resize(x, (_STARTS, x.shape[1])))
-            return np.asarray(f)[: len(x)], np.asarray(slope)[: len(x)]
+            f, slope = _field(model, seasons, np.resize(x * units, (_STARTS, x.shape[1])))
+            return np.asarray(f)[: len(x)] / units, np.asarray(slope)[: len(x)] * (units / units[:, None])
 
-        found = [main] if free.closed and free.settled else []
-        centre = np.maximum(np.abs(x0), np.abs(found[0] if found else 0))
-        roots = _newton(field, _starts(packing, centre, signed, infected), x0, signed, infected)
-        conserved = len(_conserved(field(_starts(packing, centre, signed, infected)[_STARTS // 8 :])[0]))
+        found = [main] if is_root else []
+        starts = _starts(packing, centre, signed, infected)
+        conserved = _conserved(field, starts)
+        roots = _newton(field, starts, x0, conserved, signed, infected)
         for root, slope in zip(roots, field(roots)[1] if len(roots) else ()):
-            on_a_line = len(root) - np.linalg.matrix_rank(slope, rtol=1e-10) > conserved
+            on_a_line = len(root) - np.linalg.matrix_rank(slope, rtol=1e-10) > len(conserved)
             empty = np.abs(root).max() < 1e-9 * centre.max()
-            known = any(np.allclose(root, other, 1e-5, 1e-13 * centre.max()) for other in found)
+            known = any(np.allclose(root, other, 1e-5, 1e-11 * centre.max()) for other in found)
             if not (known or empty or (on_a_line and any(root[infected].any() == x[infected].any() for x in found))):
                 found.append(root)
         found.sort(key=lambda root: np.abs(root[infected]).sum())
-        return [_classify(model, packing, root, field(root[None])[1][0]) for root in found]
+        return [_classify(model, packing, root * units, field(root[None])[1][0]) for root in found]

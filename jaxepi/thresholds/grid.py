@@ -1,5 +1,6 @@
 """The invasion rate over a grid, for phase diagrams."""
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +12,36 @@ from ..base.progress import progress_bar
 from ..ensemble.design import make_design
 from ..ensemble.results import describe
 from ..model.model import Model, require_model
-from ..paths.averages import place
 from ..paths.noise import seed_words
-from ..xla.devices import DeviceThreads
-from .invasion import invasion, is_exact
+from ..xla import devices
+from .disease_free import Plan, inspect, require_process
+from .invasion import Assessment, assess, assess_together
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MOST_POINTS = 10**6
+_LANES = 2**18  # that an accelerator runs at once
+
+
+def _assessed(models: list[Model], key: Any, paths: int) -> list[Assessment | JaxepiError]:
+    inspections = list(map(inspect, models))
+    found: dict[int, Assessment | JaxepiError] = {}
+    alike: dict[Plan, list[int]] = {}
+    for i, (plan, _, free) in enumerate(inspections):
+        assert free is not None
+        try:
+            require_process(free, invariant=True)
+        except JaxepiError as error:
+            found[i] = error
+            continue
+        if plan.route == "simulated" and len(models) > 1:
+            alike.setdefault(plan, []).append(i)
+        else:
+            found[i] = assess(models[i], inspections[i], key, paths, sharded=False)
+    for group in alike.values():
+        found |= zip(group, assess_together([models[i] for i in group], [inspections[i] for i in group], key, paths))
+    return [found[i] for i in range(len(models))]
 
 
 @suggests_keywords
@@ -37,33 +59,40 @@ def invasion_grid(
     import xarray as xr
 
     require_model(model, infected_for="invasion_grid")
-    design, count, key = (
-        make_design(model, grid, rows),
-        checks.count(paths, "paths", 2, 2**30),
-        seed_words(seed),
-    )
+    design = make_design(model, grid, rows)
+    count = checks.count(paths, "paths", 2, 2**30)
+    key = seed_words(seed)
     if design.points > MOST_POINTS:
         raise JaxepiError(f"The grid has {design.points:,} points, and the limit is {MOST_POINTS:,}. Use fewer.")
-    precision, placement, refusals = checks.float_type(dtype), place(model, count, sharded=False), []
+    precision = checks.float_type(dtype)
 
-    def rate(point: int) -> tuple[float, float]:
-        own = model.replace(**{name: values[0] for name, values in design.at(model, np.array([point])).items()})
-        try:
-            found = invasion(own, key, count, is_exact(own), placement)
-        except JaxepiError as error:
-            refusals.append(error)
-            return np.nan, np.nan
-        return float(found.rate), float(found.stderr)
+    together = 1 if devices.loop_shape() == "tiled" else max(_LANES // count, 1)
+    batches = (range(i, min(i + together, design.points)) for i in range(0, design.points, together))
 
-    found = []
-    with DeviceThreads(precision) as threads, progress_bar(design.points, "points", progress) as bar:
-        for pair in threads.map(rate, range(design.points)):
-            found.append(pair)
+    def at_points(points: range) -> list[Assessment | JaxepiError]:
+        values = design.at(model, np.array(points))
+        return _assessed(
+            [model.replace(**{k: v[i] for k, v in values.items()}) for i in range(len(points))], key, count
+        )
+
+    values = np.full((2, design.points), np.nan)
+    refusals, doubts = [], []
+    with devices.DeviceThreads(precision) as threads, progress_bar(design.points, "points", progress) as bar:
+        for point, found in enumerate(itertools.chain.from_iterable(threads.map(at_points, batches))):
+            if isinstance(found, JaxepiError):
+                refusals.append(found)
+            elif found.confirmed:
+                values[:, point] = found.rate
+                doubts += found.doubts[:1]
+            else:
+                refusals.append(JaxepiError(found.doubts[0]))
             bar.update()
     if len(refusals) == design.points:
         raise refusals[0]
     if refusals:
         warn(f"{len(refusals)} of {design.points} points have no rate, and are NaN. {refusals[0]}")
-    names, values = ("invasion_rate", "invasion_rate_stderr"), np.array(found).T.reshape(2, *design.shape)
-    data = {name: (tuple(design.dimensions), value) for name, value in zip(names, values)}
+    if doubts:
+        warn(f"At {len(doubts)} of {design.points} points: {doubts[0]}")
+    names = "invasion_rate", "invasion_rate_stderr"
+    data = {name: (tuple(design.dimensions), value) for name, value in zip(names, values.reshape(2, *design.shape))}
     return xr.Dataset(data, design.coordinates(), describe(model) | {"paths": count, "dtype": precision})

@@ -1,6 +1,7 @@
-"""The invasion rate: the top Lyapunov exponent of the infected states at the disease-free state."""
+"""The invasion rate: the top Lyapunov exponent of the infected states along the disease-free process."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,132 +12,167 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..model.model import Model, cast, require_model, structure_of
-from ..model.roots import Packing
-from ..paths.averages import PathRange, Placement, averages, place
-from ..paths.clock import equal_segments
-from ..paths.noise import seed_words, words
-from ..xla.forward_mode import in_forward_mode
-from .disease_free import (
-    DiseaseFree,
-    disease_free,
-    hosts,
-    jacobian,
-    noise_jacobians,
-    noise_vectors,
-    require_state,
-)
-from .linear import product, top_rate
-from .lyapunov import Extrapolated, Growth, linearised, vary_phase
+from ..model.model import Model, cast, require_model
+from ..paths.averages import Placement, place
+from ..paths.noise import seed_words
+from ..xla.forward_mode import in_forward_mode, without_derivative_unless
+from ..xla.staging import jit_quickly
+from . import floquet
+from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, is_plain, require_process
+from .growth import Invasion
+from .second_opinion import Opinion, compare, short_run
+from .simulation import Simulated, simulated, simulated_together
 
 PATHS = 4096
-_STEP = 0.1  # in units of the fastest rate
-_STEPS = 4096  # at least; where the hosts relax slowly there are more, on fewer paths
-_LONGEST = 64  # times `_STEPS`
-_RELAXATIONS = 40  # of the slowest host in a run, a quarter of which is burn-in
+_FEWER_FOR_THE_FULL_MODEL = 16
 
 
-class Invasion(NamedTuple):
-    rate: Array
-    stderr: Array
-    variance: Array  # of ln(infected), per unit of time
-    trend: Array  # the part of `stderr` that comes from a run too short to settle
+class Assessment(NamedTuple):
+    """A rate from plain numbers, and what must be said of it."""
+
+    rate: Estimate
+    doubts: list[str]
+    confirmed: bool  # by the full model
 
 
-@jax.jit
-def _closed_form(model: Model, free: DiseaseFree) -> tuple[Invasion, Array]:
-    """The rate if the hosts rest and the linear system's matrices commute, and whether they do."""
-    model = cast(model)
-    a, b = jacobian(model, 0.0, free.x, model.infected), noise_jacobians(model, 0.0, free.x, model.infected)
-    rate, projection = top_rate(a if model.calculus == "stratonovich" else a - 0.5 * product(b, b).sum(0))
-    trace = jnp.trace(projection)
-    along = jnp.trace(product(b, projection), axis1=1, axis2=2) / jnp.where(trace != 0, trace, 1)
-    # Commuting with two generic mixtures of the noises is commuting with each.
-    mixtures = jnp.tensordot(jnp.cos(jnp.outer(jnp.array([1.0, 2.3]), jnp.arange(len(b)))), b, 1, precision="highest")
-    pairs = jnp.stack([a, mixtures[1]])
-    left, right = product(pairs, mixtures[0]), product(mixtures[0], pairs)
-    tolerance = 100 * jnp.finfo(a.dtype).eps
-    exact = (jnp.abs(left - right) <= tolerance * product(jnp.abs(pairs), jnp.abs(mixtures[0]))).all()
-    if names := hosts(model):
-        size = jnp.abs(Packing(free.x, names).pack(free.x)).max() * jnp.sqrt(free.rate)
-        exact &= (jnp.abs(noise_vectors(model, 0.0, free.x, names)) <= tolerance * size).all()
-    zero = jnp.zeros(())
-    return Invasion(rate, zero, jnp.square(along).sum(), zero), exact & (not structure_of(model).depends_on_time)
+def _closed_form(free: DiseaseFree) -> Invasion:
+    slopes = free.slopes
+    return Invasion(slopes.rate, slopes.error, slopes.variance, 0 * slopes.error, slopes.rate)
 
 
-def _run_length(model: Model, free: DiseaseFree) -> Array:
-    """How many times `_STEPS` the hosts need to forget where they started."""
-    names = hosts(model)
-    if not names:
-        return jnp.int32(1)
-    rates = jnp.abs(jnp.diag(jacobian(model, 0.0, free.x, names)))
-    moving = (Packing(free.x, names).pack(free.x) != 0) | (noise_vectors(model, 0.0, free.x, names) != 0).any(0)
-    slowest = jnp.where(moving & (rates > 1e-6 * free.rate), rates, free.rate).min()
-    needed = _RELAXATIONS * free.rate / (slowest * _STEP * _STEPS)
-    return lax.stop_gradient(jnp.clip(jnp.ceil(needed), 1, 16)).astype(jnp.int32)
+def _integrated(model: Model, free: DiseaseFree, budget: Array | int = floquet.BUDGET) -> Invasion:
+    return floquet.mean_growth(model, free, jnp.zeros(()), jnp.ones(()), jnp.ones(()), jnp.int32(budget))
 
 
-def _average(
-    model: Model, free: DiseaseFree, key: Array, paths: Array, length: Array, placement: Placement
-) -> Invasion:
-    t_end, count = (
-        length * (_STEP * _STEPS) / free.rate,
-        jnp.minimum(paths, jnp.maximum(paths // length, placement.width)),
+def _simulated(model: Model, free: DiseaseFree, key: Array, paths: Any, plan: Plan, placement: Placement) -> Invasion:
+    found = simulated(model, free, key, jnp.int32(paths), jnp.zeros(()), jnp.int32(0), plan.unbounded, placement)
+    return Invasion(found.rate, found.stderr, found.variance, found.unsettled, found.rate)
+
+
+def invasion(model: Model, free: DiseaseFree, key: Array, paths: int, plan: Plan, placement: Placement) -> Invasion:
+    """In pure JAX, and unchecked. `jax.jvp` works on it."""
+    if plan.route == "closed form":
+        return _closed_form(free)
+    if plan.route == "integrated":
+        return _integrated(model, free)
+    if plan.route == "simulated":
+        return _simulated(model, free, key, paths, plan, placement)
+    # Each way is traced, and those that do not apply get no work.
+    found, needed = _closed_form(free), ~free.has_closed_form & free.exists & free.slopes.invariant
+    if free.seasons.cycle is not None:
+        applies = needed & free.can_be_integrated
+        found = _choose(applies, _integrated(model, free, budget=applies * floquet.BUDGET), found)
+        needed &= ~applies
+    return _choose(needed, _simulated(model, free, key, needed * paths, plan, placement), found)
+
+
+def _choose(condition: Array, a: Invasion, b: Invasion) -> Invasion:
+    return jax.tree.map(functools.partial(jnp.where, condition), a, b)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _traced(model: Model, origins: Array, key: Array, paths: int, plan: Plan, placement: Placement) -> Estimate:
+    def checked(model: Model, fixed: tuple[Array, Array]) -> tuple[Estimate, Array]:
+        origins, key = fixed
+        free = disease_free(model, origins, plan)
+        found = invasion(model, free, key, paths, plan, placement)
+        valid = free.exists & free.slopes.invariant
+        if plan.route is None:  # otherwise the plain values have been checked
+            valid &= free.slopes.steep | short_run(model, free, plan.unbounded).agrees
+        has_slopes = plan.remembers | ~(free.remembers & free.is_steady)
+        estimate = Estimate(*(jnp.where(valid, number, jnp.nan) for number in (found.rate, found.stderr)))
+        return estimate, (valid & has_slopes).astype(float)
+
+    estimate, has_slopes = in_forward_mode(jax.jit(checked))(cast(model), (origins, key))
+    return estimate._replace(value=without_derivative_unless(lax.stop_gradient(has_slopes) > 0, estimate.value))
+
+
+_short_run = jit_quickly(short_run, static_argnums=2)
+
+
+def _opinion(model: Model, inspection: Inspection) -> Opinion:
+    with checks.on_host():
+        return jax.device_get(_short_run(model, inspection.free, inspection.plan.unbounded))
+
+
+def _doubts(free: DiseaseFree, opinion: Opinion | None) -> list[str]:
+    if free.slopes.steep:
+        return [
+            "The invasion rate is infinite: a term of the infected has an infinite slope at zero, as a power below 1 "
+            "has. That term decides for the very smallest outbreaks, whatever the other parameters."
+        ]
+    if opinion is None or opinion.agrees:
+        return []
+    return [
+        f"The full model does not confirm the invasion rate: from a tiny infection it grows at {opinion.full:.3g}, "
+        f"where its linear part grows at {opinion.linear:.3g}. Look for a term that is not in proportion to a "
+        "small infection, such as a power or a fixed removal, and study the model with simulate."
+    ]
+
+
+def _simulated_twice(run: Callable[..., Simulated], paths: int, lengths: np.ndarray) -> tuple[Invasion, Simulated]:
+    """The linear part, and then the full model for as long, on fewer paths. `lengths` are zeros."""
+    first = run(np.int32(paths), np.array(0.0), lengths)
+    fewer = max(paths // _FEWER_FOR_THE_FULL_MODEL, min(paths, 64))
+    full = run(np.int32(fewer), np.array(1.0), np.asarray(first.length))
+    return jax.device_get((Invasion(first.rate, first.stderr, first.variance, first.unsettled, first.rate), full))
+
+
+def _compared(free: DiseaseFree, found: Invasion, full: Invasion | Simulated) -> Assessment:
+    return _assessment(free, found, compare(free, full.rate, found.rate, np.hypot(full.stderr, found.stderr)))
+
+
+def _assessment(free: DiseaseFree, found: Invasion, opinion: Opinion | None) -> Assessment:
+    rate, stderr, unsettled = float(found.rate), float(found.stderr), float(found.unsettled)
+    if np.isnan(rate):
+        cause = "the disease-free process blows up, or one period of its seasons needs too many steps"
+        return Assessment(Estimate(rate, np.nan), [f"The invasion rate is not finite: {cause}."], False)
+    doubts = _doubts(free, opinion)
+    if unsettled > 0.9 * stderr > 0.005 * abs(rate) or np.isinf(unsettled):
+        doubts.append(
+            "The disease-free process had not settled, so the invasion rate has a wide error. "
+            "The hosts are far slower than the fastest rate, move chaotically, or have no stationary law."
+        )
+    if opinion is None or opinion.agrees:
+        return Assessment(Estimate(rate, stderr), doubts, True)
+    gap = np.nan_to_num(opinion.full - opinion.linear, nan=np.inf)
+    return Assessment(Estimate(rate, float(np.hypot(stderr, gap))), doubts, False)
+
+
+def assess(model: Model, inspection: Inspection, key: Array, paths: int, *, sharded: bool = True) -> Assessment:
+    """For a model of plain numbers. Paths are simulated in the working precision."""
+    plan, _, free = inspection
+    assert free is not None
+    require_process(free, invariant=True)
+    if plan.route == "closed form":
+        return _assessment(free, _closed_form(free), None if free.slopes.steep else _opinion(model, inspection))
+    if plan.route == "integrated":
+        found, full = (floquet.plain_mean_growth(model, free, full=full) for full in (0, 1))
+        return _compared(free, found, full)
+    placement = place(model, paths, sharded=sharded)
+    run = functools.partial(simulated, model, free, key, unbounded=plan.unbounded, placement=placement)
+    return _compared(free, *_simulated_twice(run, paths, np.zeros((), np.int32)))
+
+
+def assess_together(
+    models: Sequence[Model], inspections: Sequence[Inspection], key: Array, paths: int
+) -> list[Assessment]:
+    """`assess` for simulated rates with one plan, side by side in one wide loop, which an accelerator needs."""
+    frees: list[Any] = [inspection.free for inspection in inspections]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *zip(models, frees))
+    placement = place(models[0], paths, sharded=False)._replace(batches=True)
+    run = functools.partial(
+        simulated_together, *stacked, key, unbounded=inspections[0].plan.unbounded, placement=placement
     )
-    walker = Extrapolated(Growth(model.infected, t_end / 4, t_end))
-    clock, draw = equal_segments(t_end, 1, length * _STEPS), PathRange(key, jnp.asarray(words(0)), count)
-    vary = vary_phase if structure_of(model).depends_on_time else None
-    (mean,), (variance,) = averages(linearised(model, free), walker, clock, draw, placement, vary)
-    (rate, trend, _, halving), noise = lax.stop_gradient(mean), variance / jnp.maximum(count - 1, 1)
-    unsettled = jnp.maximum(trend**2 - 6 * noise[1], 0)
-    rounding = jnp.finfo(mean.dtype).eps * (length * _STEPS / 4 * jnp.abs(rate) + 8 * free.rate)
-    # What extrapolation leaves of the step's bias is taken as a fifth of what it removed.
-    stderr = jnp.sqrt(noise[0] + unsettled + (halving / 5) ** 2 + rounding**2)
-    return Invasion(mean[0], stderr, mean[2] + variance[0] * 0.75 * t_end, jnp.sqrt(unsettled))
+    both = _simulated_twice(run, paths, np.zeros(len(models), np.int32))
+    return [_compared(free, *jax.tree.map(lambda a, i=i: a[i], both)) for i, free in enumerate(frees)]
 
 
-@functools.partial(jax.jit, static_argnames="placement")
-def _simulated(model: Model, free: DiseaseFree, key: Array, paths: Array, placement: Placement) -> Invasion:
-    """Runs that grow fourfold until their two halves agree."""
-    model = cast(model)
-    first = _run_length(model, free)
-
-    def unsettled(state: tuple[Array, Invasion]) -> Array:
-        length, found = state
-        return (length == first) | ((found.trend > 1e-4 * free.rate) & (length <= _LONGEST))
-
-    def run(state: tuple[Array, Invasion]) -> tuple[Array, Invasion]:
-        return 4 * state[0], _average(model, free, key, paths, state[0], placement)
-
-    return lax.while_loop(unsettled, run, (first, Invasion(*[jnp.zeros(())] * 4)))[1]
-
-
-def is_exact(model: Model) -> bool | None:
-    """Whether the closed form holds, or None under jit and vmap. It refuses a model that has no rate."""
-    if checks.is_traced(model):
-        model = lax.stop_gradient(model)  # under grad alone, that leaves plain values
-    if checks.is_traced(model):
-        return None
-    free = disease_free(model)
-    require_state(free, invariant=True)
-    exact = _closed_form(model, free)[1]
-    return None if checks.is_traced(exact) else bool(exact)
-
-
-def invasion(model: Model, key: Array, paths: Any, exact: bool | None, placement: Placement) -> Invasion:
-    """With `exact` from `is_exact`. `jax.jvp` works on it."""
-    free = disease_free(model)
-    if exact is not None:
-        return _closed_form(model, free)[0] if exact else _simulated(model, free, key, np.int32(paths), placement)
-    known, holds = _closed_form(model, free)
-    valid = free.closed & free.settled & free.invariant
-    found = _simulated(model, free, key, jnp.where(holds | ~valid, 0, paths).astype(jnp.int32), placement)
-    return jax.tree.map(lambda a, b: jnp.where(valid, jnp.where(holds, a, b), jnp.nan), known, found)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _differentiable(model: Model, key: Array, paths: int, exact: bool | None, placement: Placement) -> Invasion:
-    return in_forward_mode(lambda model, key: invasion(model, key, paths, exact, placement))(cast(model), key)
+def checked_under_grad(model: Model, inspection: Inspection) -> list[str]:
+    """Refuse a model that has no rate, and give the doubts that a short run can raise."""
+    assert inspection.free is not None
+    require_process(inspection.free, invariant=True)
+    return _doubts(inspection.free, _opinion(model, inspection))
 
 
 @suggests_keywords
@@ -145,20 +181,25 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
 
     The infection invades if it is positive, and dies out if it is negative. It is exact, with a
     standard error of 0, where the hosts rest at a fixed point and the infected states' matrices
-    commute. Elsewhere it is an average along the disease-free process, whose error includes the
-    step and the burn-in. Demographic noise on the infected is left out: it has no linear part.
+    commute. Elsewhere it is an average along the disease-free process, with its error. A run of the
+    full model from a tiny infection must agree with it. Demographic noise on the infected is left
+    out: it has no linear part.
 
-    `jit`, `vmap` and `grad` work. Under `jit` and `vmap`, a model without an invariant disease-free
-    state gives NaN; called directly, it raises an error that says why.
+    `jit`, `vmap` and `grad` work. Under `jit` and `vmap`, a model without a rate, or a failed check,
+    gives NaN; called directly, it raises an error or warns, and says why.
     """
     require_model(model, infected_for="invasion_rate")
-    count, key = checks.count(paths, "paths", 2, 2**30), seed_words(seed)
+    count = checks.count(paths, "paths", 2, 2**30)
+    key = seed_words(seed)
     with checks.precision(checks.float_type(dtype)):
-        compute = _differentiable if checks.is_traced(model) else invasion
-        found = compute(model, key, count, is_exact(model), place(model, count))
-        if not checks.is_traced(found):
-            if not jnp.isfinite(found.rate):
-                warn("The invasion rate is not finite: the disease-free process blows up.")
-            elif found.trend > 0.9 * found.stderr > 0.005 * abs(found.rate):
-                warn("The disease-free process had not settled, so the invasion rate has a wide error.")
-    return Estimate(found.rate, found.stderr)
+        inspection = inspect(model)
+        if is_plain(model) and not checks.is_traced((key, jnp.zeros(()))):
+            assessment = assess(model, inspection, key, count)
+            doubts, estimate = assessment.doubts, Estimate(*map(cast, assessment.rate))
+        else:
+            plain = lax.stop_gradient(model) if checks.is_traced(model) else model
+            doubts = [] if inspection.free is None else checked_under_grad(plain, inspection)
+            estimate = _traced(model, inspection.origins, key, count, inspection.plan, place(model, count))
+    for doubt in doubts:
+        warn(doubt)
+    return estimate

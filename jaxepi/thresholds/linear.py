@@ -2,11 +2,13 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 _SQUARINGS = 48
+_FULL = lax.AccuracyMode.HIGHEST  # a TPU's own logarithm is off by thousands of units in the last place
 
 
-def product(a: Array, b: Array) -> Array:
+def product(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -17,7 +19,7 @@ def _log_radius(matrix: Array) -> tuple[Array, Array]:
         total, power = carry
         norm = jnp.abs(power).sum()
         safe = jnp.where(norm > 0, norm, 1)
-        total = jnp.where(norm == 0, -jnp.inf, total + weight * jnp.log(safe))
+        total = jnp.where(norm == 0, -jnp.inf, total + weight * lax.log(safe, accuracy=_FULL))
         return (total, product(power / safe, power / safe)), None
 
     weights = 0.5 ** jnp.arange(_SQUARINGS, dtype=matrix.dtype)
@@ -25,12 +27,12 @@ def _log_radius(matrix: Array) -> tuple[Array, Array]:
 
 
 def spectral_radius(matrix: Array) -> Array:
-    return jnp.abs(matrix[0, 0]) if len(matrix) == 1 else jnp.exp(_log_radius(matrix)[0])
+    return jnp.abs(matrix[0, 0]) if len(matrix) == 1 else lax.exp(_log_radius(matrix)[0], accuracy=_FULL)
 
 
 def fastest_rate(matrix: Array) -> Array:
     """The size of a Jacobian's rates, whatever units its states are in."""
-    return lax.stop_gradient(jnp.sqrt(jnp.abs(matrix * matrix.T)).max())
+    return lax.stop_gradient(jnp.sqrt(jnp.abs(matrix * matrix.T)).max(initial=0))
 
 
 def top_rate(matrix: Array) -> tuple[Array, Array]:
@@ -44,3 +46,10 @@ def top_rate(matrix: Array) -> tuple[Array, Array]:
         exponential = identity + product(matrix * (time / k), exponential)
     log_radius, projection = _log_radius(exponential)
     return log_radius / time, projection
+
+
+def first_order_change(projection: Array, change: Array) -> Array:
+    """Of the top rate, when its matrix changes a little. `projection` is as `top_rate` gives it."""
+    trace = jnp.trace(projection)
+    simple = jnp.abs(trace) > 1e-4 * fastest_rate(projection)
+    return jnp.where(simple, (projection.T * change).sum() / jnp.where(simple, trace, 1), fastest_rate(change))

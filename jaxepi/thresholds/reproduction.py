@@ -1,46 +1,209 @@
-"""The basic reproduction number."""
+"""Reproduction numbers: the spectral radius of the next-generation matrix F V⁻¹, in three settings."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
-from ..model.model import Model, altered, cast, require_model, without
-from .disease_free import DiseaseFree, disease_free, jacobian, require_state, time_average
-from .linear import spectral_radius
+from ..model.equations import State
+from ..model.model import Model, cast, coefficients, require_model, start
+from ..model.roots import Packing
+from ..model.schedule import just_after
+from ..model.transmission import without_transmission
+from ..xla.forward_mode import in_forward_mode, without_derivative_unless
+from ..xla.staging import jit_quickly
+from . import floquet
+from .disease_free import DiseaseFree, Plan, disease_free, inspect, is_plain, require_process
+from .jacobians import jacobian
+from .linear import fastest_rate, product, spectral_radius, top_rate
+from .linearisation import barely_infected, usual_infection, vanishing
+from .ode import tolerances
+from .origins import host_states
+from .seasons import time_average
+
+_FIX = "List under `transmission` just the flows, or the parameters, that make new infections."
 
 
-@jax.jit
-def _next_generation(model: Model, free: DiseaseFree) -> Array:
-    model = cast(model)
-    rest = altered(model, params=without(model.params, model.transmission))
-    whole, transitions = time_average(
-        model, free.span, lambda t: [jacobian(m, t, free.x, m.infected) for m in (model, rest)]
+class InvalidSplit(JaxepiError):
+    """`transmission` does not split the infected's matrix into a valid F and V."""
+
+
+class Split(NamedTuple):
+    """Of the infected's matrix into F − V."""
+
+    radius: Array
+    removes: Array  # for each infected element: F has a negative entry in its row
+    competes: Array  # for each: V has a positive entry off the diagonal in its row
+    harmless_rate: Array  # of the infected without transmission, over the fastest rate
+
+    @property
+    def is_valid(self) -> Array:
+        return ~self.removes.any() & ~self.competes.any() & (self.harmless_rate <= tolerances().rounding)
+
+
+def _matrices(model: Model, t: Array, x: State) -> Array:
+    """F and −V."""
+    x = barely_infected(model, x)
+    whole, harmless = (jacobian(each, t, x, model.infected) for each in (model, without_transmission(model)))
+    return jnp.stack([whole - harmless, harmless])
+
+
+def _split(model: Model, matrices: Array) -> Split:
+    infections, harmless = matrices
+    f, v = lax.stop_gradient((infections, harmless))
+    rate = jnp.maximum(fastest_rate(f + v), fastest_rate(v))
+    usual = usual_infection(model)
+    # Terms of higher order leave a trace of the vanishing infection.
+    slack = tolerances().rounding * (jnp.abs(f) + jnp.abs(v)) + vanishing() ** 0.4 * rate * usual[:, None] / usual
+    harmless_rate = top_rate(v)[0] / jnp.where(rate > 0, rate, 1)
+    radius = spectral_radius(jnp.linalg.solve(-harmless, infections))
+    return Split(
+        jnp.where(harmless_rate < -(vanishing() ** 0.4), radius, jnp.inf),
+        (f < -slack).any(1),
+        ((v < -slack) & ~np.eye(len(v), dtype=bool)).any(1),
+        harmless_rate,
     )
-    radius = spectral_radius(jnp.linalg.solve(-transitions, whole - transitions))
-    return jnp.where(free.closed & free.settled, radius, jnp.nan)
+
+
+def _long_run_split(model: Model, free: DiseaseFree, cycles: bool) -> Split:
+    def along_cycle(moving: tuple[Model, Array], free: DiseaseFree) -> Array:
+        model, limit = moving
+        free = free._replace(hosts=free.hosts._replace(limit=limit))
+        return floquet.mean_along_hosts(model, free, functools.partial(_matrices, model))
+
+    if cycles:
+        return _split(model, in_forward_mode(along_cycle)((model, free.hosts.limit), lax.stop_gradient(free)))
+    x = Packing(free.slopes.x, host_states(model)).unpack(free.hosts.limit)
+    return _split(model, time_average(free.seasons, lambda t: _matrices(model, t, x)))
+
+
+def _initial_split(model: Model) -> Split:
+    """New infections per case are those of the start itself, where the infected are part of the population."""
+    x = start(model)
+    t = just_after(jnp.zeros(()))
+    infections, harmless = _matrices(model, t, x)
+    packing = Packing(x, model.infected)
+    infected = packing.pack(x) + 1e-9 * usual_infection(model)
+    x = packing.unpack(infected)
+    whole, rest = (packing.pack(coefficients(each, t, x)[0](x)) for each in (model, without_transmission(model)))
+    linear = product(infections, infected)
+    factor = jnp.where(linear > 0, jnp.maximum(whole - rest, 0) / linear, 1)
+    return _split(model, jnp.stack([infections * factor[:, None], harmless]))
+
+
+@functools.partial(jit_quickly, static_argnums=2)
+def _plain_splits(model: Model, free: DiseaseFree, cycles: bool) -> tuple[Split, Split]:
+    model = cast(model)
+    return _long_run_split(model, free, cycles), _initial_split(model)
+
+
+def _require_valid(model: Model, free: DiseaseFree, split: Split) -> None:
+    names = np.repeat(model.infected, [np.size(model.initial[name]) for name in model.infected])
+    if not free.slopes.linear:
+        raise InvalidSplit(
+            "There is no R0: however few the infected, their rates per head depend on their proportions, "
+            "so they have no next-generation matrix. Use invasion_rate."
+        )
+    if split.removes.any():
+        raise InvalidSplit(
+            f"There is no R0 with this `transmission`: it takes people out of {str(names[split.removes][0])!r}, "
+            f"which new infections never do. {_FIX}"
+        )
+    if split.competes.any():
+        raise InvalidSplit(
+            f"There is no R0: without transmission, one infected state lowers {str(names[split.competes][0])!r}, "
+            f"so the rest is no movement between infected states. {_FIX} Or use invasion_rate."
+        )
+    if not split.is_valid:
+        raise InvalidSplit(
+            "There is no R0 with this `transmission`: without it the infected states still grow. Add every source "
+            "of new infection to `transmission`, such as the growth of a reservoir; or use invasion_rate."
+        )
+
+
+class Numbers(NamedTuple):
+    r0: float
+    initial: float | None
+    doubts: list[str]
+
+
+def reproduction_numbers(model: Model, free: DiseaseFree) -> Numbers:
+    """For a model of plain numbers."""
+    require_process(free, invariant=False)
+    with checks.on_host():
+        split, initial = jax.device_get(_plain_splits(model, free, bool(free.hosts.cycles)))
+        if free.slopes.steep:
+            doubt = "R0 is not a finite positive number: a term of the infected has an infinite slope at zero."
+            return Numbers(np.inf if free.slopes.rate > 0 else 0.0, None, [doubt])
+        _require_valid(model, free, split)
+        numbers = Numbers(float(split.radius), float(initial.radius) if initial.is_valid else None, [])
+    if not np.isfinite(split.radius):
+        numbers.doubts.append(
+            "R0 is not finite: without transmission some infected state has no way out. Add recovery or death to "
+            "it; or, if a parameter under `transmission` is also the rate of recovery, name the flow in its place."
+        )
+    elif free.slopes.error > 1e-3 * free.slopes.scale and not free.hosts.cycles:
+        numbers.doubts.append(
+            "R0 is only approximate: the slopes of the infected's equations have not reached a limit."
+        )
+    return numbers
+
+
+def periodic_r0(model: Model, free: DiseaseFree, guess: float) -> float:
+    """The divisor of transmission at which a small infection neither grows nor shrinks, without noise."""
+    from scipy.optimize import brentq
+
+    @functools.cache
+    def rate(log_divisor: float) -> float:
+        return float(floquet.plain_mean_growth(model, free, divisor=np.exp(log_divisor), noisy=0).rate)
+
+    if not 0 < guess < np.inf:
+        return guess
+    near = np.log(guess)
+    direction = 1 if rate(near) > 0 else -1
+    for distance in 0.02 * 3.0 ** np.arange(7):
+        far = near + direction * distance
+        if rate(far) * direction <= 0:
+            return float(np.exp(brentq(rate, near, far, xtol=1e-6)))
+        near = far
+    return np.nan
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _traced(model: Model, origins: Array, plan: Plan, cycles: bool) -> Array:
+    model = cast(model)
+    free = disease_free(model, origins, plan)
+    split = _long_run_split(model, free, cycles)
+    valid = free.exists & split.is_valid & free.slopes.linear & ~free.slopes.steep & (cycles | ~free.hosts.cycles)
+    radius = jnp.where(valid, split.radius, jnp.nan)
+    return without_derivative_unless(valid & (plan.remembers | ~free.remembers), radius)
 
 
 @suggests_keywords
 def r0(model: Model, *, dtype: Any = None) -> Array:
     """The spectral radius of the next-generation matrix F V⁻¹ at the disease-free state.
 
-    F is the part of the infected states' Jacobian that vanishes with the `transmission`
-    parameters. The noise plays no part. Rates that depend on time enter as long-run averages.
+    F is the part of the infected states' Jacobian that vanishes with `transmission`. The noise plays
+    no part. Rates that depend on time enter as long-run averages, and so do hosts that cycle.
+    Under `jit` and `vmap` a model without a valid F and V, or with hosts that cycle, gives NaN.
     """
     require_model(model, infected_for="r0")
     if not model.transmission:
         raise JaxepiError(
-            "r0 needs to know which terms are new infections. Add transmission=[...] to the model, with the "
-            f"parameters without which there are none, choosing from {', '.join(model.params)}."
+            "r0 needs to know which terms are new infections. Add transmission=[...] to the model, with the flows "
+            f"that they are, or the parameters without which there are none, from {', '.join(model.params)}."
         )
     with checks.precision(checks.float_type(dtype)):
-        free = disease_free(model)
-        require_state(free, invariant=False)
-        radius = _next_generation(model, free)
-        if not checks.is_traced(radius) and not jnp.isfinite(radius):
-            warn("R0 is not finite: some infected state has no way out. Add recovery or death to it.")
-    return radius
+        plan, origins, free = inspect(model)
+        if free is not None:
+            numbers = reproduction_numbers(lax.stop_gradient(model) if checks.is_traced(model) else model, free)
+            for doubt in numbers.doubts:
+                warn(doubt)
+            if is_plain(model):
+                return cast(numbers.r0)  # type: ignore[return-value]
+        return _traced(model, origins, plan, free is not None and bool(free.hosts.cycles))

@@ -4,27 +4,21 @@ import json
 import warnings
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from ..base import checks
 from ..base.errors import JaxepiWarning, suggests_keywords, warn
 from ..ensemble.simulate import simulate
-from ..model.model import Model, cast, require_model, start, structure_of
-from .disease_free import rate_scale
+from ..model.model import Model, require_model, structure_of
+from .jacobians import starting_rate
+from .scatter import disagreement_note, scattered_starts
+from .tails import with_tails_judged
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _SAMPLES = 256  # of each path, after the burn-in
 _BINS = 100
-
-
-@jax.jit
-def starting_rate(model: Model) -> Array:
-    model = cast(model)
-    return rate_scale(model, start(model))
 
 
 def _has_settled(values: np.ndarray) -> bool:
@@ -36,6 +30,27 @@ def _has_settled(values: np.ndarray) -> bool:
         if not (np.abs(change.mean(-1)) <= 4 * change.std(-1) / np.sqrt(change.shape[-1]) + 1e-3).all():
             return False
     return True
+
+
+def _dies_out(values: np.ndarray) -> bool:
+    """Whether most paths of [time, ..., path] keep falling. The few that have not yet are no tail."""
+    early, late = (np.median(np.abs(half)) for half in np.split(values, 2))
+    return bool(late <= 0.1 * early)
+
+
+def _all_paths(model: Model, settings: dict[str, Any]) -> "xr.Dataset":
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxepiWarning)  # only those of the run that is reported count
+        return simulate(model, quantiles=(), keep_paths=settings["paths"], **settings)
+
+
+def _second_opinion(model: Model, run: "xr.Dataset", watched: list[str], settings: dict[str, Any]) -> str | None:
+    """A note if runs from scattered states end up elsewhere."""
+    starts = scattered_starts(model, run)
+    if not starts:
+        return None
+    fewer = {"paths": max(settings["paths"] // 16, 32), "rows": starts, "progress": False}
+    return disagreement_note(model, run, _all_paths(model, settings | fewer), watched)
 
 
 def _law(name: str, samples: "xr.DataArray") -> "xr.Dataset":
@@ -80,8 +95,9 @@ def stationary(
     """Each state's long-run `I_mean`, `I_std` and `I_density`, each with a `_stderr`.
 
     They are averages over paths and over the last two thirds of the run. Without `t_end`, the run
-    is lengthened up to 16 times until its halves agree; `settled` says whether they did. The
-    errors leave out the bias of the step, which by default is 1% of the fastest time scale.
+    is lengthened up to 16 times until its halves agree. Then runs from scattered states must reach the
+    same means; `settled` says whether all that held. A moment that may not exist has an infinite error.
+    The errors leave out the bias of the step, which by default is 1% of the fastest time scale.
     """
     import xarray as xr
 
@@ -97,17 +113,8 @@ def stationary(
         settings: dict[str, Any] = dict(
             t_end=length, dt=length / total, save_at=steps * (length / total), paths=count, seed=seed
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxepiWarning)  # only the last run's count
-            run = simulate(
-                model,
-                scheme=scheme,
-                dtype=dtype,
-                progress=progress,
-                quantiles=(),
-                keep_paths=count,
-                **settings,
-            )
+        settings |= dict(scheme=scheme, dtype=dtype, progress=progress)
+        run = _all_paths(model, settings)
         samples = {name: run[f"{name}_paths"].astype(np.float64) for name in model.states}
         # A state that has died out decays for ever; against its start, it has settled.
         gone = [k for k in watched if np.abs(samples[k]).max() <= 1e-6 * np.abs(model.initial[k]).max()]
@@ -117,8 +124,15 @@ def stationary(
     notes = json.loads(run.attrs["warnings"])
     if not settled:
         notes.append(f"The run had not settled by t_end = {length:g}. Use a longer one; or there is no stationary law.")
+    elif note := _second_opinion(model, run, [name for name in watched if name not in gone] or watched, settings):
+        settled = False
+        notes.append(note)
+    laws = {name: _law(name, values) for name, values in samples.items()}
+    for name in watched:
+        if name not in gone and not _dies_out(samples[name].values):
+            laws[name], note = with_tails_judged(laws[name], name, samples[name])
+            notes += [note] if note else []
     for note in notes:
         warn(note)
-    result = xr.merge([_law(name, values) for name, values in samples.items()], compat="override")
-    result = result.assign(settled=settled, clipped=run.clipped, failed=run.failed)
+    result = xr.merge(laws.values(), compat="override").assign(settled=settled, clipped=run.clipped, failed=run.failed)
     return result.assign_attrs(run.attrs | {"burn_in": length / 3, "warnings": json.dumps(notes)})

@@ -5,19 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import suggests_keywords
+from ..base import checks
+from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..model.model import Model, Theory, require_model, structure_of
+from ..paths.noise import seed_words
 from .critical import report_dtype
-from .disease_free import NotInvariant
+from .disease_free import DiseaseFree, NotInvariant, inspect
 from .equilibria import Equilibrium, search
-from .invasion import PATHS, invasion_rate
-from .reproduction import r0
+from .invasion import PATHS, Assessment, assess
+from .reproduction import InvalidSplit, periodic_r0, reproduction_numbers
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Threshold:
-    """`verdict` is `"extinction"`, `"persistence"`, `"too close to call"` or, with no rate, `"undefined"`."""
+    """`verdict` is `"extinction"`, `"persistence"` or `"too close to call"`.
+
+    It is `"undefined"` if there is no rate, or the full model does not confirm it.
+    """
 
     name: str
     r0: float | None
@@ -27,64 +32,103 @@ class Threshold:
     equilibria: list[Equilibrium]
     closed_forms: dict[str, float]
     notes: list[str]
+    r_initial: float | None = None  # the reproduction number at the start
+    periodic_r0: float | None = None  # with seasons: what transmission must be divided by to stop growth without noise
 
     def __repr__(self) -> str:
-        lines = [f"{self.name}: {self.verdict}"]
-        rows: list[tuple[str, Any]] = [
-            ("invasion rate", self.invasion_rate),
-            ("R0", None if self.r0 is None else f"{self.r0:.4f}"),
-        ]
-        rows += [(name, f"{value:.4f}") for name, value in self.closed_forms.items() if name != "R0"]
+        rows: list[tuple[str, Any]] = [("invasion rate", self.invasion_rate)] if self.invasion_rate else []
+        rows += [(name, f"{value:.4f}") for name, value in numbers_of(self).items()]
         rows += [("equilibrium", equilibrium) for equilibrium in self.equilibria]
-        lines += [f"  {label:<15}{value!s}" for label, value in rows if value is not None]
+        lines = [f"{self.name}: {self.verdict}", *(f"  {label:<14} {value!s}" for label, value in rows)]
         return "\n".join(lines + [f"  - {note}" for note in self.notes])
 
 
-def _verdict(rate: Estimate | None) -> str:
-    if rate is None or np.isnan(rate.value):
+def numbers_of(report: Threshold) -> dict[str, float]:
+    """The reproduction numbers and closed forms, by their labels. With seasons the periodic R0 decides, and leads."""
+    labelled = {
+        "periodic R0": report.periodic_r0,
+        "R0" if report.periodic_r0 is None else "R0, mean rates": report.r0,
+        "R at the start": report.r_initial,
+        **{name: value for name, value in report.closed_forms.items() if name != "R0"},
+    }
+    return {label: value for label, value in labelled.items() if value is not None}
+
+
+def _verdict(assessment: Assessment | None, free: DiseaseFree) -> str:
+    if assessment is None or not assessment.confirmed:
         return "undefined"
-    if abs(rate.value) <= max(3 * rate.stderr, 1e-9):
+    rate = assessment.rate
+    rounding = 0 if free.slopes.steep else 1e-9 * free.slopes.fastest
+    if abs(rate.value) <= max(3 * rate.stderr, rounding):
         return "too close to call"
     return "persistence" if rate.value > 0 else "extinction"
 
 
-def _notes(model: Model, verdict: str, found: list[Equilibrium]) -> list[str]:
-    structure, endemic = structure_of(model), [e for e in found if e.endemic]
+def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibrium]) -> list[str]:
+    endemic = [equilibrium for equilibrium in found if equilibrium.endemic]
+    closed = bool(found and found[0].neutral and free.hosts.rests)
+    changes_once = free.seasons.before is not None and free.seasons.before.times[-1] > 0
     notes = {
         "A stable endemic equilibrium of the drift coexists with the negative rate. The verdict is about small "
         "outbreaks: a large one may last a long time.": verdict == "extinction" and any(e.stable for e in endemic),
         "The infection invades, but the drift has no endemic equilibrium: in a closed population an outbreak "
-        "ends when it runs out of susceptibles.": verdict == "persistence" and not endemic and found[0].neutral,
+        "ends when it runs out of susceptibles.": verdict == "persistence" and not endemic and closed,
         "The rate is within 3 standard errors of zero. More paths narrow it.": verdict == "too close to call",
-        "The model depends on time: the rate is its long-run one, and R0 and the equilibria are those of its "
-        "average rates.": structure.depends_on_time,
+        "The model has seasons: the rate is its long-run one, and R0 and the equilibria are those of its "
+        "average rates.": free.seasons.cycle is not None,
+        "The model's rates change once or more: the verdict, R0 and the equilibria are those after the last "
+        "change. An outbreak may come and go before it.": changes_once,
+        "Without infection the hosts keep cycling: the rate and R0 are averages along their way.": free.hosts.cycles,
+        "Without infection the hosts grow without bound. The rate is that of the number infected, whose share of "
+        "the population may still fall.": free.hosts.growing.any(),
         "Demographic noise on the infected is left out of the rate. It can end a small outbreak whatever the "
-        "verdict: see extinction_probability.": structure.has_root_noise,
+        "verdict: see extinction_probability.": structure_of(model).has_root_noise,
         "There is no R0: add transmission=[...] to the model to get one.": not model.transmission,
     }
     return [note for note, applies in notes.items() if applies]
 
 
+def _reproduction(model: Model, free: DiseaseFree) -> tuple[dict[str, Any], list[str]]:
+    """The report's reproduction numbers, and the doubts about them."""
+    if not model.transmission:
+        return {"r0": None}, []
+    try:
+        numbers = reproduction_numbers(model, free)
+    except InvalidSplit as error:
+        return {"r0": None}, [str(error)]
+    periodic = None if free.seasons.cycle is None else periodic_r0(model, free, numbers.r0)
+    return {"r0": numbers.r0, "r_initial": numbers.initial, "periodic_r0": periodic}, numbers.doubts
+
+
 @suggests_keywords
 def threshold(model: Model, *, paths: int = PATHS, seed: int = 0, dtype: Any = None) -> Threshold:
-    """R0, the invasion rate, the verdict and the equilibria; for a paper's model, its theorems too."""
+    """The invasion rate, the verdict, reproduction numbers and equilibria; for a paper's model, its theorems too."""
     require_model(model, infected_for="threshold", untraced_for="threshold", instead="r0 or invasion_rate")
-    precision, notes = report_dtype(dtype), []
+    count = checks.count(paths, "paths", 2, 2**30)
+    inspection = inspect(model)
+    free = inspection.free
+    assert free is not None
+    assessment, notes = None, []
     try:
-        found = invasion_rate(model, paths=paths, seed=seed, dtype=precision)
-        rate = Estimate(float(found.value), float(found.stderr))
+        with checks.precision(report_dtype(dtype)):
+            assessment = assess(model, inspection, seed_words(seed), count)
     except NotInvariant as error:
-        rate, notes = None, [str(error)]
+        notes = [str(error)]
+    numbers, doubts = _reproduction(model, free)
+    doubts = (assessment.doubts if assessment else []) + doubts
+    for doubt in doubts:
+        warn(doubt)
     with np.errstate(all="ignore"):
         theory = model._theory(model) if model._theory else Theory({}, [])
-    verdict, states = _verdict(rate), search(model)
+    verdict = _verdict(assessment, free)
+    states = search(model, free)
     return Threshold(
         name=model.name,
-        r0=float(r0(model, dtype=precision)) if model.transmission else None,
         stochastic_r0=None if theory.stochastic_r0 is None else float(theory.stochastic_r0),
-        invasion_rate=rate,
+        invasion_rate=assessment.rate if assessment else None,
         verdict=verdict,
         equilibria=states,
         closed_forms={name: float(value) for name, value in theory.values.items()},
-        notes=notes + _notes(model, verdict, states) + theory.conclusions,
+        notes=doubts + notes + _notes(model, free, verdict, states) + theory.conclusions,
+        **numbers,
     )

@@ -122,3 +122,25 @@ def test_rare_extinctions(model, level, truth):
     found = jaxepi.estimate_extinction(model, t_end=20, extinct_below=level, relative_tolerance=0.025)
     assert found.stderr <= 0.025 * found.value
     assert_within(found.value, truth, found.stderr)
+
+
+def test_no_level_steps_over_a_short_treatment():
+    """The right value is from the Kolmogorov equation."""
+    equations = {"I": "0.03 * (1 - I) * I - (0.02 + step(t, [104, 107], [0, 1, 0])) * I"}
+    model = jaxepi.from_flows(equations=equations, noise={"B": {"I": "0.05 * I"}}, initial={"I": 0.002}, infected=["I"])
+    found = jaxepi.estimate_extinction(model, t_end=365, extinct_below=1e-3)
+    assert_within(found.value, 0.99815, found.stderr)
+    with pytest.warns(JaxepiWarning, match="longer than a window of 3 "):
+        jaxepi.simulate(model, t_end=110, dt=10, paths=1, quantiles=())
+
+
+def test_max_seconds_holds_from_the_first_batch():
+    with pytest.raises(JaxepiError, match="no time for a first estimate"):
+        jaxepi.estimate_extinction(models.sis(sigma=0.8), t_end=1e5, extinct_below=1e-3, max_seconds=0.01)
+    with pytest.raises(JaxepiError, match=r"So far the probability is (1|0\.99\d*) "):
+        jaxepi.estimate_extinction(models.sis(sigma=1.5), t_end=40, extinct_below=1e-3, tolerance=1e-9)
+
+
+def test_second_derivatives_are_refused_by_name():
+    with pytest.raises(JaxepiError, match="Second derivatives"):
+        jax.hessian(lambda sigma: chance(gbm(sigma=sigma), times=1, extinct_below=0.5, dt=0.1, paths=8))(0.8)

@@ -158,3 +158,29 @@ def test_a_model_declares_its_flows():
     assert structure.continuous == ("S", "R") and not structure.demographic
     plain = structure_of(models.sir())
     assert plain.flows == () and plain.continuous == ("S", "I", "R")
+
+
+@pytest.mark.parametrize("scheme", ["milstein", "log-milstein"])
+def test_a_flow_and_its_count_stop_when_the_source_is_empty(scheme):
+    flows = {"S -> V": "100", "-> S": "5 * (t >= 15)", "V -> R": "0.1 * V"}
+    model = from_flows(flows, counts={"given": "S -> V"}, initial=dict(S=1003, V=0, R=0))
+    run = jaxepi.simulate(model, t_end=20, dt=0.01, paths=1, save_at=[5, 12, 20], quantiles=(), scheme=scheme)
+    np.testing.assert_allclose(run.given_mean, [500, 1003, 1028], rtol=1e-4)
+    np.testing.assert_allclose(run.S_mean, [503, 0, 0], rtol=1e-4)
+    assert run.R_mean[0] == pytest.approx(500 - 1000 * (1 - np.exp(-0.5)), rel=2e-2) and not run.clipped
+
+
+def test_clipping_is_blamed_on_its_true_cause():
+    with pytest.warns(JaxepiWarning, match="how demographic noise empties a state") as said:
+        jaxepi.integrate(sir(demographic_noise=True).replace(beta=0), t_end=40, dt=0.1, key=0, scheme="euler")
+    assert "coarse" not in str(said[0].message)
+    with pytest.warns(JaxepiWarning, match="takes from it even when it is empty"):
+        jaxepi.integrate(from_flows(equations={"S": "-100"}, initial={"S": 1000}), t_end=20, dt=0.1)
+
+
+def test_an_array_that_would_exhaust_memory_is_refused():
+    lets = {"a0": "1"} | {f"a{i + 1}": f"[a{i}, a{i}, a{i}]" for i in range(30)}
+    with pytest.raises(JaxepiError, match=r'"a16".*the limit is 33,554,432'):
+        from_flows({"I ->": "sum(a30) * I"}, let=lets, initial={"I": 1})
+    with pytest.raises(JaxepiError, match="the limit is"):
+        from_flows({"I ->": "I"}, params={"u": np.ones((10**4, 1)), "v": np.ones(10**4)}, initial={"I": "sum(u * v)"})

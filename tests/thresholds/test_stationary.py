@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from helpers import assert_within
 from scipy import stats
@@ -28,3 +29,22 @@ def test_the_stationary_density_is_the_gamma_law_and_a_short_run_says_so():
     )
     with pytest.warns(JaxepiWarning, match="not settled"):
         assert not jaxepi.stationary(models.sis(I=0.001), t_end=10).settled
+
+
+def test_two_modes_are_noticed():
+    """By quadrature the mean is 0.78, but paths from a small start stay in the lesser mode."""
+    equations = {"I": "(0.01 + 6 * I^2) * (1 - I) - I"}
+    model = jaxepi.from_flows(equations=equations, noise={"B": {"I": "0.4 * I * (1 - I)"}}, initial={"I": 0.01})
+    with pytest.warns(JaxepiWarning, match="depends on the start"):
+        assert not jaxepi.stationary(model, paths=128).settled
+
+
+def test_a_variance_that_does_not_exist():
+    """The law is inverse gamma with shape 1 + 0.4 / σ²."""
+    model = jaxepi.from_flows(
+        equations={"S": "0.2 - 0.2 * S"}, noise={"B": {"S": "s * S"}}, params={"s": 0.7}, initial={"S": 1}
+    )
+    with pytest.warns(JaxepiWarning, match="The variance of 'S' may not exist"):
+        assert np.isinf(jaxepi.stationary(model).S_std_stderr)
+    law = jaxepi.stationary(model.replace(s=0.25))
+    assert_within(law.S_std, 5.4**-0.5, law.S_std_stderr)

@@ -181,7 +181,9 @@ def test_a_simulated_critical_value_has_an_error():
         ),
         (
             jaxepi.threshold,
-            lambda: Model(lambda t, x, p: {"S": x["S"], "I": -x["I"]}, initial={"S": 1, "I": 1}, infected=["I"]),
+            lambda: Model(
+                lambda t, x, p: {"S": x["S"], "I": x["S"] * x["I"]}, initial={"S": 1, "I": 1}, infected=["I"]
+            ),
             "do not settle",
         ),
     ],

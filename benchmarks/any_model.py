@@ -1,0 +1,36 @@
+"""200 random models with known thresholds, in random units and spellings. None may be wrong in silence.
+
+python benchmarks/any_model.py [FAMILY ...]
+"""
+
+import collections
+import itertools
+import sys
+
+from common import announce
+
+import families  # isort: skip
+
+SPELLINGS, SEEDS = 2, 10
+
+
+def study(kind):
+    tallies = collections.defaultdict(collections.Counter)
+    for as_flows, spelling, seed in itertools.product((True, False), range(SPELLINGS), range(SEEDS)):
+        case = families.draw(kind, as_flows, spelling, seed)
+        verdicts = {dtype: families.judged(case, dtype) for dtype in ("float32", "float64")}
+        if as_flows and not spelling:
+            verdicts["under jit"] = families.judged_under_jit(case)
+        for way, verdict in verdicts.items():
+            tallies[way][verdict if verdict in ("right", "declined") else "wrong"] += 1
+            if verdict != "right":
+                print(f"  {kind}, {'flows' if as_flows else 'functions'} {spelling}, seed {seed}, {way}: {verdict}")
+    print(kind, {way: dict(tally) for way, tally in tallies.items()}, flush=True)
+    return sum(tally["wrong"] for tally in tallies.values())
+
+
+if __name__ == "__main__":
+    announce()
+    wrong = sum(map(study, sys.argv[1:] or families.FAMILIES))
+    print(f"{wrong} wrong in silence")
+    sys.exit(bool(wrong))

@@ -1,0 +1,25 @@
+"""Steps of unequal length, so that none straddles a stop of a schedule."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..model.schedule import just_after
+
+
+class TimeGrid(eqx.Module):
+    """The time loop counts steps, and this turns a count into a time. Each piece has equal steps of its own."""
+
+    times: Array  # the ends of the pieces
+    counts: Array  # the steps taken by each of those times
+    repeats: bool = eqx.field(static=True)  # after the last piece comes the first
+
+    def step(self, count: Array, share: Array, dw: Array) -> tuple[Array, Array, Array]:
+        """The time, length and increments of the loop's step from `count` to `count + share`."""
+        if self.repeats:
+            count = count - jnp.floor((count + share / 2) / self.counts[-1]) * self.counts[-1]
+        piece = (self.counts[1:-1] <= count + share / 2).sum(dtype=jnp.int32)
+        begin, end = lax.dynamic_slice_in_dim(self.times, piece, 2, allow_negative_indices=False)
+        first, last = lax.dynamic_slice_in_dim(self.counts, piece, 2, allow_negative_indices=False)
+        length = (end - begin) / (last - first)
+        return just_after(begin + (count - first) * length), share * length, dw * jnp.sqrt(length)

@@ -1,0 +1,66 @@
+"""A model's drift and noise to first order, as matrices."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..model.equations import State
+from ..model.model import Model, cast, coefficients, start, structure_of
+from ..model.roots import Packing
+from ..model.structure import Brownian
+from ..paths.noise import by_name
+from .linear import fastest_rate
+
+
+def jacobian(model: Model, t: Array | float, x: State, names: Sequence[str]) -> Array:
+    """Of the drift of the states `names`, in those states."""
+    packing = Packing(x, names)
+    drift, _ = coefficients(model, t, x)
+    return jax.jacfwd(lambda v: packing.pack(drift(packing.unpack(v))))(packing.pack(x))
+
+
+def noise_vectors(model: Model, t: Array | float, x: State, names: Sequence[str], noises: Sequence[Brownian]) -> Array:
+    """[Brownian motion, element]: the coefficients of `noises` on the states `names`."""
+    _, diffusion = coefficients(model, t, x)
+    g = diffusion(x)
+
+    def vector(unit: Array) -> Array:
+        dw = by_name(noises, unit)
+        terms = {k: sum((g[j][k] * dw[j] for j in dw if k in g[j]), jnp.zeros_like(x[k])) for k in names}
+        return Packing(x, names).pack(terms)
+
+    return jax.vmap(vector)(jnp.eye(sum(noise.size for noise in noises)))
+
+
+def noise_jacobians(
+    model: Model, t: Array | float, x: State, names: Sequence[str], noises: Sequence[Brownian]
+) -> Array:
+    packing = Packing(x, names)
+    return jax.jacfwd(lambda v: noise_vectors(model, t, packing.unpack(v), names, noises))(packing.pack(x))
+
+
+def noises_on(model: Model, names: Sequence[str]) -> list[Brownian]:
+    return [noise for noise in structure_of(model).noises if set(noise.drives) & set(names)]
+
+
+def rate_at(model: Model, t: Array, x: State, names: Sequence[str]) -> Array:
+    """The fastest rate of the drift or the noise among the states `names`."""
+    smooth = [noise for noise in noises_on(model, names) if not noise.is_root_like]
+    by_noise = jax.vmap(fastest_rate)(noise_jacobians(model, t, x, names, smooth))
+    return jnp.maximum(fastest_rate(jacobian(model, t, x, names)), jnp.square(by_noise).sum())
+
+
+def rate_scale(model: Model, x: State, times: Array) -> Array:
+    """The fastest rate at `x` and any of the times; 1 if nothing moves."""
+    rate = jnp.nanmax(lax.map(lambda t: rate_at(model, t, x, model.states), times))
+    return lax.stop_gradient(jnp.where(rate > 0, rate, 1))
+
+
+@jax.jit
+def starting_rate(model: Model) -> Array:
+    """`rate_scale` at the start, and at a few later times."""
+    model = cast(model)
+    times = [0, 0.3, 7, 111, 2345.0] if structure_of(model).depends_on_time else [0.0]
+    return rate_scale(model, start(model), jnp.array(times))

@@ -1,0 +1,69 @@
+"""Other starts for a long run, which must all lead to the same law if there is only one."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base import checks
+from ..model.model import Model
+from .disease_free import plain_seasons
+from .equilibria import active_states, roots_near
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_STARTS = 8
+
+
+def scattered_starts(model: Model, run: "xr.Dataset") -> dict[str, np.ndarray]:
+    """As `rows`: on the way from the start to each equilibrium of the drift and to the run's own states, and past them.
+
+    All of those have the start's conserved totals, and so has each line through two of them. What the
+    run never had, such as an infection that was not there, stays out.
+    """
+    names = active_states(model)
+    if not names:
+        return {}
+    paths = {name: run[f"{name}_paths"].values.astype(np.float64) for name in names}
+
+    def vector(x: Mapping[str, Any]) -> np.ndarray:
+        return np.concatenate([np.ravel(x[name]) for name in names])
+
+    first = vector(model.initial)
+    absent = vector({name: ~values.any((0, -1)) for name, values in paths.items()}) & (first == 0)
+    unsigned = vector({name: np.full(np.shape(model.initial[name]), name not in model.signed) for name in names})
+    with checks.on_host():
+        seasons, _ = plain_seasons(model)
+    roots = sorted(roots_near(model, seasons, model.initial, False), key=lambda root: not root.stable)
+    targets = [target for root in roots if not (target := vector(root.state))[absent].any()][: _STARTS - 2]
+    targets += [vector({name: values[-1, ..., i] for name, values in paths.items()}) for i in range(2)]
+
+    def towards(target: np.ndarray, share: float) -> np.ndarray:
+        falling = unsigned & (target < first)
+        room = (first[falling] / (first - target)[falling]).min(initial=np.inf)
+        return first + min(share, 0.99 * room) * (target - first)
+
+    starts = [towards(target, share) for share in (1, 1.25, 0.5, 0.75) for target in targets][:_STARTS]
+    columns = np.split(np.array(starts), np.cumsum([np.size(model.initial[name]) for name in names])[:-1], 1)
+    return {name: column.reshape(-1, *np.shape(model.initial[name])) for name, column in zip(names, columns)}
+
+
+def disagreement_note(model: Model, run: "xr.Dataset", scattered: "xr.Dataset", names: list[str]) -> str | None:
+    for name in names:
+        own, others = (each[f"{name}_paths"].astype(np.float64).mean("time") for each in (run, scattered))
+        means = others.mean("path")
+        stderr = np.sqrt((others.var("path") + own.var("path")) / others.sizes["path"])
+        usual = abs(own).mean("path") + run[f"{name}_std"].mean("time")
+        negligible = 0.02 * usual + 1e-5 * np.abs(model.initial[name]).max() + 1e-300
+        excess = abs(means - own.mean("path")) / (6 * stderr + negligible)
+        excess = excess.fillna(0).where(scattered.failed == 0, 0)
+        if excess.max() > 1:
+            worst: Any = excess.argmax(...)
+            here = own.mean("path").isel(worst, missing_dims="ignore").item()
+            return (
+                f"The long-run law depends on the start: the mean of {name!r} is {here:.3g} from the model's own, "
+                f"and {means.isel(worst).item():.3g} from another. The result is the first. The model has several "
+                "laws, or modes between which paths seldom cross; a longer t_end may join those."
+            )
+    return None

@@ -1,0 +1,59 @@
+"""A short run of the full model from a tiny infection, which must grow as the linearised one does."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..model.model import Model, cast
+from ..paths.clock import equal_segments
+from ..paths.noise import words
+from ..paths.tile import Tile
+from .disease_free import DiseaseFree
+from .simulation import STEP, growth_walker, season_grid
+from .small_infection import HOSTS_MOVE, dominant_proportions, sizes, small_infection
+
+_PATHS = 16
+_STEPS = 128
+
+
+class Opinion(NamedTuple):
+    full: Array  # the full model's growth rate
+    linear: Array  # what it is compared with
+    agrees: Array
+
+
+def compare(free: DiseaseFree, full: Array, linear: Array, stderr: Array | np.ndarray) -> Opinion:
+    allowance = 0.02 * free.slopes.scale + 1e-3 * free.slopes.fastest
+    return Opinion(full, linear, abs(full - linear) <= 4 * stderr + allowance)
+
+
+def short_run(model: Model, free: DiseaseFree, unbounded: bool) -> Opinion:
+    """The full model beside its linear part, on the same noise; and beside the closed form, if there is one."""
+    model, free = lax.stop_gradient((cast(model), free))
+    grid = season_grid(model, free, list(model.states))
+    t_end = _STEPS * STEP / free.slopes.fastest if grid is None else jnp.asarray(float(_STEPS))
+    small = small_infection(
+        model, free, sizes(model, free, jnp.zeros(())) | {HOSTS_MOVE: jnp.ones(())}, dominant_proportions(free)
+    )
+    walker = growth_walker(model, free, grid, jnp.zeros(()), t_end, unbounded)
+    if grid is not None:  # the run is no whole number of periods
+        reached, _, _ = grid.step(t_end % grid.counts[-1], jnp.ones(()), jnp.zeros(()))
+        elapsed = reached - grid.times[0] + t_end // grid.counts[-1] * (grid.times[-1] - grid.times[0])
+        walker = dataclasses.replace(walker, duration=elapsed)
+    tile = Tile(walker, small, sizes(model, free, jnp.repeat(jnp.array([1.0, 0.0]), _PATHS)), 2 * _PATHS)
+    sources = tile.sources(jnp.asarray(words(0)), jnp.asarray(words(1 << 60)), _PATHS)
+    seen, _ = tile.run(equal_segments(t_end, 1, _STEPS), sources, "reversible", lambda walks, _: (walks, None))
+    full, linear = seen[0].reshape(2, _PATHS)
+    paired = compare(free, full.mean(), linear.mean(), (full - linear).std() / _PATHS**0.5)
+    if set(model.infected) & set(model.signed):  # their direction may turn, so a short run need not show the rate
+        return paired
+    # Where several infected states have noises of their own, a mixture of them grows faster for a while.
+    mixing = seen[2].mean() * (free.slopes.units.size > 1)
+    closed = compare(free, full.mean(), free.slopes.rate, full.std() / _PATHS**0.5 + mixing / 4)
+    use_closed = free.has_closed_form & paired.agrees
+    return Opinion(
+        paired.full, jnp.where(use_closed, closed.linear, paired.linear), paired.agrees & (closed.agrees | ~use_closed)
+    )

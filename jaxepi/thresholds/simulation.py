@@ -1,0 +1,178 @@
+"""The invasion rate as an average along simulated paths of the disease-free process."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..model.model import Model, cast
+from ..model.roots import Packing
+from ..model.schedule import just_after
+from ..paths.averages import PathRange, Placement, averages
+from ..paths.clock import equal_segments
+from ..paths.noise import words
+from ..paths.time_grid import TimeGrid
+from .disease_free import DiseaseFree
+from .jacobians import rate_at
+from .linearisation import barely_infected
+from .lyapunov import Extrapolated, Growth
+from .origins import host_states
+from .relaxation import Relaxation
+from .small_infection import HOSTS_MOVE, sizes, small_infection
+
+STEP = 0.1  # in units of the fastest rate
+_STEPS = 4096  # at least; where the hosts relax slowly there are more, on fewer paths
+_LONGEST_FIRST, _LONGEST = 16, 64  # runs, in times `_STEPS`
+_RELAXATIONS = 40  # of the slowest host in a run, a quarter of which is burn-in
+_MOST_STEPS_OF_A_PERIOD = 2**18
+
+
+class Simulated(NamedTuple):
+    rate: Array
+    stderr: Array
+    variance: Array  # of ln(infected), per unit of time
+    unsettled: Array  # the part of `stderr` that comes from a run too short for the hosts
+    length: Array  # in times `_STEPS`
+
+
+def season_grid(model: Model, free: DiseaseFree, names: list[str]) -> TimeGrid | None:
+    """Steps that resolve the states `names` in each piece of a period."""
+    if (cycle := free.seasons.cycle) is None:
+        return None
+    model, x, times = lax.stop_gradient((model, free.slopes.x, cycle.times))
+    widths = jnp.diff(times)
+    rates = jnp.zeros_like(widths)
+    if names:
+        rates = lax.map(lambda t: rate_at(model, t, barely_infected(model, x), names), times[:-1] + widths / 2)
+    steps = jnp.where(widths > 0, jnp.maximum(jnp.ceil(widths * rates / STEP), 4), 0)
+    return TimeGrid(cycle.times, jnp.concatenate([jnp.zeros(1), jnp.cumsum(steps)]), repeats=True)
+
+
+def growth_walker(
+    model: Model, free: DiseaseFree, grid: TimeGrid | None, burn_in: Array, t_end: Array, unbounded: bool
+) -> Growth:
+    """With a grid, the times count its steps."""
+    rescaled = None
+    if unbounded:
+        masks = Packing(free.slopes.x, host_states(model)).unpack(free.slopes.unbounded.astype(float))
+        rescaled = {name: masks[name] for name in host_states(model)}
+    if grid is None:
+        return Growth(model.infected, burn_in, t_end, t_end - burn_in, just_after(free.seasons.onset), rescaled)
+    duration = (t_end - burn_in) / grid.counts[-1] * (grid.times[-1] - grid.times[0])
+    return Growth(model.infected, burn_in, t_end, duration, grid, rescaled)
+
+
+class _Runs:
+    """Runs of any length."""
+
+    def __init__(self, model: Model, free: DiseaseFree, unbounded: bool) -> None:
+        self.model, self.free, self.unbounded = model, free, unbounded
+        hosts = host_states(model)
+        alone = free.slopes.units.size == 1  # a single infected state needs no steps of its own
+        self.grid = season_grid(model, free, hosts if alone else list(model.states))
+        self.rate = free.slopes.fastest
+        self.first = jnp.int32(1)
+        self.missed = lambda time: jnp.zeros(())
+        if not hosts:
+            return
+        relaxation = Relaxation(model, free)
+        slowest = jnp.where(free.is_steady, self.rate, relaxation.slowest)
+        if alone and self.grid is None:
+            own = lax.stop_gradient(rate_at(model, free.seasons.nodes[0], free.slopes.x, hosts))
+            too_slow = _RELAXATIONS / slowest > self.burn_in(_LONGEST_FIRST) * 4
+            self.rate = jnp.where(too_slow & (own > 0), own, self.rate)
+        needed = _RELAXATIONS / slowest / (self._mean_step() * _STEPS)
+        self.first = lax.stop_gradient(jnp.clip(jnp.ceil(needed), 1, _LONGEST_FIRST)).astype(jnp.int32)
+        self.missed = relaxation.missed(self.burn_in(self.first))
+
+    def _mean_step(self) -> Array:
+        if self.grid is None:
+            return STEP / self.rate
+        return lax.stop_gradient(self.grid.times[-1] - self.grid.times[0]) / self.grid.counts[-1]
+
+    def _steps(self, length: Array | int) -> Array:
+        if self.grid is None:
+            return jnp.asarray(length * _STEPS, jnp.int32)
+        eighth = 8 * jnp.minimum(self.grid.counts[-1], _MOST_STEPS_OF_A_PERIOD)  # each part of a run is whole periods
+        return (eighth * jnp.ceil(length * _STEPS / eighth)).astype(jnp.int32)
+
+    def burn_in(self, length: Array | int) -> Array:
+        return self._steps(length) * self._mean_step() / 4
+
+    def run(self, length: Array, full: Array, paths: PathRange, placement: Placement) -> Simulated:
+        model, free = self.model, self.free
+        steps = self._steps(length)
+        t_end = length * (STEP * _STEPS) / self.rate if self.grid is None else steps.astype(float)
+        fewer = jnp.maximum(paths.count // -(-steps // _STEPS), placement.width)
+        count = jnp.minimum(paths.count, fewer)
+        if self.grid is not None:
+            count = jnp.where(self.grid.counts[-1] > _MOST_STEPS_OF_A_PERIOD, 0, count)
+        size = free.slopes.units.size
+        values = sizes(model, free, full) | {HOSTS_MOVE: 1.0 - free.is_steady.astype(float)}
+        small = small_infection(model, free, values, jnp.full(size, size**-0.5))
+        walker = growth_walker(model, free, self.grid, t_end / 4, t_end, self.unbounded)
+        clock = equal_segments(t_end, 1, steps, burst=64)
+        (mean,), (variance,) = averages(small, Extrapolated(walker), clock, paths._replace(count=count), placement)
+
+        rate, trend, _, halving = lax.stop_gradient(mean)
+        sampling = variance / jnp.maximum(count - 1, 1)
+        unsettled = jnp.maximum(trend**2 - 6 * sampling[1], 0) + self.missed(self.burn_in(length)) ** 2
+        rounding = jnp.finfo(mean.dtype).eps * (steps / 4 * jnp.abs(rate) + 8 * free.slopes.fastest)
+        inexact = free.slopes.host_error + free.seasons.misfit * free.slopes.scale
+        # What extrapolation leaves of the step's bias is taken as a fifth of what it removed.
+        stderr = jnp.sqrt(sampling[0] + unsettled + (halving / 5) ** 2 + rounding**2 + inexact**2)
+        log_variance = mean[2] + variance[0] * lax.stop_gradient(walker.duration)
+        return Simulated(jnp.where(count > 0, mean[0], jnp.nan), stderr, log_variance, jnp.sqrt(unsettled), length)
+
+
+@functools.partial(jax.jit, static_argnames=("unbounded", "placement"))
+def simulated(
+    model: Model,
+    free: DiseaseFree,
+    key: Array,
+    paths: Array,
+    full: Array,
+    length: Array,
+    unbounded: bool,
+    placement: Placement,
+) -> Simulated:
+    """One run of `length`; or with 0, runs that grow fourfold until the hosts have settled.
+
+    For `full`, see `small_infection.sizes`.
+    """
+    runs = _Runs(cast(model), free, unbounded)
+    first = jnp.where(length > 0, length, runs.first)
+    negligible = 1e-4 * free.slopes.fastest
+
+    def going(carry: tuple[Array, Simulated]) -> Array:
+        following, last = carry
+        missed = runs.missed(runs.burn_in(last.length))
+        hopeless = (missed > 0.9 * last.unsettled) & (runs.missed(runs.burn_in(_LONGEST)) > missed / 2)
+        again = (last.unsettled > negligible) & (following <= _LONGEST) & ~hopeless & (length == 0)
+        return (following == first) | again
+
+    def run(carry: tuple[Array, Simulated]) -> tuple[Array, Simulated]:
+        return 4 * carry[0], runs.run(carry[0], full, PathRange(key, jnp.asarray(words(0)), paths), placement)
+
+    return lax.while_loop(going, run, (first, Simulated(*[jnp.zeros(())] * 4, jnp.int32(0))))[1]  # type: ignore[call-arg]
+
+
+@functools.partial(jax.jit, static_argnames=("unbounded", "placement"))
+def simulated_together(
+    models: Model,
+    frees: DiseaseFree,
+    key: Array,
+    paths: Array,
+    full: Array,
+    lengths: Array,
+    unbounded: bool,
+    placement: Placement,
+) -> Simulated:
+    """`simulated` along the first axis of the models, their processes and the lengths."""
+
+    def one(model: Model, free: DiseaseFree, length: Array) -> Simulated:
+        return simulated(model, free, key, paths, full, length, unbounded, placement)
+
+    return jax.vmap(one)(models, frees, lengths)
