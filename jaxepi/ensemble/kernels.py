@@ -22,7 +22,7 @@ from . import moments
 from .job import Kind
 from .layout import Layout
 from .outcomes import COUNTER
-from .quantiles import BINS, Scale, bin_index
+from .quantiles import BINS, Places, Scale, bin_index, fit_scale
 
 
 class Plan(NamedTuple):
@@ -207,3 +207,26 @@ def run_chunk(
 
     # Every core already has a chunk, so XLA's own threads would only get in the way.
     return materialize(count > 0, chunk) if plan.shape == "tiled" else chunk()
+
+
+@functools.partial(jax.jit, static_argnames=("kinds", "paths"))
+def fit_scales(chunks: list[list[Array]], kinds: tuple[Kind, ...], paths: tuple[int, ...]) -> Array:
+    """[field of `Scale`, point, row], from the `ChunkResult.values` of chunks with these numbers of paths."""
+
+    def by_point(values: Array, count: int) -> Array:
+        groups, _, rows, points, _ = values.shape
+        return values.transpose(0, 3, 2, 1, 4).reshape(groups * points, rows, -1)[..., :count]
+
+    variables = [jnp.concatenate(list(map(by_point, parts, paths)), -1) for parts in zip(*chunks)]
+    return jnp.concatenate([fit_scale(jnp, values, kind) for values, kind in zip(variables, kinds)], -1)
+
+
+@functools.partial(jax.jit, static_argnames="points")
+def find_places(counts: list[Array], ranks: Array, points: int) -> Places:
+    """Of the order statistics `ranks`, [2, level], in `ChunkResult.counts`."""
+    running = jnp.cumsum(jnp.concatenate([own.reshape(points, -1, BINS) for own in counts], 1), -1)[:, :, None]
+    ranks = ranks[:, None, None, :, None]
+    passed = running <= ranks
+    before = jnp.where(passed, running, 0).max(-1)
+    through = jnp.where(passed, running[..., -1:], running).min(-1)
+    return Places(passed.sum(-1), (ranks[..., 0] - before + 0.5) / (through - before))

@@ -71,25 +71,25 @@ def bin_index(xp: Any, values: Any, scale: Scale, kind: Kind) -> Any:
     return xp.where(_empty(values, kind), 0, place).astype(np.int32)
 
 
-def _fit_scale(values: np.ndarray, kind: Kind) -> np.ndarray:
-    """[field of `Scale`, row], from the first paths' [row, path]."""
+def fit_scale(xp: Any, values: Any, kind: Kind) -> Any:
+    """[field of `Scale`, ...], from the first paths' [..., path]."""
     info = np.finfo(values.dtype)
-    usable = np.isfinite(values) & ~np.asarray(_empty(values, kind))
-    low = np.nan_to_num(np.min(values, -1, where=usable, initial=np.inf), posinf=0)
-    top = np.nan_to_num(np.max(values, -1, where=usable, initial=-np.inf), neginf=0)
-    knee = np.ones_like(top)
+    usable = xp.isfinite(values) & ~xp.asarray(_empty(values, kind))
+    low = xp.nan_to_num(xp.min(values, -1, where=usable, initial=np.inf), posinf=0)
+    top = xp.nan_to_num(xp.max(values, -1, where=usable, initial=-np.inf), neginf=0)
+    knee = xp.ones_like(top)
     if kind == "signed":
-        knee = np.min(np.abs(values), -1, where=usable & (np.abs(values) >= info.tiny), initial=info.max / 4)
-    compressed_top = _compressed(np, top, knee, kind)
-    log_range = compressed_top - _compressed(np, low, knee, kind)
+        knee = xp.min(xp.abs(values), -1, where=usable & (xp.abs(values) >= info.tiny), initial=info.max / 4)
+    compressed_top = _compressed(xp, top, knee, kind)
+    log_range = compressed_top - _compressed(xp, low, knee, kind)
     wide = log_range > 1
     if kind == "log":
-        span = np.maximum(-np.expm1(low - top), 8 * info.eps)
+        span = xp.maximum(-xp.expm1(low - top), 8 * info.eps)
     else:
-        span = np.maximum(top - low, np.maximum(8 * info.eps * np.abs(top), info.tiny * BINS))
-    log_slope = np.where(wide, _SPAN / 2 / np.maximum(log_range, 1), 0)
-    slope = np.where(wide, _SPAN / 2, _SPAN) / span
-    return np.stack(Scale(top, compressed_top, knee, log_slope, slope)).astype(values.dtype)
+        span = xp.maximum(top - low, xp.maximum(8 * info.eps * xp.abs(top), info.tiny * BINS))
+    log_slope = xp.where(wide, _SPAN / 2 / xp.maximum(log_range, 1), 0)
+    slope = xp.where(wide, _SPAN / 2, _SPAN) / span
+    return xp.stack(Scale(top, compressed_top, knee, log_slope, slope)).astype(values.dtype)
 
 
 def _value(place: np.ndarray, scale: Scale, kind: Kind) -> np.ndarray:
@@ -150,7 +150,7 @@ class Histogram(NamedTuple):
         scales, counts = [], []
         with np.errstate(all="ignore"):
             for v in variables:
-                scales.append(_fit_scale(values[v.rows, :pilot], v.kind))
+                scales.append(fit_scale(np, values[v.rows, :pilot], v.kind))
                 index = bin_index(np, values[v.rows], Scale(*scales[-1][..., None]), v.kind)
                 counts.append(np.bincount((index + BINS * np.arange(v.size)[:, None]).ravel(), minlength=v.size * BINS))
         return cls(np.concatenate(scales, 1), np.concatenate(counts).reshape(-1, BINS))
@@ -159,23 +159,43 @@ class Histogram(NamedTuple):
         """[2, row, level]: the quantiles, and how far each can be from that of all the paths."""
         count = int(self.counts[0].sum())
         row = np.arange(len(self.counts))[:, None]
-        below, above, weight = _ranks(levels, count)
         flat = self.counts.ravel()
         running = np.cumsum(flat)
-        rank = np.stack([below, above])[:, None] + row * count
+        rank = ranks(levels, count)[:, None] + row * count
         cell = np.searchsorted(running, rank, side="right")
-        bins = cell - row * BINS
         inside = (rank - (running[cell] - flat[cell]) + 0.5) / flat[cell]
-        # The margins cover the rounding of a value's place, and the bisection's last step.
-        places = np.concatenate([bins + inside, bins[:1] - 0.05, bins[1:] + 1.05])
-        with np.errstate(all="ignore"):
-            scale = self.scale.astype(np.float64)[..., None]
-            by_variable = [_value(places[:, v.rows], Scale(*scale[:, v.rows]), v.kind) for v in variables]
-            values = np.concatenate(by_variable, 1)  # the two order statistics, then a lower and an upper bound
-            signed = np.concatenate([[v.kind == "signed"] * v.size for v in variables])[:, None]
-            values[2] = np.where(bins[0] == 1, np.where(signed, -np.inf, 0), values[2])
-            values[3] = np.where(bins[1] == BINS - 1, np.inf, values[3])
-            low, high, lowest, highest = np.where(np.concatenate([bins, bins]) == 0, 0, values)
-            estimate = low + weight * (high - low)
-            rounding = 2 * np.finfo(self.scale.dtype).eps * np.abs(estimate)
-            return np.stack([estimate, np.maximum(estimate - lowest, highest - estimate) + rounding])
+        return from_places(Places(cell - row * BINS, inside), self.scale, variables, levels, count)
+
+
+class Places(NamedTuple):
+    """Of the two order statistics around each level, as [2, ..., row, level]."""
+
+    bins: Any
+    inside: Any  # how far into its bin each is
+
+
+def ranks(levels: Sequence[float], count: int) -> np.ndarray:
+    """[2, level]"""
+    return np.stack(_ranks(levels, count)[:2])
+
+
+def from_places(
+    places: Places, scale: np.ndarray, variables: Sequence[Variable], levels: Sequence[float], count: int
+) -> np.ndarray:
+    """[2, ..., row, level]: the quantiles of `count` paths and their errors, with `scale` as [field, ..., row]."""
+    bins, inside = places
+    _, _, weight = _ranks(levels, count)
+    # The two order statistics, then a lower and an upper bound.
+    # The margins cover the rounding of a value's place, and the bisection's last step.
+    wanted = np.concatenate([bins + inside, bins[:1] - 0.05, bins[1:] + 1.05])
+    wide = scale.astype(np.float64)[..., None]
+    with np.errstate(all="ignore"):
+        by_variable = [_value(wanted[..., v.rows, :], Scale(*wide[..., v.rows, :]), v.kind) for v in variables]
+        values = np.concatenate(by_variable, -2)
+        signed = np.concatenate([[v.kind == "signed"] * v.size for v in variables])[:, None]
+        values[2] = np.where(bins[0] == 1, np.where(signed, -np.inf, 0), values[2])
+        values[3] = np.where(bins[1] == BINS - 1, np.inf, values[3])
+        low, high, lowest, highest = np.where(np.concatenate([bins, bins]) == 0, 0, values)
+        estimate = low + weight * (high - low)
+        rounding = 2 * np.finfo(scale.dtype).eps * np.abs(estimate)
+        return np.stack([estimate, np.maximum(estimate - lowest, highest - estimate) + rounding])

@@ -69,10 +69,27 @@ def _task_paths(paths: int, ideal: float, least_tasks: int, threads: int, layout
     return layout.paths * min(math.ceil(paths / tasks / layout.paths), max(2**30 // layout.paths, 1))
 
 
+def _whole_blocks(totals: RunningTotals, layout: Layout, shape: LoopShape, most: int) -> list[Task]:
+    """Tasks that have all paths of their points, so that no histogram reaches the main thread or the network.
+
+    That pays where the host would lag, on accelerators and among processes, for points with little work.
+    """
+    job = totals.job
+    lags = shape == "unrolled" or jax.process_count() > 1
+    brief = job.paths < 2**31 and layout.block * job.paths * job.steps <= 16 * _TASK_WORK[shape]
+    if not (job.binned and lags and brief) or totals.keeps_sketches:
+        return []
+    fresh = itertools.takewhile(lambda block: not block.done, _unfinished_blocks(totals, layout.block))
+    return [Task(block.begin, block.end, 0, job.paths) for block in itertools.islice(fresh, most)]
+
+
 def next_tasks(totals: RunningTotals, layout: Layout, threads: int, shape: LoopShape) -> list[Task]:
     """Tasks that can run side by side. Few histograms are open at a time, which bounds memory."""
     job = totals.job
     most = threads * (64 if jax.process_count() == 1 else 4)
+    whole = _whole_blocks(totals, layout, shape, most)
+    if whole and job.design.points >= layout.block * threads // 2:
+        return whole
     blocks = list(itertools.islice(_unfinished_blocks(totals, layout.block), threads if job.binned else most))
     pilots = [block for block in blocks if job.binned and block.done < job.pilot_paths]
     blocks, stop = (pilots, job.pilot_paths) if pilots else (blocks, job.paths)

@@ -1,5 +1,6 @@
 """The statistics of a study so far, whose size does not grow with the number of paths."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,28 @@ class TaskTotals(NamedTuple):
     values: np.ndarray | None = None  # [point, row, path], of all its paths
     counts: np.ndarray | None = None  # [point, row, bin]
     quantiles: np.ndarray | None = None  # [point, 2, row, level]: values and errors
+
+
+def joined(parts: Iterable[TaskTotals]) -> list[TaskTotals]:
+    """With the histogram tasks that follow each other at the same points made into one."""
+    found: list[TaskTotals] = []
+    for part in parts:
+        last = found[-1] if found else None
+        if last is None or last.task.begin != part.task.begin or last.counts is None or part.counts is None:
+            found.append(part)
+            continue
+        moments = Moments(last.task.count, last.mean, last.spread).merge(
+            Moments(part.task.count, part.mean, part.spread)
+        )
+        found[-1] = TaskTotals(
+            last.task._replace(count=moments.paths),
+            moments.mean,
+            moments.spread,
+            last.flags + part.flags,
+            np.concatenate([last.kept, part.kept], -1),
+            counts=np.add(last.counts, part.counts, dtype=np.int64),
+        )
+    return found
 
 
 class RunningTotals:

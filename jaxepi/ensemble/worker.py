@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -65,15 +66,30 @@ class Worker:
         self.plan = kernels.Plan(layout, devices.loop_shape(), kinds, len(job.distributed), 0, job.check_step)
 
     def totals(self, task: Task, scale: np.ndarray | None, final: bool) -> TaskTotals:
-        """With the points' histogram `scale` it counts into bins; with `final` it gives quantiles."""
+        """With the points' histogram `scale` it counts into bins. With `final` it gives quantiles."""
         # Each task starts with the fast code, so that which code ran it does not depend on the threads' timing.
         fast = dataclasses.replace(self.path, assumes_positive=not structure_of(self.model).has_root_noise)
-        totals = self._attempt(task, scale, fast) or self._attempt(task, scale, self.path)
+        totals = self._attempt(task, scale, final, fast) or self._attempt(task, scale, final, self.path)
         assert totals is not None
         if final and totals.values is not None:
             exact = quantiles.exact(totals.values, self.job.distributed, self.job.quantiles)
             return totals._replace(values=None, quantiles=exact.swapaxes(0, 1))
         return totals
+
+    def _pilot_scale(self, task: Task, path: Path) -> np.ndarray:
+        """The points' histogram scales. The pilot's values never leave the device."""
+        pilot = task._replace(count=self.job.pilot_paths)
+        _, paths, results = zip(*self._run_chunks(pilot, None, path, self._plan(sampling=True)))
+        scale = kernels.fit_scales([result.values for result in results], self.plan.kinds, paths)
+        return np.asarray(scale)[:, : task.end - task.begin]
+
+    def _read_quantiles(self, counts: list[Array], scale: np.ndarray) -> np.ndarray:
+        """[point, 2, row, level]. The histograms never leave the device."""
+        job = self.job
+        ranks = quantiles.ranks(job.quantiles, job.paths).astype(np.int32)
+        places = kernels.find_places(counts, ranks, self.plan.layout.block)
+        places = quantiles.Places(*(np.asarray(field)[:, : scale.shape[1]] for field in places))
+        return quantiles.from_places(places, scale, job.distributed, job.quantiles, job.paths).swapaxes(0, 1)
 
     def _plan(self, sampling: bool) -> kernels.Plan:
         """With `sampling`, every path's values come back."""
@@ -93,7 +109,7 @@ class Worker:
         varied = job.design.at(job.model, task.begin + padded)
         scales = [] if scale is None else [scale[:, padded][..., variable.rows] for variable in job.distributed]
         inputs = jax.device_put((self.model, path, self.clock, varied, words(job.seed), scales))
-        counts = jax.device_put([np.zeros(own[0].size * quantiles.BINS, np.int32) for own in scales])
+        counts = [jnp.zeros(own[0].size * quantiles.BINS, jnp.int32) for own in scales]
         for first, count in chunks(task.first, task.count, min(plan.layout.paths, self.chunk_paths or 2**31)):
             if self.stop.is_set():
                 raise Stopped
@@ -102,10 +118,12 @@ class Worker:
             counts = result.counts
             yield first, count, result
 
-    def _attempt(self, task: Task, scale: np.ndarray | None, path: Path) -> TaskTotals | None:
+    def _attempt(self, task: Task, scale: np.ndarray | None, final: bool, path: Path) -> TaskTotals | None:
         """None if a path that was assumed positive went negative, or failed, which going negative may have caused."""
         job = self.job
         points = task.end - task.begin
+        if final and job.binned:
+            scale = self._pilot_scale(task, path)
         sampling = bool(job.quantiles) and scale is None
         plan = self._plan(sampling)
         moments = None
@@ -126,5 +144,7 @@ class Worker:
         totals = TaskTotals(task, moments.mean, moments.spread, flags, kept, values if sampling else None)
         if scale is None:
             return totals
+        if final:
+            return totals._replace(quantiles=self._read_quantiles(result.counts, scale))
         bins = [np.asarray(own).reshape(plan.layout.block, -1, quantiles.BINS)[:points] for own in result.counts]
         return totals._replace(counts=np.concatenate(bins, 1))

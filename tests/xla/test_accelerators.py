@@ -1,6 +1,7 @@
 """The loop shape of GPUs and TPUs, run on the CPU and lowered for both."""
 
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -10,7 +11,10 @@ from jax import export
 
 import jaxepi
 from jaxepi import models
-from jaxepi.ensemble import kernels
+from jaxepi.base import resources
+from jaxepi.ensemble import kernels, layout, quantiles, runner
+from jaxepi.extinction import multilevel, splitting
+from jaxepi.thresholds import invasion
 from jaxepi.xla import cpu_kernel
 
 
@@ -81,3 +85,46 @@ def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_acc
         assert "stablehlo.while" in text and "xla_cpu" not in text
         assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
         assert not re.search(r"[x<]f64>", text)
+
+
+def test_an_accelerator_starts_and_reads_its_own_histograms(as_accelerator, monkeypatch):
+    settings = dict(t_end=0.2, dt=0.1, paths=20_003, grid={"sigma": [0.3, 0.5, 0.8]}, save_at=[0, 0.2])
+    tiled = jaxepi.simulate(models.sis(), **settings)
+    as_accelerator()
+    monkeypatch.delattr(quantiles.Histogram, "start")
+    assert_same_result(tiled, jaxepi.simulate(models.sis(), **settings), rtol=1e-4)
+
+
+def test_each_memory_is_held_to_its_own_limit(as_accelerator, monkeypatch):
+    as_accelerator()
+    monkeypatch.setattr(layout, "_device_bytes", lambda: 80 * 10**9)
+    monkeypatch.setattr(resources, "memory_bytes", lambda: 4 * 10**9)
+    monkeypatch.setattr(runner, "run", mock.Mock(side_effect=InterruptedError))
+    settings = dict(t_end=10, dt=0.01, paths=10**8)
+    with pytest.raises(InterruptedError):
+        jaxepi.simulate(models.sirs_logistic(), **settings)
+    with pytest.raises(jaxepi.JaxepiError, match="the device has 80"):
+        jaxepi.simulate(models.sirs_logistic(), chunk_paths=10**8, **settings)
+
+
+def test_splitting_is_wide_and_fixed_and_adds_in_one_order(as_accelerator, monkeypatch):
+    as_accelerator()
+    ensembles = splitting.ensembles
+    monkeypatch.setattr(splitting, "ensembles", spy := mock.Mock(side_effect=InterruptedError))
+    with monkeypatch.context() as patch, pytest.raises(InterruptedError):
+        patch.setattr(multilevel, "plain_sampler", multilevel.splitting_sampler)
+        jaxepi.estimate_extinction(models.sis(), t_end=20, extinct_below=1e-3)
+    traced = ensembles.trace(*spy.call_args.args)
+    equations = str(traced.jaxpr)
+    assert "f32[64,4096]" in equations and " while[" not in equations
+    assert not re.search(r"f32\[[\d,]*\] = scatter-add", equations) and "scatter-add" in equations
+
+
+def test_a_phase_diagram_runs_its_points_side_by_side_in_long_bursts(as_accelerator, monkeypatch):
+    as_accelerator()
+    together = invasion.simulated_together
+    monkeypatch.setattr(invasion, "simulated_together", spy := mock.Mock(side_effect=InterruptedError))
+    with pytest.raises(InterruptedError):
+        jaxepi.invasion_grid(models.sir_logistic(), grid={"sigma1": [0.2, 0.4, 0.6]})
+    equations = str(together.trace(*spy.call_args.args, **spy.call_args.kwargs).jaxpr)
+    assert "f32[3,256]" in equations and "length=64" in equations
