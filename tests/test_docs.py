@@ -35,7 +35,8 @@ def test_the_examples_of_a_page(page, tmp_path, monkeypatch, capsys):
             for line in code.splitlines():
                 dispatch(shlex.split(line)[1:])
     plt.close("all")
-    printed = capsys.readouterr().out
+    printed, errors = capsys.readouterr()
+    assert "--no-check-step" not in errors
     assert printed and not re.search(r"\bnan\b", printed, re.IGNORECASE)
 
 

@@ -13,6 +13,7 @@ import click
 import jax
 
 from .. import models as built_ins
+from ..base import checks
 from ..base.errors import JaxepiError, require_known
 from ..base.progress import progress_bar
 from ..base.version import __version__
@@ -21,11 +22,12 @@ from ..papers import PAPERS
 from ..papers.record import Record
 from ..report.tables import write_csv
 from . import analyses, output
+from .doctor import doctor
 from .options import flags
 from .run import run
 
 
-@click.group(commands=[run, analyses.threshold, analyses.extinction, analyses.calibrate])
+@click.group(commands=[run, analyses.threshold, analyses.extinction, analyses.calibrate, doctor])
 @click.version_option(__version__, prog_name="jaxepi")
 def commands() -> None:
     """Stochastic epidemic models: ensembles, thresholds and calibration."""
@@ -59,6 +61,7 @@ def reproduce(name: str | None, **given: Any) -> None:
         output.shown_warnings(),
         output.fresh_folder(given, "reproduce", *(f"{k}[-.]*" for k in names)) as folder,
         progress_bar(len(names), "papers", True) as bar,
+        jax.default_device(checks.host_device()),  # the papers' runs are small, and some need float64
     ):
         for paper in names:
             PAPERS[paper](record := Record())

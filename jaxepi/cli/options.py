@@ -38,7 +38,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "extinct-below": dict(type=float, help="The infected total that counts as extinct."),
     "scheme": dict(help="milstein, euler or log-milstein."),
     "dtype": dict(help="float32 or float64."),
-    "check-step": dict(is_flag=True, default=None, help="Measure the step's bias, at three times the work."),
+    "check-step/--no-check-step": dict(
+        default=None,
+        help="Measure the step's bias on every path, at three times the work; or not even on a small pilot.",
+    ),
     "outcomes": dict(is_flag=True, default=None, help="Summarise each path's peak, its time, and the final size."),
     "out": dict(
         type=click.Path(path_type=Path),

@@ -3,25 +3,23 @@
 import contextlib
 import functools
 import hashlib
-import ipaddress
 import os
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
-import jax
 
 from ..base import files
-from ..base.errors import JaxepiError
-from ..ensemble import checkpoint, hosts, identity
+from ..base.errors import JaxepiError, warn
+from ..base.locks import locked
+from ..ensemble import checkpoint, hosts, identity, pilot
 from ..ensemble.design import Design, make_design
 from ..ensemble.simulate import simulate
 from ..model.model import Model
 from ..report import page, plot
 from ..report.tables import grid_axes, main_state, summary_table, write_csv
-from . import output
+from . import cluster, output
 from .options import flags, picked, study_with
 
 if TYPE_CHECKING:
@@ -29,35 +27,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _RESULTS = ("result.nc", "summary.csv", "report.html", "fan_chart.png", "extinction.png", "heat_map.png")
-_HEARTBEAT = 30  # seconds of silence after which a process counts as dead
-
-
-def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    explicit: dict[str, Any] = {}
-    if None not in (coordinator, processes, process_id):
-        explicit["cluster_detection_method"] = "deactivate"
-        with contextlib.suppress(ValueError):  # a job on one machine need not listen to the network
-            if ipaddress.ip_address(str(coordinator).rpartition(":")[0].replace("localhost", "127.0.0.1")).is_loopback:
-                explicit["coordinator_bind_address"] = coordinator
-    try:
-        jax.distributed.initialize(coordinator, processes, process_id, heartbeat_timeout_seconds=_HEARTBEAT, **explicit)
-    except (ValueError, RuntimeError) as error:
-        raise JaxepiError(
-            f"Cannot join the job ({error}). Outside a cluster that JAX detects, give --coordinator HOST:PORT, "
-            "--processes and --process-id."
-        ) from None
-
-
-@contextlib.contextmanager
-def _libraries_to_standard_error() -> Iterator[None]:
-    """The library under JAX's collectives prints to standard output, which is for the summary alone."""
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        os.dup2(saved, 1)
-        os.close(saved)
 
 
 def _with_rows_read(model: Model, settings: dict[str, Any]) -> tuple[dict[str, Any], Design]:
@@ -80,19 +49,29 @@ def _default_folder(model: Model, settings: dict[str, Any], design: Design) -> P
     return output.default_folder(model.name, hashlib.sha256(text.encode()).hexdigest()[:6])
 
 
-def _simulated(model: Model, settings: dict[str, Any], folder: Path, saving: bool, overwrite: bool) -> "xr.Dataset":
-    saved = folder / "checkpoint"
-    run = functools.partial(simulate, model, checkpoint=saved if saving else None, progress=True, **settings)
+def _require_storable(model: Model, design: Design) -> None:
+    for name in (*model.states, *design.columns, *dict(model.groups)):
+        if "/" in name or not name.strip("."):
+            raise JaxepiError(f"The name {name!r} cannot be stored in result.nc. Rename it, without a slash.")
+
+
+def _require_free(folder: Path, saving: bool, overwrite: bool) -> None:
+    saved = folder / "checkpoint" / checkpoint.FILE
 
     def check() -> dict[str, Any]:
-        resumable = saving and (saved / checkpoint.FILE).exists()
+        resumable = saving and saved.exists()
         if not (overwrite or resumable) and any((folder / name).exists() for name in _RESULTS):
             raise output.taken(folder)
         if overwrite and not saving:
-            (saved / checkpoint.FILE).unlink(missing_ok=True)  # it would vouch for results that it did not make
+            saved.unlink(missing_ok=True)  # it would vouch for results that it did not make
         return {}
 
     hosts.from_first(check)
+
+
+def _simulated(model: Model, settings: dict[str, Any], folder: Path, saving: bool, overwrite: bool) -> "xr.Dataset":
+    saved = folder / "checkpoint"
+    run = functools.partial(simulate, model, checkpoint=saved if saving else None, progress=True, **settings)
     try:
         return run()
     except checkpoint.Refused as error:
@@ -171,7 +150,7 @@ def _earlier_paths(path: Path) -> int | None:
 @click.command()
 @click.argument("study")
 @flags("set", "grid", "rows", "paths", "t-end", "dt", "seed", "extinct-below", "scheme", "dtype")
-@flags("check-step", "outcomes", "out", "overwrite", "json")
+@flags("check-step/--no-check-step", "outcomes", "out", "overwrite", "json")
 @click.option("--no-checkpoint", is_flag=True, help="Do not save progress.")
 @click.option("--distributed", is_flag=True, help="Be one process of a job on many hosts.")
 @click.option("--coordinator", metavar="HOST:PORT", help="The address of process 0, without cluster detection.")
@@ -185,13 +164,20 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
     job = [given.pop(name) for name in ("coordinator", "processes", "process_id")]
     with output.shown_warnings() as warnings, contextlib.ExitStack() as stack:
         if distributed or job != [None] * 3:
-            stack.enter_context(_libraries_to_standard_error())
-            _join(*job)
+            stack.enter_context(cluster.libraries_to_standard_error())
+            cluster.join(*job)
         loaded = study_with(study, given)
         model = loaded.model
         settings, design = _with_rows_read(model, picked(loaded))
+        _require_storable(model, design)
+        piloted = "check_step" not in settings  # given either way, it is the user's choice
+        if given["check_step"] is False:  # the same study, and so the same folder, as without the flag
+            del settings["check_step"]
         folder = given["out"] or _default_folder(model, settings, design)
-        hosts.from_first(lambda: stack.enter_context(checkpoint.locked(folder)) or {})
+        hosts.from_first(lambda: stack.enter_context(locked(folder)) or {})
+        _require_free(folder, not no_checkpoint, given["overwrite"])
+        if piloted and (note := pilot.step_note(model, design, settings)):
+            warn(f"{note} --no-check-step turns this check off.")
         result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
         if not hosts.is_first():
             return

@@ -1,12 +1,19 @@
 import json
+import re
 
+import jax
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from helpers import EXAMPLES
+from references import sis_passage
 
 import jaxepi
+from jaxepi.cli import cluster, doctor
 from jaxepi.cli.main import dispatch
+from jaxepi.ensemble.design import make_design
+from jaxepi.ensemble.pilot import step_note
 
 SEIR = (EXAMPLES / "seir.toml").read_text()
 SMALL = ["--paths", "100", "--t-end", "2", "--dt", "0.1"]
@@ -139,6 +146,7 @@ def test_extinction_and_models(command):
         (["run", "study.toml"], ("gamma = 0.3", "gamma = -0.3"), "cannot be negative"),
         (["run", "study.toml"], ("[0.1, 0.2, 0.4]", "[]"), "empty"),
         (["run", "study.toml"], ("[0.1, 0.2, 0.4]", "[" * 5000), "nested too deeply"),
+        (["run", "study.toml"], ("[model.let]", '[model.groups]\n"age/sex" = ["a"]\n[model.let]'), "without a slash"),
         (["threshold", "study.toml"], ('infected = ["E", "I"]', ""), "Add infected="),
     ],
     ids=lambda value: str(value)[:40],
@@ -148,3 +156,35 @@ def test_bad_input_gives_one_plain_message_and_leaves_nothing(command, tmp_path,
     status, printed, errors = command(*args)
     assert (status, printed) == (2, "") and message in errors and len(errors.splitlines()) == 1
     assert [path.name for path in tmp_path.iterdir()] == ["study.toml"]
+
+
+def test_a_run_checks_its_step_unasked_and_names_a_cure(command, tmp_path):
+    args = ["run", "sis", "--set", "sigma=0.8", "--paths", "20000", "--json", "--no-checkpoint", "--overwrite", "--out"]
+    (warning,) = json.loads(command(*args, "checked", "--dt", "0.1")[1])["warnings"]
+    assert "The step dt = 0.1 biases extinct" in warning
+    assert not json.loads(command(*args, "plain", "--dt", "0.1", "--no-check-step")[1])["warnings"]
+    assert xr.load_dataset(tmp_path / "checked/result.nc").identical(xr.load_dataset(tmp_path / "plain/result.nc"))
+    cure = re.search(r"Use dt = ([\d.]+)", warning)[1]
+    cured = json.loads(command(*args, "cured", "--dt", cure)[1])
+    assert not cured["warnings"]
+    assert cured["results"][0]["extinct_low"] - 0.004 < sis_passage(20) < cured["results"][0]["extinct_high"] + 0.004
+
+
+def test_the_demo_passes_its_own_check():
+    study = jaxepi.load_study(EXAMPLES / "noise_extinction.toml")
+    assert step_note(study.model, make_design(study.model, study.settings["grid"], None), study.settings) is None
+
+
+def test_the_doctor_tells_a_sound_device_from_a_wrong_one(command, monkeypatch):
+    monkeypatch.setattr(doctor, "_speed", lambda: 1e6)
+    status, printed, errors = command("doctor")
+    assert (status, errors) == (0, "") and printed.count(" ok ") == 3 and jax.__version__ in printed
+    monkeypatch.setattr(doctor, "CHECKS", {"skewed": lambda dtype: [np.array(1.003 if dtype == "float32" else 1)]})
+    status, printed, _ = command("doctor", "--json")
+    assert status == 1 and json.loads(printed)["differences"] == {"skewed": pytest.approx(0.003)}
+
+
+def test_idle_gpus_under_slurm_are_named(monkeypatch):
+    monkeypatch.setenv("SLURM_GPUS_ON_NODE", "4")
+    monkeypatch.setenv("SLURM_STEP_NUM_NODES", "1")
+    assert "JAX_LOCAL_DEVICE_IDS=0,1,2,3" in cluster._idle_gpus_note()

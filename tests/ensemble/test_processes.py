@@ -19,7 +19,7 @@ import jaxepi
 from jaxepi import models
 
 PATHS = 300_001
-FLAGS = ["run", "sis", "--grid", "sigma=0.4,0.8", "--t-end", "4", "--extinct-below", "0.05"]
+FLAGS = ["run", "sis", "--grid", "sigma=0.4,0.8", "--t-end", "4", "--no-check-step", "--extinct-below", "0.05"]
 # The command, saving after every task in place of once a second. A background job inherits an ignored SIGINT.
 EAGER = """
 import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -83,6 +83,16 @@ def test_a_run_survives_signals_and_goes_on_with_more_devices(tmp_path):
         assert process.wait(120) == 0
     whole = jaxepi.simulate(models.sis(), t_end=4, dt=0.01, paths=paths, grid={"sigma": [0.4, 0.8]}, extinct_below=0.05)
     assert_same_result(xr.load_dataset(tmp_path / "result.nc"), whole)
+
+
+def test_sigterm_saves_and_ends_a_job(tmp_path):
+    with job_of_two(*FLAGS, "--paths", 1e9, "--out", tmp_path) as processes:
+        wait_for_progress(processes[0], tmp_path)
+        for process in processes:
+            process.terminate()
+        errors = processes[0].communicate(timeout=60)[1]
+    assert processes[0].returncode == -signal.SIGTERM and "uses 1 × cpu; the job uses 2 × cpu" in errors
+    assert done(tmp_path) > 0
 
 
 def test_two_processes_give_one_process_result(tmp_path, uninterrupted):
