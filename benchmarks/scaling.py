@@ -17,6 +17,8 @@ from common import REFERENCE, announce, race, timed
 
 import jaxepi
 from jaxepi.ensemble.checkpoint import Checkpoint
+from jaxepi.ensemble.design import make_design
+from jaxepi.ensemble.pilot import step_note
 
 MEASURED = """
 import sys, time, jaxepi
@@ -112,7 +114,11 @@ def start():
     with tempfile.TemporaryDirectory() as folder:
         settings = {"cwd": folder, "env": os.environ | {"XDG_CACHE_HOME": folder}}
         seconds = [
-            timed(lambda s=seed: len(python("-m", "jaxepi", "run", "sirs_logistic", "--seed", s, **settings)))[0]
+            timed(
+                lambda s=seed: len(
+                    python("-m", "jaxepi", "run", "sirs_logistic", "--no-check-step", "--seed", s, **settings)
+                )
+            )[0]
             for seed in range(4)
         ]
     print(
@@ -120,7 +126,21 @@ def start():
     )
 
 
+def pilot():
+    model = jaxepi.models.sirs_logistic()
+    design = make_design(model, None, None)
+    print("\nThe step's pilot, in seconds")
+    for paths in (10**4, 10**6):
+        settings = {**REFERENCE, "paths": paths, "extinct_below": 1e-3}
+        entries = {
+            "pilot": lambda settings=settings: bool(step_note(model, design, settings)),
+            "run": lambda settings=settings: jaxepi.simulate(model, **settings).paths,
+        }
+        times = race(entries, rounds=2)
+        print(f"  {paths:.0e} paths:", ", ".join(f"{k} {v[1]:.2f} ({v[0]:.1f} at first)" for k, v in times.items()))
+
+
 if __name__ == "__main__":
     announce()
-    for part in sys.argv[1:] or ["paths", "grids", "checkpoints", "start"]:
-        {"paths": paths, "grids": grids, "checkpoints": checkpoints, "start": start}[part]()
+    for part in sys.argv[1:] or ["paths", "grids", "checkpoints", "start", "pilot"]:
+        {"paths": paths, "grids": grids, "checkpoints": checkpoints, "start": start, "pilot": pilot}[part]()

@@ -13,11 +13,11 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
-from ..model.flows import ends_of, is_named
+from ..model.flows import demographic_noise_of, ends_of, is_named
 from ..model.model import Model, altered, with_structure
 from .expressions import EQUILIBRIUM, Expression, quoting
 from .syntax import NAME, Node
-from .system import Anchor, Diffusion, Drift, Source, Start, Term, demographic_name
+from .system import Anchor, Diffusion, Drift, Source, Start, Term
 
 MOST_ENTRIES = 500
 
@@ -255,8 +255,7 @@ def from_flows(
     transmission = checks.names(transmission, "transmission")
     with quoting("transmission", None):
         infecting = [name for name in transmission if ends_of(name) and _named_flows(name, flows, compartments)]
-    flow_terms = [term for term in terms if term.is_flow]
-    factors = {name for term in flow_terms for name in term.rate.factors}
+    factors = {name for term in terms if term.is_flow for name in term.rate.factors}
     pools = [group for group in _joined(terms, [k for k in states if k not in signed]) if len(group) > 1]
     model = Model(
         drift,
@@ -268,7 +267,10 @@ def from_flows(
         calculus=calculus,
         signed=signed,
         nonnegative=[k for k in params if k in factors],
-        independent=(*checks.names(independent, "independent"), *map(demographic_name, flow_terms * demographic)),
+        independent=(
+            *checks.names(independent, "independent"),
+            *map(demographic_noise_of, flows if demographic else ()),
+        ),
         pools=pools if flows else None,
         groups=groups,
         name=name,

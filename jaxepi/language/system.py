@@ -11,7 +11,7 @@ from jax import Array
 
 from ..base.errors import JaxepiError
 from ..model.equations import Named, Noise, State
-from ..model.flows import Flow, signs
+from ..model.flows import Flow, demographic_noise_of, signs
 from ..model.roots import Packing, relax
 from ..xla import guards
 from ..xla.staging import Staged
@@ -144,10 +144,6 @@ class Anchor(NamedTuple):
     signed: tuple[str, ...]
 
 
-def demographic_name(term: Term) -> str:
-    return f"flow {term.rate.key}"
-
-
 @dataclasses.dataclass(frozen=True)
 class Diffusion:
     drift: Drift
@@ -175,7 +171,9 @@ class Diffusion:
             for term, rate in zip(self.drift.terms, self.drift.rates(t, x, p, {})):
                 if term.is_flow:
                     size = jnp.sqrt(jnp.abs(rate))
-                    found[demographic_name(term)] = {name: size if sign > 0 else -size for name, sign in term.changes}
+                    found[demographic_noise_of(term.rate.key)] = {
+                        name: size if sign > 0 else -size for name, sign in term.changes
+                    }
         return found
 
     def _terms(self, source: Source, scope: Scope, t: Any, x: Any, p: Any) -> State:

@@ -38,6 +38,11 @@ def reduced(drift: Mapping[str, Array], flow: Flow, by: Array) -> dict[str, Arra
     return {**drift, **{name: drift[name] - sign * by for name, sign in flow.changes}}
 
 
+def demographic_noise_of(flow: str) -> str:
+    """The name of that Brownian motion."""
+    return f"flow {flow}"
+
+
 def ends_of(name: str) -> tuple[str | None, str | None, str | None] | None:
     """The source, target and label in a flow's name, or None if it is no such name."""
     found = _NAME.fullmatch(name)

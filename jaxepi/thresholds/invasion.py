@@ -46,7 +46,7 @@ def _integrated(model: Model, free: DiseaseFree, budget: Array | int = floquet.B
 
 def _simulated(model: Model, free: DiseaseFree, key: Array, paths: Any, plan: Plan, placement: Placement) -> Invasion:
     found = simulated(model, free, key, jnp.int32(paths), jnp.zeros(()), jnp.int32(0), plan.unbounded, placement)
-    return Invasion(found.rate, found.stderr, found.variance, found.unsettled, found.rate)
+    return found.as_invasion()
 
 
 def invasion(model: Model, free: DiseaseFree, key: Array, paths: int, plan: Plan, placement: Placement) -> Invasion:
@@ -115,7 +115,7 @@ def _simulated_twice(run: Callable[..., Simulated], paths: int, lengths: np.ndar
     first = run(np.int32(paths), np.array(0.0), lengths)
     fewer = max(paths // _FEWER_FOR_THE_FULL_MODEL, min(paths, 64))
     full = run(np.int32(fewer), np.array(1.0), np.asarray(first.length))
-    return jax.device_get((Invasion(first.rate, first.stderr, first.variance, first.unsettled, first.rate), full))
+    return jax.device_get((first.as_invasion(), full))
 
 
 def _compared(free: DiseaseFree, found: Invasion, full: Invasion | Simulated) -> Assessment:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..model.flows import demographic_noise_of
 from ..model.model import Model, structure_of
 from ..model.roots import Packing
 from .disease_free import DiseaseFree
@@ -21,8 +22,9 @@ def _linear_hosts(model: Model, free: DiseaseFree) -> tuple[Array, Array, Array]
     """Their mean Jacobian, the covariance rate of their environmental noise, and which of them are there or moved."""
     names, x = host_states(model), free.slopes.x
     noises = noises_on(model, names)
-    declared = structure_of(model).demographic
-    environmental = [noise for noise in noises if not (declared and noise.name.startswith("flow "))]
+    structure = structure_of(model)
+    demographic = {demographic_noise_of(flow.name) for flow in structure.flows if structure.demographic}
+    environmental = [noise for noise in noises if noise.name not in demographic]
 
     def at(t: Array) -> tuple[Array, Array, Array]:
         g = noise_vectors(model, t, x, names, environmental)

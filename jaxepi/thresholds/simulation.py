@@ -15,6 +15,7 @@ from ..paths.clock import equal_segments
 from ..paths.noise import words
 from ..paths.time_grid import TimeGrid
 from .disease_free import DiseaseFree
+from .growth import Invasion
 from .jacobians import rate_at
 from .linearisation import barely_infected
 from .lyapunov import Extrapolated, Growth
@@ -35,6 +36,9 @@ class Simulated(NamedTuple):
     variance: Array  # of ln(infected), per unit of time
     unsettled: Array  # the part of `stderr` that comes from a run too short for the hosts
     length: Array  # in times `_STEPS`
+
+    def as_invasion(self) -> Invasion:
+        return Invasion(self.rate, self.stderr, self.variance, self.unsettled, coarser=self.rate)
 
 
 def season_grid(model: Model, free: DiseaseFree, names: list[str]) -> TimeGrid | None:
