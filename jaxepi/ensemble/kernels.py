@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,12 @@ class ChunkResult(NamedTuple):
     sums: Array  # [field of `moments.Sums`, point, row]
     flags: Array  # [point, 2]: the numbers of clipped and of failed paths
     values: list[Array]  # for each distributed variable, [group, tile, row, point, path]
+
+
+def by_point(values: Any, paths: int) -> Any:
+    """The first `paths` paths of one of `ChunkResult.values`, as [point, row, path]; on a device or in NumPy."""
+    groups, _, rows, points, _ = values.shape
+    return values.transpose(0, 3, 2, 1, 4).reshape(groups * points, rows, -1)[..., :paths]
 
 
 class _TileResult(NamedTuple):
@@ -212,10 +218,6 @@ def run_chunk(
 @functools.partial(jax.jit, static_argnames=("kinds", "paths"))
 def fit_scales(chunks: list[list[Array]], kinds: tuple[Kind, ...], paths: tuple[int, ...]) -> Array:
     """[field of `Scale`, point, row], from the `ChunkResult.values` of chunks with these numbers of paths."""
-
-    def by_point(values: Array, count: int) -> Array:
-        groups, _, rows, points, _ = values.shape
-        return values.transpose(0, 3, 2, 1, 4).reshape(groups * points, rows, -1)[..., :count]
 
     variables = [jnp.concatenate(list(map(by_point, parts, paths)), -1) for parts in zip(*chunks)]
     return jnp.concatenate([fit_scale(jnp, values, kind) for values, kind in zip(variables, kinds)], -1)

@@ -122,18 +122,18 @@ def natural(values: np.ndarray, variables: Sequence[Variable]) -> np.ndarray:
     return values
 
 
-def _ranks(levels: Sequence[float], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two order statistics around each level, and the second's weight, as in `np.quantile`."""
+def ranks(levels: Sequence[float], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The two order statistics around each level, as [2, level], and the second's weight, as in `np.quantile`."""
     rank = np.asarray(levels) * (count - 1)
     below = np.floor(rank).astype(np.int64)
-    return below, np.minimum(below + 1, count - 1), rank - below
+    return np.stack([below, np.minimum(below + 1, count - 1)]), rank - below
 
 
 def exact(values: np.ndarray, variables: Sequence[Variable], levels: Sequence[float]) -> np.ndarray:
     """[2, point, row, level]: the quantiles of [point, row, path], and errors of zero."""
-    below, above, weight = _ranks(levels, values.shape[-1])
+    around, weight = ranks(levels, values.shape[-1])
     ordered = np.sort(values)
-    low, high = (natural(ordered[..., rank], variables).astype(np.float64) for rank in (below, above))
+    low, high = (natural(ordered[..., rank], variables).astype(np.float64) for rank in around)
     with np.errstate(invalid="ignore"):
         return np.stack([low + weight * (high - low), np.zeros_like(low)])
 
@@ -161,7 +161,8 @@ class Histogram(NamedTuple):
         row = np.arange(len(self.counts))[:, None]
         flat = self.counts.ravel()
         running = np.cumsum(flat)
-        rank = ranks(levels, count)[:, None] + row * count
+        around, _ = ranks(levels, count)
+        rank = around[:, None] + row * count
         cell = np.searchsorted(running, rank, side="right")
         inside = (rank - (running[cell] - flat[cell]) + 0.5) / flat[cell]
         return from_places(Places(cell - row * BINS, inside), self.scale, variables, levels, count)
@@ -174,17 +175,12 @@ class Places(NamedTuple):
     inside: Any  # how far into its bin each is
 
 
-def ranks(levels: Sequence[float], count: int) -> np.ndarray:
-    """[2, level]"""
-    return np.stack(_ranks(levels, count)[:2])
-
-
 def from_places(
     places: Places, scale: np.ndarray, variables: Sequence[Variable], levels: Sequence[float], count: int
 ) -> np.ndarray:
     """[2, ..., row, level]: the quantiles of `count` paths and their errors, with `scale` as [field, ..., row]."""
     bins, inside = places
-    _, _, weight = _ranks(levels, count)
+    _, weight = ranks(levels, count)
     # The two order statistics, then a lower and an upper bound.
     # The margins cover the rounding of a value's place, and the bisection's last step.
     wanted = np.concatenate([bins + inside, bins[:1] - 0.05, bins[1:] + 1.05])

@@ -40,11 +40,11 @@ def _by_point(variables: list[Array], points: int, paths: int) -> np.ndarray:
     """The first `paths` paths of `ChunkResult.values`, on the host as [point, row, path]."""
     parts = []
     for values in variables:
-        groups, _, rows, tile_points, lanes = values.shape
+        lanes = values.shape[-1]
         if next(iter(values.devices())).platform != "cpu":  # only what is needed leaves an accelerator
             values = values[..., :paths]
         tiles = np.asarray(values)[:, : -(-paths // lanes)]
-        parts.append(tiles.transpose(0, 3, 2, 1, 4).reshape(groups * tile_points, rows, -1)[:points, :, :paths])
+        parts.append(kernels.by_point(tiles, paths)[:points])
     return np.concatenate(parts, 1)
 
 
@@ -86,8 +86,8 @@ class Worker:
     def _read_quantiles(self, counts: list[Array], scale: np.ndarray) -> np.ndarray:
         """[point, 2, row, level]. The histograms never leave the device."""
         job = self.job
-        ranks = quantiles.ranks(job.quantiles, job.paths).astype(np.int32)
-        places = kernels.find_places(counts, ranks, self.plan.layout.block)
+        ranks, _ = quantiles.ranks(job.quantiles, job.paths)
+        places = kernels.find_places(counts, ranks.astype(np.int32), self.plan.layout.block)
         places = quantiles.Places(*(np.asarray(field)[:, : scale.shape[1]] for field in places))
         return quantiles.from_places(places, scale, job.distributed, job.quantiles, job.paths).swapaxes(0, 1)
 

@@ -13,10 +13,10 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
-from ..model.flows import demographic_noise_of, ends_of, is_named
+from ..model.flows import NAME, demographic_noise_of, ends_of, is_named
 from ..model.model import Model, altered, with_structure
 from .expressions import EQUILIBRIUM, Expression, quoting
-from .syntax import NAME, Node
+from .syntax import Node
 from .system import Anchor, Diffusion, Drift, Source, Start, Term
 
 MOST_ENTRIES = 500

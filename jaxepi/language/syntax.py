@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ..base.errors import JaxepiError
+from ..model.flows import NAME
 
 MOST_CHARACTERS = 2000
 MOST_DEPTH = 32
-NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({NAME})|(\*\*|<=|>=|\S))")
 _SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
 _LEVELS = (("<", "<=", ">", ">="), ("+", "-"), ("*", "/", "@"))

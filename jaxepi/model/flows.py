@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-_NAME = re.compile(r"\s*([^\W\d]\w*)?\s*(?:->|→)\s*([^\W\d]\w*)?\s*(?::\s*(.*?)\s*)?")
+NAME = r"[^\W\d]\w*"  # of a state, a parameter or a `let`
+_FLOW = re.compile(rf"\s*({NAME})?\s*(?:->|→)\s*({NAME})?\s*(?::\s*(.*?)\s*)?")
 
 
 class Flow(NamedTuple):
@@ -45,7 +46,7 @@ def demographic_noise_of(flow: str) -> str:
 
 def ends_of(name: str) -> tuple[str | None, str | None, str | None] | None:
     """The source, target and label in a flow's name, or None if it is no such name."""
-    found = _NAME.fullmatch(name)
+    found = _FLOW.fullmatch(name)
     return found and (found[1], found[2], found[3])
 
 

@@ -258,6 +258,16 @@ def structure_of(model: Model) -> Structure:
     return model._structure
 
 
+def is_plain(model: Model) -> bool:
+    """Whether its equations can be evaluated now, with no traced value in the model or in its functions."""
+    return not checks.is_traced(model) and not structure_of(model).closes_over_tracers
+
+
+def without_derivatives(model: Model) -> Model:
+    """Under grad alone, that leaves plain values. A plain model keeps its float64 digits."""
+    return jax.lax.stop_gradient(model) if checks.is_traced(model) else model
+
+
 def with_structure(model: Model, **known: Any) -> Model:
     """A copy of which more, or something else, is known."""
     return altered(model, _structure=dataclasses.replace(model._structure, **known))

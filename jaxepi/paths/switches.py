@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..base import checks
 from ..base.errors import warn
-from ..model.model import Model, assign, cast, structure_of
+from ..model.model import Model, assign, cast, is_plain, structure_of
 from ..model.schedule import Schedule
 from ..xla.forward_mode import moving_tangents
 from ..xla.staging import jit_quickly
@@ -80,7 +80,7 @@ _quick_moves = jit_quickly(_moves, static_argnums=2)
 
 
 def _move_a_jump(model: Model, t_end: float, names: tuple[str, ...]) -> Array | np.ndarray:
-    if checks.is_traced(model) or structure_of(model).closes_over_tracers:
+    if not is_plain(model):
         return _moves(model, jnp.asarray(t_end, float), names)
     with checks.on_host():
         return np.asarray(_quick_moves(model, np.float64(t_end), names))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..base import checks
 from ..base.errors import JaxepiError
-from ..model.model import Model, cast, structure_of
+from ..model.model import Model, cast, is_plain, structure_of, without_derivatives
 from ..xla.forward_mode import in_forward_mode
 from ..xla.staging import jit_quickly
 from .hosts import Hosts, HostSystem, as_they_start, follow, with_derivatives
@@ -113,13 +113,8 @@ def plain_seasons(model: Model) -> tuple[Seasons, int]:
     return seasons, room
 
 
-def is_plain(model: Model) -> bool:
-    return not checks.is_traced(model) and not structure_of(model).closes_over_tracers
-
-
 def inspect(model: Model) -> Inspection:
-    if checks.is_traced(model):
-        model = lax.stop_gradient(model)  # under grad alone, that leaves plain values
+    model = without_derivatives(model)
     origins = origin_weights(model)
     if not is_plain(model):
         structure = structure_of(model)
@@ -127,7 +122,7 @@ def inspect(model: Model) -> Inspection:
     with checks.on_host():
         seasons, room = plain_seasons(model)
         hosts = jax.device_get(_start(model, seasons, origins))
-        one_off = seasons.before is not None and seasons.before.times[-1] > 0 and hosts.rest.size > 0
+        one_off = seasons.has_one_off_changes and hosts.rest.size > 0
         starts_at_rest = bool(hosts.rests and not one_off)
         if not starts_at_rest:
             hosts = jax.device_get(_follow(model, seasons, origins))

@@ -12,13 +12,13 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..model.model import Model, cast, require_model
+from ..model.model import Model, cast, is_plain, require_model, without_derivatives
 from ..paths.averages import Placement, place
 from ..paths.noise import seed_words
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from ..xla.staging import jit_quickly
 from . import floquet
-from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, is_plain, require_process
+from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, require_process
 from .growth import Invasion
 from .second_opinion import Opinion, compare, short_run
 from .simulation import Simulated, simulated, simulated_together
@@ -197,8 +197,7 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
             assessment = assess(model, inspection, key, count)
             doubts, estimate = assessment.doubts, Estimate(*map(cast, assessment.rate))
         else:
-            plain = lax.stop_gradient(model) if checks.is_traced(model) else model
-            doubts = [] if inspection.free is None else checked_under_grad(plain, inspection)
+            doubts = [] if inspection.free is None else checked_under_grad(without_derivatives(model), inspection)
             estimate = _traced(model, inspection.origins, key, count, inspection.plan, place(model, count))
     for doubt in doubts:
         warn(doubt)

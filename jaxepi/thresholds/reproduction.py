@@ -11,14 +11,14 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..model.equations import State
-from ..model.model import Model, cast, coefficients, require_model, start
+from ..model.model import Model, cast, coefficients, is_plain, require_model, start, without_derivatives
 from ..model.roots import Packing
 from ..model.schedule import just_after
 from ..model.transmission import without_transmission
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from ..xla.staging import jit_quickly
 from . import floquet
-from .disease_free import DiseaseFree, Plan, disease_free, inspect, is_plain, require_process
+from .disease_free import DiseaseFree, Plan, disease_free, inspect, require_process
 from .jacobians import jacobian
 from .linear import fastest_rate, product, spectral_radius, top_rate
 from .linearisation import barely_infected, usual_infection, vanishing
@@ -201,7 +201,7 @@ def r0(model: Model, *, dtype: Any = None) -> Array:
     with checks.precision(checks.float_type(dtype)):
         plan, origins, free = inspect(model)
         if free is not None:
-            numbers = reproduction_numbers(lax.stop_gradient(model) if checks.is_traced(model) else model, free)
+            numbers = reproduction_numbers(without_derivatives(model), free)
             for doubt in numbers.doubts:
                 warn(doubt)
             if is_plain(model):

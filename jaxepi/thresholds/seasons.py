@@ -31,6 +31,11 @@ class Seasons(NamedTuple):
         return jnp.zeros(()) if self.before is None else self.before.times[-1]
 
     @property
+    def has_one_off_changes(self) -> bool:
+        """For plain numbers."""
+        return self.before is not None and bool(self.before.times[-1] > 0)
+
+    @property
     def samples(self) -> Array:
         """A time in each piece of the cycle, and more where there is room."""
         return self.nodes[::_ORDER]

@@ -67,7 +67,6 @@ def _verdict(assessment: Assessment | None, free: DiseaseFree) -> str:
 def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibrium]) -> list[str]:
     endemic = [equilibrium for equilibrium in found if equilibrium.endemic]
     closed = bool(found and found[0].neutral and free.hosts.rests)
-    changes_once = free.seasons.before is not None and free.seasons.before.times[-1] > 0
     notes = {
         "A stable endemic equilibrium of the drift coexists with the negative rate. The verdict is about small "
         "outbreaks: a large one may last a long time.": verdict == "extinction" and any(e.stable for e in endemic),
@@ -77,7 +76,7 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
         "The model has seasons: the rate is its long-run one, and R0 and the equilibria are those of its "
         "average rates.": free.seasons.cycle is not None,
         "The model's rates change once or more: the verdict, R0 and the equilibria are those after the last "
-        "change. An outbreak may come and go before it.": changes_once,
+        "change. An outbreak may come and go before it.": free.seasons.has_one_off_changes,
         "Without infection the hosts keep cycling: the rate and R0 are averages along their way.": free.hosts.cycles,
         "Without infection the hosts grow without bound. The rate is that of the number infected, whose share of "
         "the population may still fall.": free.hosts.growing.any(),
