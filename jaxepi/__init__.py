@@ -21,6 +21,7 @@ from .thresholds.critical import critical_value, sensitivity
 from .thresholds.equilibria import equilibria
 from .thresholds.grid import invasion_grid
 from .thresholds.invasion import invasion_rate
+from .thresholds.outbreak import outbreak_probability
 from .thresholds.reproduction import r0
 from .thresholds.stationary import stationary
 from .thresholds.threshold import threshold
@@ -42,6 +43,7 @@ __all__ = [
     "invasion_rate",
     "load_study",
     "models",
+    "outbreak_probability",
     "plot",
     "r0",
     "read_observations",

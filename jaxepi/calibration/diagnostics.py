@@ -11,6 +11,8 @@ import numpy as np
 from ..base.errors import JaxepiWarning
 from ..ensemble.simulate import simulate
 from ..model.model import Model
+from ..paths.process import needs_steps
+from ..paths.schemes import Scheme, find_scheme
 from .observations import Observations
 from .search import Optimum
 from .uncertainty import Errors, Goodness
@@ -28,6 +30,7 @@ class Check(NamedTuple):
 
 
 def check_afresh(model: Model, observations: Observations, settings: dict[str, Any]) -> Check:
+    stepped = needs_steps(model, find_scheme(settings["scheme"]))
     times, time = np.unique(observations.columns["time"], return_inverse=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxepiWarning)  # the fit passes on those that concern it
@@ -38,18 +41,20 @@ def check_afresh(model: Model, observations: Observations, settings: dict[str, A
             rows=observations.settings or None,
             quantiles=(),
             keep_paths=0,
-            check_step=True,
+            check_step=stepped,
             progress=False,
             **settings,
         )
+    if not stepped:
+        run = run.assign(extinct_step_error=0 * run.extinct, extinct_step_error_stderr=0 * run.extinct)
     fields = ("extinct", "extinct_stderr", "extinct_step_error", "extinct_step_error_stderr")
     chance, stderr, bias, doubt = (run[k].values.reshape(-1, len(times))[observations.group, time] for k in fields)
     notes = [note for note in json.loads(run.attrs["warnings"]) if "clipped" in note or "failed" in note]
     return Check(chance, stderr, bias, doubt, notes)
 
 
-def about_search(optima: list[Optimum], unknowns: Unknowns, found: Errors) -> Iterator[str]:
-    best, scale = optima[0], unknowns.scale
+def about_search(best: Optimum, unknowns: Unknowns, found: Errors) -> Iterator[str]:
+    scale = unknowns.scale
     theta = best.prediction.theta
     if not best.converged:
         yield "The fit did not converge. Raise max_steps, give bounds, or start from the values found."
@@ -67,18 +72,6 @@ def about_search(optima: list[Optimum], unknowns: Unknowns, found: Errors) -> It
                 f"The data cannot tell {scale.names[i]} and {scale.names[j]} apart (correlation "
                 f"{correlation[i, j]:.3f}), so they are not identified. Fix one, or add rows with other settings."
             )
-    for other in optima[1:]:
-        apart = np.abs(other.prediction.theta - theta) > np.maximum(3 * found.stderr, 0.05)
-        if other.deviance - best.deviance < 1.5 * found.cutoff.max() and apart.any():
-            first, second = (
-                ", ".join(f"{k} = {v:.4g}" for k, v in scale.values(t, np).items())
-                for t in (theta, other.prediction.theta)
-            )
-            yield (
-                f"Two values fit about equally well: {first} and {second}. "
-                f"The intervals are around the first; bounds can choose."
-            )
-            break
 
 
 def about_intervals(intervals: dict[str, tuple[float, float]], unknowns: Unknowns) -> Iterator[str]:
@@ -91,7 +84,7 @@ def about_intervals(intervals: dict[str, tuple[float, float]], unknowns: Unknown
 
 
 def about_fit(
-    best: Optimum, unknowns: Unknowns, found: Errors, fit: Goodness | None, check: Check, dt: float
+    best: Optimum, unknowns: Unknowns, found: Errors, fit: Goodness | None, check: Check, dt: float, scheme: Scheme
 ) -> Iterator[str]:
     if fit and fit.poor:
         yield (
@@ -105,9 +98,10 @@ def about_fit(
     ratio = np.abs(shift) / (found.stderr / 2 if fit else 0.01)
     if ratio.max() > 1 and (np.abs(check.bias) > 3 * check.bias_stderr).any():
         i, theta = int(ratio.argmax()), best.prediction.theta
+        other = {"binomial": ", or scheme='exact'", "exact": ""}.get(scheme.name, ", or try scheme='log-milstein'")
         moved = unknowns.scale.value(i, theta[i]) - unknowns.scale.value(i, theta[i] - shift[i])
         yield (
             f"The step dt = {dt:g} biases the probabilities by up to {np.abs(check.bias).max():.2g}, and so "
             f"{unknowns.scale.names[i]} by about {moved:+.2g}, which the interval leaves out. "
-            f"Use dt = {dt / ratio.max() / 2:.1g} or less, or try scheme='log-milstein'."
+            f"Use dt = {dt / ratio.max() / 2:.1g} or less{other}."
         )

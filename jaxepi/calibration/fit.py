@@ -9,9 +9,10 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.progress import progress_bar
-from ..extinction.probability import extinction_walker
+from ..extinction import doubts
+from ..extinction.walker import for_extinction, low_level_note, observed_at
 from ..model.model import Model, require_model
-from ..paths.clock import make_clock, step_count
+from ..paths.clock import step_count
 from ..paths.schemes import find_scheme
 from ..paths.switches import no_slope, switching_parameters
 from ..xla import devices
@@ -19,6 +20,7 @@ from . import diagnostics
 from .likelihood import Cells
 from .observations import Observations, match
 from .predictors import BATCHES, Simulator, approximation
+from .rivals import about_rivals
 from .search import maximise
 from .uncertainty import Goodness, Profile, errors, goodness, profile
 from .unknowns import make_unknowns
@@ -100,6 +102,7 @@ def calibrate(
         fit: parameters, or states for their initial values. A positive one stays positive.
         bounds: `(low, high)` for some of them; either may be `None`.
         paths: for each distinct setting of the rows; by default about ten for each replicate.
+        scheme: as for `simulate`. `"binomial"` and `"exact"` fit whole people.
         max_steps: the most steps of the search.
     """
     require_model(model, infected_for="calibrate")
@@ -121,22 +124,26 @@ def calibrate(
         devices.DeviceThreads(precision) as threads,
         progress_bar(None, "simulations", progress) as bar,
     ):
-        walker = extinction_walker(model, method, extinct_below, steps)
-        clock = make_clock(times[-1], steps, times, devices.loop_shape())
-        simulator = Simulator(model, data, unknowns.scale, walker, clock, count, seed, threads, bar)
+        prepared, walker = for_extinction(model, method, extinct_below, steps)
+        if staircase := doubts.without_slope(model, method, list(unknowns.scale.names)):
+            raise JaxepiError(doubts.staircase_note(staircase))
+        walker, clock = observed_at(model, method, walker, steps, times)
+        simulator = Simulator(prepared, data, unknowns.scale, walker, clock, count, seed, threads, bar)
         approximate = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
         best, *_ = optima = maximise(simulator, approximate, cells, unknowns, most)
         if not np.isfinite(best.deviance):
-            raise JaxepiError("Paths stop being finite at every value tried. Use a smaller dt, or another first guess.")
+            cause = doubts.failure_cause(model, method, t_end=times[-1], dt=dt, paths=count, rows=data.settings or None)
+            raise JaxepiError(f"Paths fail at every value tried. {cause} Or try another first guess.")
         quality = goodness(best, cells, count) if data.counted else None
         found = errors(best, cells, quality)
         profiles = {
             name: profile(simulator, cells, unknowns, best, found, i) for i, name in enumerate(unknowns.scale.names)
         }
+        intervals = {name: interval for name, (_, interval) in profiles.items() if data.counted}
+        rivals = list(about_rivals(simulator, cells, unknowns, optima, found, intervals))
 
     params = {name: float(value) for name, value in unknowns.scale.values(best.prediction.theta, np).items()}
     params = {name: float(np.clip(value, *ends)) for (name, value), ends in zip(params.items(), unknowns.bounds)}
-    intervals = {name: interval for name, (_, interval) in profiles.items() if data.counted}
     settings = dict(
         extinct_below=float(extinct_below),
         dt=float(times[-1] / steps),
@@ -149,9 +156,11 @@ def calibrate(
     check = diagnostics.check_afresh(fitted, data, settings)
     notes = [
         *data.notes,
-        *diagnostics.about_search(optima, unknowns, found),
+        *filter(None, [low_level_note(model, method, extinct_below)]),
+        *diagnostics.about_search(best, unknowns, found),
+        *rivals,
         *diagnostics.about_intervals(intervals, unknowns),
-        *diagnostics.about_fit(best, unknowns, found, quality, check, dt),
+        *diagnostics.about_fit(best, unknowns, found, quality, check, dt, method),
         *check.notes,
     ]
     for note in notes:

@@ -8,17 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..ensemble.design import Design
-from ..extinction.probability import Extinction
+from ..extinction.slopes import Slope, slope_along
+from ..extinction.walker import Extinction
 from ..model.model import Model, assign, cast, infected_total, start, structure_of
-from ..paths.averages import PathRange, Placement, averages, place
+from ..paths.averages import PathRange, Placement, place
 from ..paths.clock import Clock
+from ..paths.headcount import exact_starts
 from ..paths.noise import words
+from ..paths.people import WholePath
 from ..thresholds.disease_free import Plan, disease_free, inspect, require_process
 from ..thresholds.invasion import invasion
 from ..xla.devices import DeviceThreads
@@ -35,15 +38,34 @@ class Prediction(NamedTuple):
     odds: np.ndarray  # logarithms, for each row
     slopes: np.ndarray  # of those, as [parameter, row]
     batches: np.ndarray | None = None  # the probabilities as [batch, row]
+    variances: np.ndarray | None = None  # Monte Carlo ones, of the odds and then of each slope, as [1 + parameter, row]
 
     @property
     def chance(self) -> np.ndarray:
         return 0.5 + 0.5 * np.tanh(self.odds / 2)
 
+    def smoothed_from(self, anchor: "Prediction") -> "Prediction":
+        """With odds that also draw on the anchor's and on the slopes between, each by its precision.
 
-def _settings(model: Model, observations: Observations) -> list[dict[str, np.ndarray]]:
+        For whole people even fixed noise gives odds that jump about from one value to the next; slopes do not add that up.
+        """
+        assert self.variances is not None and anchor.variances is not None
+        step, variances = self.theta - anchor.theta, self.variances + anchor.variances
+        carried = anchor.odds + step @ (self.slopes + anchor.slopes) / 2
+        doubt = step**2 @ variances[1:] / 4 + (0.2 * step @ (self.slopes - anchor.slopes)) ** 2
+        agree = (carried - self.odds) ** 2 < 9 * (doubt + variances[0])
+        weight = variances[0] / (doubt + variances[0])
+        return self._replace(odds=np.where(agree, self.odds + weight * (carried - self.odds), self.odds))
+
+
+Predictor = Callable[[np.ndarray, Prediction | None], Prediction]  # at some values, for comparison with another
+
+
+def _settings(model: Model, observations: Observations, whole: bool = False) -> list[dict[str, np.ndarray]]:
     design = Design({"row": observations.settings} if observations.settings else {})
     values = design.at(model, np.arange(observations.groups))
+    if whole:
+        values |= exact_starts(model, values, checks.float_type(None))
     return [{name: column[i] for name, column in values.items()} for i in range(observations.groups)]
 
 
@@ -58,13 +80,16 @@ def _simulated(
     scale: Scale,
     placement: Placement,
 ) -> Array:
-    def chance(theta: Array) -> Array:
-        return averages(assign(cast(model), setting | scale.values(theta)), walker, clock, path_range, placement)[0][
-            :, 0
-        ]
+    """[probability, slopes, variances of the slopes; time]"""
+    own = assign(cast(model), setting | scale.values(theta))
+    places = {name: i for i, name in enumerate((*own.params, *own.initial))}  # among the leaves
 
-    value, slope = value_and_slopes(chance, theta)
-    return jnp.concatenate([value[None], slope])
+    def along(unit: Array) -> Slope:
+        change = jax.jvp(scale.values, (theta,), (unit,))[1]
+        return slope_along(own, walker, {places[k]: v for k, v in change.items()}, clock, path_range, placement)
+
+    found = lax.map(along, jnp.eye(theta.size))
+    return jnp.concatenate([found.chance[:1], found.slope, found.slope_variance])
 
 
 @dataclasses.dataclass
@@ -81,8 +106,16 @@ class Simulator:
     threads: DeviceThreads
     bar: Any
 
+    @property
+    def is_rough(self) -> bool:
+        return isinstance(self.walker.path, WholePath)
+
+    @functools.cached_property
+    def settings(self) -> list[dict[str, np.ndarray]]:
+        return _settings(self.model, self.observations, self.is_rough)
+
     def many(self, thetas: Sequence[np.ndarray], paths: int, batches: int) -> list[Prediction]:
-        settings, size = _settings(self.model, self.observations), paths // batches
+        settings, size = self.settings, paths // batches
         placement = place(self.model, self.paths // BATCHES, sharded=False)
 
         def work(task: tuple[np.ndarray, int, int]) -> np.ndarray:
@@ -103,15 +136,24 @@ class Simulator:
             _predicted(theta, rows, paths) for theta, rows in zip(thetas, found[..., self.observations.group, time])
         ]
 
-    def __call__(self, theta: np.ndarray) -> Prediction:
-        return self.many([theta], self.paths, BATCHES)[0]
+    def near(self, theta: np.ndarray, anchor: Prediction | None, paths: int = 0, batches: int = BATCHES) -> Prediction:
+        """At `theta`, for comparison with `anchor`; by default on all paths."""
+        found = self.many([theta], paths or self.paths, batches)[0]
+        return found.smoothed_from(anchor) if self.is_rough and anchor is not None else found
+
+
+def padded(chance: np.ndarray, paths: int) -> tuple[np.ndarray, np.ndarray]:
+    """The shares that died out and that did not. A quarter of a path keeps the odds of the unseen finite."""
+    return np.clip(chance, 0, 1) + 0.25 / paths, np.clip(1 - chance, 0, 1) + 0.25 / paths
 
 
 def _predicted(theta: np.ndarray, batches: np.ndarray, paths: int) -> Prediction:
-    """From [batch, 1 + parameter, row]. A quarter of a path keeps the odds of the unseen finite."""
-    mean, floor = batches.mean(0), 0.25 / paths
-    dead, alive = np.clip(mean[0], 0, 1) + floor, np.clip(1 - mean[0], 0, 1) + floor
-    return Prediction(theta, np.log(dead / alive), mean[1:] * (1 / dead + 1 / alive), batches[:, 0])
+    """From `_simulated`'s fields as [batch, field, row]."""
+    (chance,), slopes, slope_variances = np.split(batches.mean(0), [1, 1 + len(theta)])
+    dead, alive = padded(chance, paths)
+    stretch = 1 / dead + 1 / alive  # from a probability to its log odds
+    variances = np.concatenate([[stretch], slope_variances * stretch**2]) / paths
+    return Prediction(theta, np.log(dead / alive), slopes * stretch, batches[:, 0], variances)
 
 
 def _passage_odds(distance: Array, rate: Array, variance: Array, time: Array) -> Array:
@@ -148,7 +190,7 @@ def _approximated(
 
 def approximation(
     model: Model, observations: Observations, scale: Scale, theta: np.ndarray, level: float
-) -> Callable[[np.ndarray], Prediction] | None:
+) -> Predictor | None:
     """ln(infected) as a Brownian motion with the invasion rate as its drift; None where that fails.
 
     Unlike a simulation, it has a slope even where extinction is vanishingly rare.
@@ -163,7 +205,7 @@ def approximation(
     except JaxepiError:
         return None
 
-    def predict(theta: np.ndarray) -> Prediction:
+    def predict(theta: np.ndarray, _: Prediction | None) -> Prediction:
         with checks.on_host():
             placement = place(model, 32, sharded=False)
             found = [_approximated(model, s, theta, level, times, origins, scale, plan, placement) for s in settings]

@@ -4,7 +4,7 @@ A simulation gives each row's log odds and their slopes. Optax's L-BFGS maximise
 of that linear model inside a trust region, and the next simulation checks the step.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from ..base import checks
 from .likelihood import Cells
-from .predictors import Prediction, Simulator
+from .predictors import Prediction, Predictor, Simulator
 from .unknowns import Unknowns
 
 _ENOUGH = 0.01  # a gain in deviance; it is a step of a tenth of a standard error
+_ENOUGH_IF_ROUGH = 0.04  # smaller gains are lost in the error of the slopes
 _SCAN = np.linspace(-2.1, 2.1, 25)  # a factor of 8 either way
 _SCAN_PATHS = 512
 
@@ -74,7 +75,7 @@ class Optimum(NamedTuple):
 
 
 def descend(
-    predict: Callable[[np.ndarray], Prediction],
+    predict: Predictor,
     cells: Cells,
     unknowns: Unknowns,
     theta: np.ndarray,
@@ -82,7 +83,7 @@ def descend(
     enough: float = _ENOUGH,
 ) -> Optimum:
     """At most `most` steps from `theta`."""
-    best, radius = predict(theta), 0.7
+    best, radius = predict(theta, None), 0.7
     lowest = deviance(cells, best)
     for taken in range(most + 1 if np.isfinite(lowest) else 0):
         low, high = (
@@ -93,7 +94,7 @@ def descend(
         if not lowest - promised > enough:
             return Optimum(best, lowest, True)
         if taken < most:
-            trial, length = predict(theta), np.abs(theta - best.theta).max()
+            trial, length = predict(theta, best), np.abs(theta - best.theta).max()
             gain = (lowest - deviance(cells, trial)) / (lowest - promised)
             radius = min(2 * radius, 1.5) if gain > 0.6 else length / (2 if gain > 0 else 4)
             if gain > 0:
@@ -120,15 +121,15 @@ def _valleys(simulator: Simulator, cells: Cells, unknowns: Unknowns, guesses: li
     return [np.array(theta) for _, theta in sorted(set(found))[:3]]
 
 
-def maximise(simulator: Simulator, rough: Any, cells: Cells, unknowns: Unknowns, most: int) -> list[Optimum]:
+def maximise(
+    simulator: Simulator, approximate: Predictor | None, cells: Cells, unknowns: Unknowns, most: int
+) -> list[Optimum]:
     """The distinct optima that fit nearly as well as the best, which comes first."""
     guesses = [unknowns.start]
-    if rough is not None:
-        guesses.append(descend(rough, cells, unknowns, unknowns.start, 12, enough=1).prediction.theta)
+    if approximate is not None:
+        guesses.append(descend(approximate, cells, unknowns, unknowns.start, 12, enough=1).prediction.theta)
 
-    def cheaply(theta: np.ndarray) -> Prediction:
-        return simulator.many([theta], min(4 * _SCAN_PATHS, simulator.paths), 2)[0]
-
+    cheaply = functools.partial(simulator.near, paths=min(4 * _SCAN_PATHS, simulator.paths), batches=2)
     near = [
         descend(cheaply, cells, unknowns, theta, min(most, 8), enough=1)
         for theta in _valleys(simulator, cells, unknowns, guesses)
@@ -136,6 +137,7 @@ def maximise(simulator: Simulator, rough: Any, cells: Cells, unknowns: Unknowns,
     near.sort(key=lambda optimum: optimum.deviance)
     # A small ensemble's own noise adds to the deviance in proportion to the data's size.
     slack = 15 + 2 * len(cells.totals) * cells.totals.max() / (4 * _SCAN_PATHS)
+    enough = _ENOUGH_IF_ROUGH if simulator.is_rough else _ENOUGH
     found: list[Optimum] = []
     for optimum in near:
         theta = optimum.prediction.theta
@@ -143,5 +145,5 @@ def maximise(simulator: Simulator, rough: Any, cells: Cells, unknowns: Unknowns,
             optimum.deviance < near[0].deviance + slack
             and all(np.abs(theta - o.prediction.theta).max() > 0.15 for o in found)
         ):
-            found.append(descend(simulator, cells, unknowns, theta, most))
+            found.append(descend(simulator.near, cells, unknowns, theta, most, enough))
     return sorted(found, key=lambda optimum: optimum.deviance)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.estimate import Z95
 from .likelihood import Cells
-from .predictors import Simulator
+from .predictors import Prediction, Simulator
 from .search import Optimum, deviance, local_best
 from .unknowns import Unknowns
 
@@ -68,23 +68,31 @@ class Profile(NamedTuple):
     cutoff: float
 
 
+def best_of_the_others(cells: Cells, unknowns: Unknowns, at: Prediction, i: int) -> tuple[np.ndarray, float]:
+    """The best values near `at` with parameter `i` held, and their deviance."""
+    reach = 0.5 * (np.arange(len(at.theta)) != i)
+    if not reach.any():
+        return at.theta, deviance(cells, at)
+    return local_best(
+        cells, at, np.maximum(at.theta - reach, unknowns.low), np.minimum(at.theta + reach, unknowns.high)
+    )
+
+
 def _side(
     simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Optimum, found: Errors, i: int, sign: int
 ) -> tuple[list[tuple[float, float]], float | None]:
     """Points of the profile on one side, and where it crosses the cutoff, if it does."""
     theta, points = best.prediction.theta, [(best.prediction.theta[i], 0.0)]
     ridge, step = found.covariance[i] / found.covariance[i, i], min(0.8 * found.stderr[i], 0.25)
-    others = 0.5 * (np.arange(len(theta)) != i)
+    at = best.prediction
     for taken in range(9):
         theta = np.clip(theta + sign * step * np.clip(ridge, -4, 4), unknowns.low, unknowns.high)
         if theta[i] == points[-1][0]:
             break
-        value = deviance(cells, at := simulator(theta))
-        if not np.isfinite(value):
+        at = simulator.near(theta, at)
+        if not np.isfinite(deviance(cells, at)):
             break
-        if others.any():
-            box = np.maximum(theta - others, unknowns.low), np.minimum(theta + others, unknowns.high)
-            theta, value = local_best(cells, at, *box)
+        theta, value = best_of_the_others(cells, unknowns, at, i)
         points.append((theta[i], max(value - best.deviance, 0)))
         if points[-1][1] >= found.cutoff[i]:
             places, rises = zip(*points[-2:])

@@ -10,6 +10,7 @@ from ..base.errors import JaxepiError
 from ..calibration.fit import calibrate as find_fit
 from ..extinction.multilevel import estimate_extinction
 from ..model.model import require_model
+from ..paths.schemes import find_scheme
 from ..report import page, plot
 from ..report.tables import write_csv
 from ..thresholds.critical import critical_value, sensitivity
@@ -53,6 +54,8 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
             slopes = sensitivity(model, **picked(loaded, "seed", "dtype")) if has_slopes else {}
             tips = {name: critical_value(model, name, bracket=ends, **settings) for name, ends in brackets.items()}
             facts = {"invasion rate": report.invasion_rate or "none", **numbers_of(report)}
+            if report.outbreak_probability:
+                facts["chance of a major outbreak"] = report.outbreak_probability
             sections = {
                 "Results": page.table(facts | {f"critical {k}": v for k, v in tips.items()})
                 + page.bullets(report.notes),
@@ -87,7 +90,7 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
 @click.option("--tolerance", type=float, help="The largest error wanted; by default 0.002.")
 @click.option("--relative-tolerance", type=float, help="The same as a share of the probability.")
 @click.option("--max-seconds", type=float, help="Refuse a tolerance that would take longer; by default 600.")
-@flags("set", "t-end", "extinct-below", "seed", "dtype", "json")
+@flags("set", "t-end", "extinct-below", "seed", "scheme", "dtype", "json")
 def extinction(study: str, **given: Any) -> None:
     """Estimate STUDY's probability of extinction to a stated error, choosing the step and the paths."""
     with output.shown_warnings() as warnings:
@@ -103,6 +106,10 @@ def extinction(study: str, **given: Any) -> None:
             "relative_tolerance",
             "max_seconds",
         )
+        # A file's scheme for the diffusion is that of its run; here a better one is chosen.
+        scheme = loaded.settings.get("scheme")
+        if scheme is not None and (given["scheme"] or find_scheme(scheme).whole):
+            settings["scheme"] = scheme
         found = estimate_extinction(loaded.model, progress=True, **settings)
     text = (
         f"{loaded.model.name}: P(infected touch {settings['extinct_below']:g} by time {settings['t_end']:g}) = {found}"

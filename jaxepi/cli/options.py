@@ -36,7 +36,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "dt": dict(type=float, help="The longest step."),
     "seed": dict(type=_Count(), help="The seed of the noise."),
     "extinct-below": dict(type=float, help="The infected total that counts as extinct."),
-    "scheme": dict(help="milstein, euler or log-milstein."),
+    "scheme": dict(help="milstein, euler or log-milstein; for whole people binomial or exact."),
     "dtype": dict(help="float32 or float64."),
     "check-step/--no-check-step": dict(
         default=None,

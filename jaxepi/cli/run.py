@@ -95,7 +95,7 @@ def _lead(result: "xr.Dataset") -> str:
     level = result.attrs.get("extinct_below")
     at_each = f" at each of {points:,} points" if points > 1 else ""
     extinct = "" if level is None else f"; extinct at {level:g}"
-    steps = f"by {result.scheme} at dt = {result.attrs['dt']:g}"
+    steps = "event by event" if result.scheme == "exact" else f"by {result.scheme} at dt = {result.attrs['dt']:g}"
     return f"{result.paths:,} paths{at_each} to time {result.t_end:g}, {steps}{extinct}."
 
 

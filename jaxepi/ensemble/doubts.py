@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..paths.schemes import clipping_cause
+from ..paths import faults
+from ..paths.schemes import clipping_cause, handful_note
 from .job import Job
+from .totals import RunningTotals
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,17 +38,33 @@ def _step_note(result: "xr.Dataset", job: Job) -> str | None:
     )
 
 
-def doubts(result: "xr.Dataset", job: Job) -> list[str]:
+def _failure_note(totals: RunningTotals, failed: int) -> str:
+    job = totals.job
+    lead = f"{failed:,} of {job.paths * job.design.points:,} paths failed"
+    point = int(totals.faults[:, 0].argmin())
+    time, code = totals.faults[point]
+    if not np.isfinite(time):
+        return (
+            f"{lead}: they stopped being finite, and statistics are NaN from then on. "
+            "The model blows up, takes the root of a negative number, or needs a smaller dt."
+        )
+    values = job.design.at(job.model, np.array([point]))
+    where = "".join(f", {name} = {value[0]:g}" for name, value in values.items() if value.ndim == 1)
+    cause = faults.explained(job.model, int(code), time, job.dtype)
+    return f"{lead}{where.replace(',', ', first at', 1)}, and statistics are NaN from then on. {cause}"
+
+
+def doubts(result: "xr.Dataset", totals: RunningTotals) -> list[str]:
+    job = totals.job
     notes = []
     total = job.paths * job.design.points
     if failed := int(result.failed.sum()):
-        notes.append(
-            f"{failed:,} of {total:,} paths failed: they stopped being finite, and statistics are NaN from then on. "
-            "The model blows up, takes the root of a negative number, or needs a smaller dt."
-        )
+        notes.append(_failure_note(totals, failed))
     if clipped := int(result.clipped.sum()):
-        cause = clipping_cause(job.model)
+        cause = clipping_cause(job.model, job.scheme)
         notes.append(f"{clipped:,} of {total:,} paths went negative and were held at zero (clipped). {cause}")
+    if totals.handfuls.any() and (note := handful_note(job.model, job.scheme)):
+        notes.append(note)
     if unbounded := [str(k) for k in result if str(k).endswith("_quantile_error") and np.isinf(result[k].values).any()]:
         notes.append(f"Some quantiles lie outside the range of the first paths, and have no bound: see {unbounded[0]}.")
     if job.check_step and (note := _step_note(result, job)):

@@ -9,11 +9,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..model.model import Model, axes
-from ..paths.schemes import Scheme, log_states
+from ..paths.process import effort
+from ..paths.schemes import Scheme, log_states, whole_states
 from .design import Design
 
-# How a quantity's values are held: as they are and never negative, as they are, or as logarithms.
-Kind = Literal["plain", "signed", "log"]
+# How a quantity's values are held: as they are and never negative, as they are, as logarithms, or as integers.
+Kind = Literal["plain", "signed", "log", "whole"]
 Origin = Literal["state", "outcome", "extinct", "step error"]
 
 
@@ -62,6 +63,19 @@ class Job:
         return self.t_end / max(self.steps, 1)
 
     @functools.cached_property
+    def effort(self) -> int:
+        return effort(self.model, self.scheme, self.steps)
+
+    @functools.cached_property
+    def whole_rows(self) -> np.ndarray:
+        return np.repeat([v.kind == "whole" for v in self.variables], [v.size for v in self.variables])
+
+    @property
+    def kept_dtype(self) -> str:
+        """Float32 would lose the smallest logarithms, and the largest counts."""
+        return "float64" if any(v.kind in ("log", "whole") for v in self.distributed) else self.dtype
+
+    @functools.cached_property
     def variables(self) -> list[Variable]:
         """The distributed ones come first."""
         variables: list[Variable] = []
@@ -77,7 +91,7 @@ class Job:
             add(name, "state", self._kind(name), time | axes(model, name))
         if self.outcomes:
             for name in ["peak", "peak_time"] + ["final_size"] * bool(model.transmission):
-                add(name, "outcome", "signed", {})
+                add(name, "outcome", "whole" if self.scheme.whole and name == "final_size" else "signed", {})
         if self.level is not None:
             add("extinct", "extinct", "plain", time)
         if self.check_step:
@@ -88,6 +102,8 @@ class Job:
     def _kind(self, state: str) -> Kind:
         if state in log_states(self.model, self.scheme):
             return "log"
+        if state in whole_states(self.model, self.scheme):
+            return "whole"
         return "signed" if state in self.model.signed else "plain"
 
     @property

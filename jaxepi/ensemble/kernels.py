@@ -12,10 +12,13 @@ from jax import Array, lax
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, structure_of
 from ..paths.clock import Clock
-from ..paths.diffusion import Path, Snapshot
+from ..paths.diffusion import Snapshot
+from ..paths.faults import NONE, earliest
 from ..paths.loop import Sources
+from ..paths.people import as_float, is_known
+from ..paths.process import Process, halved
+from ..paths.schemes import HANDFUL
 from ..paths.tile import Tile, Walks
-from ..paths.walkers import Halved
 from ..xla.devices import LoopShape
 from ..xla.fusion import materialize
 from . import moments
@@ -39,7 +42,8 @@ class Plan(NamedTuple):
 class ChunkResult(NamedTuple):
     counts: list[Array]  # for each distributed variable, its histogram as [point × row × bin]
     sums: Array  # [field of `moments.Sums`, point, row]
-    flags: Array  # [point, 2]: the numbers of clipped and of failed paths
+    flags: Array  # [point, 3]: the numbers of paths that were clipped, that failed, and that had a handful of cases
+    faults: Array | None  # [point, 2]: the time and code of the earliest; for whole people
     values: list[Array]  # for each distributed variable, [group, tile, row, point, path]
 
 
@@ -51,7 +55,8 @@ def by_point(values: Any, paths: int) -> Any:
 
 class _TileResult(NamedTuple):
     sums: list[moments.Sums]  # for each variable, [row, point]
-    flags: Array  # [2, point]
+    flags: Array  # [3, point]
+    faults: Array | None  # [point, 2]
     values: list[Array]  # for each distributed variable, [row, point, path]
 
 
@@ -66,7 +71,11 @@ def _states(model: Model) -> list[str]:
     return [name for name in model.states if not name.startswith(COUNTER)]
 
 
-def _timed_values(tile: Tile, path: Path, plan: Plan, walks: Walks, t: Array) -> list[Array]:
+def _difference(a: Array, b: Array) -> Array:
+    return a - b if a.dtype.kind == "f" else jnp.where(is_known(a) & is_known(b), (a - b).astype(float), jnp.nan)
+
+
+def _timed_values(tile: Tile, path: Process, plan: Plan, walks: Walks, t: Array) -> list[Array]:
     """The variables that have a value at each time, in the job's order."""
 
     def listed(snapshot: Snapshot, y: State) -> list[Array]:
@@ -77,7 +86,7 @@ def _timed_values(tile: Tile, path: Path, plan: Plan, walks: Walks, t: Array) ->
         return listed(seen, seen.y)
     coarse, fine = (listed(side, path.natural(tile.model, side.y)) for side in seen)
     # With weak order 1, the bias at dt is twice its difference from the result at dt / 2.
-    return listed(seen.coarse, seen.coarse.y) + [2 * (a - b) for a, b in zip(coarse, fine)]
+    return listed(seen.coarse, seen.coarse.y) + [2 * _difference(a, b) for a, b in zip(coarse, fine)]
 
 
 def _outcome_values(last: Snapshot) -> list[Array]:
@@ -88,20 +97,28 @@ def _outcome_values(last: Snapshot) -> list[Array]:
 
 def _flags(last: Snapshot, valid: Array, layout: Layout) -> Array:
     width = layout.points * layout.lanes
-    finite = jnp.stack([jnp.isfinite(value).reshape(-1, width).all(0) for value in last.y.values()]).all(0)
-    flagged = jnp.stack([(last.clipped > 0) & finite, ~finite]).reshape(2, layout.points, layout.lanes)
+    finite = jnp.stack([is_known(value).reshape(-1, width).all(0) for value in last.y.values()]).all(0)
+    handful = jnp.zeros(width, bool) if last.fewest is None else last.fewest < HANDFUL
+    flagged = jnp.stack([(last.clipped > 0) & finite, ~finite, handful]).reshape(-1, layout.points, layout.lanes)
     return (flagged & valid).sum(-1, dtype=jnp.int32)
 
 
+def _faults(last: Snapshot, valid: Array, layout: Layout) -> Array | None:
+    if last.fault is None:
+        return None
+    code, time = (field.reshape(layout.points, layout.lanes) for field in last.fault)
+    return earliest(jnp, jnp.stack([jnp.where((code != NONE) & valid, time, jnp.inf), code.astype(float)], -1), 1)
+
+
 def _run_tile(
-    tile: Tile, path: Path, clock: Clock, sources: Sources, valid: Array, plan: Plan, returned: int
+    tile: Tile, path: Process, clock: Clock, sources: Sources, valid: Array, plan: Plan, returned: int
 ) -> _TileResult:
     """With the values of each point's first `returned` paths."""
     points = plan.layout.points
     states = len(_states(tile.model))
     timed = [*range(states), *range(plan.distributed, len(plan.kinds))]
     outcomes = range(states, plan.distributed)
-    rows_at_a_time: list[int] = []
+    row_shapes: list[jax.ShapeDtypeStruct] = []  # of each variable at one time
 
     def summary(variable: int, values: Array) -> _Summary:
         values = values.reshape(-1, points, plan.layout.lanes)
@@ -116,15 +133,17 @@ def _run_tile(
 
     def store(walks: Walks, t: Array) -> tuple[Walks, Array]:
         rows = [value.reshape(-1, tile.width) for value in _timed_values(tile, path, plan, walks, t)]
-        rows_at_a_time[:] = map(len, rows)
-        return walks, jnp.concatenate(rows)  # one array is one kernel
+        row_shapes[:] = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in rows)
+        common = int if "whole" in plan.kinds else float
+        return walks, jnp.concatenate([each.view(jnp.result_type(common)) for each in rows])  # one array is one kernel
 
     # A CPU takes the sums while the values are in its first cache; an accelerator all at once.
     if plan.shape == "tiled":
         last, by_variable = tile.run(clock, sources, plan.shape, summarise)
     else:
         last, stored = tile.run(clock, sources, plan.shape, store)
-        by_variable = summaries(timed, jnp.split(stored, np.cumsum(rows_at_a_time)[:-1], 1))
+        parts = jnp.split(stored, np.cumsum([each.shape[0] for each in row_shapes])[:-1], 1)
+        by_variable = summaries(timed, [part.view(each.dtype) for part, each in zip(parts, row_shapes)])
     if plan.check_step:
         last = last.coarse
     by_variable |= summaries(outcomes, _outcome_values(last))
@@ -137,7 +156,7 @@ def _run_tile(
         for each, own in zip(in_order, sums)
         if each.values is not None
     ]
-    return _TileResult(sums, flags, values)
+    return _TileResult(sums, flags, _faults(last, valid, plan.layout), values)
 
 
 def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
@@ -159,7 +178,7 @@ def _lane_values(varied: State, group: Array, layout: Layout) -> State:
 def _binned(counts: Array, values: Array, scale: Array, valid: Array, kind: Kind) -> Array:
     rows, points, _ = values.shape
     offsets = jnp.arange(points * rows, dtype=jnp.int32).reshape(points, rows).T * BINS
-    index = bin_index(jnp, values, Scale(*(field.T[..., None] for field in scale)), kind) + offsets[..., None]
+    index = bin_index(jnp, as_float(values), Scale(*(field.T[..., None] for field in scale)), kind) + offsets[..., None]
     index = jnp.where(valid, index, counts.size)
     return counts.at[index.ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
@@ -176,7 +195,7 @@ def _pooled_sums(sums: list[moments.Sums], count: Array, plan: Plan) -> Array:
 @functools.partial(jax.jit, static_argnames="plan", donate_argnames="counts")
 def run_chunk(
     model: Model,
-    path: Path,
+    path: Process,
     clock: Clock,
     varied: State,
     key: Array,
@@ -193,7 +212,7 @@ def run_chunk(
     """
     layout = plan.layout
     model, varied = _with_constants(cast(model), varied)
-    walker = Halved(path) if plan.check_step else path
+    walker = halved(path) if plan.check_step else path
 
     def next_tile(counts: list[Array], index: Array) -> tuple[list[Array], _TileResult]:
         group = index // layout.tiles
@@ -209,7 +228,9 @@ def run_chunk(
         new_counts, tiles = lax.scan(next_tile, counts, jnp.arange(layout.groups * layout.tiles, dtype=jnp.int32))
         tiles = jax.tree.map(lambda a: a.reshape(layout.groups, layout.tiles, *a.shape[1:]), tiles)
         sums = _pooled_sums(tiles.sums, count, plan)
-        return ChunkResult(new_counts, sums, tiles.flags.sum(1).swapaxes(1, 2).reshape(-1, 2), tiles.values)
+        flags = tiles.flags.sum(1).swapaxes(1, 2).reshape(layout.block, -1)
+        faults = None if tiles.faults is None else earliest(jnp, tiles.faults, 1).reshape(-1, 2)
+        return ChunkResult(new_counts, sums, flags, faults, tiles.values)
 
     # Every core already has a chunk, so XLA's own threads would only get in the way.
     return materialize(count > 0, chunk) if plan.shape == "tiled" else chunk()
@@ -220,7 +241,7 @@ def fit_scales(chunks: list[list[Array]], kinds: tuple[Kind, ...], paths: tuple[
     """[field of `Scale`, point, row], from the `ChunkResult.values` of chunks with these numbers of paths."""
 
     variables = [jnp.concatenate(list(map(by_point, parts, paths)), -1) for parts in zip(*chunks)]
-    return jnp.concatenate([fit_scale(jnp, values, kind) for values, kind in zip(variables, kinds)], -1)
+    return jnp.concatenate([fit_scale(jnp, as_float(values), kind) for values, kind in zip(variables, kinds)], -1)
 
 
 @functools.partial(jax.jit, static_argnames="points")

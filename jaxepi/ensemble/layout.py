@@ -73,7 +73,7 @@ def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
     points, lanes = _cpu_tile(job, paths)
     returns_values = job.quantiles and not job.binned  # else it returns mostly sums
     bytes_per_path = job.rows * (4 if returns_values else 1)
-    most_lanes = _floor_power(min(_CPU_BYTES / bytes_per_path, _CPU_WORK / max(job.steps, 1), 2**16))
+    most_lanes = _floor_power(min(_CPU_BYTES / bytes_per_path, _CPU_WORK / job.effort, 2**16))
     most_tiles = max(most_lanes // (_floor_power(points) * lanes), 1)
     if chunk_paths:
         tiles = math.ceil(paths / lanes)

@@ -12,7 +12,10 @@ from .job import Kind
 
 
 class Sums(NamedTuple):
-    """Of some paths' values, each of which is exp(shift) × (centre + scale × deviation), so no square underflows."""
+    """Of some paths' values, each of which is exp(shift) × (centre + scale × deviation), so no square underflows.
+
+    Of whole numbers, the shift is added instead, so that float32 loses nobody among a billion.
+    """
 
     shift: Any
     centre: Any
@@ -23,8 +26,12 @@ class Sums(NamedTuple):
 
 def sums(values: Array, valid: Array, kind: Kind) -> Sums:
     """Over the `valid` paths along the last axis."""
-    shift = jnp.zeros((), values.dtype)
-    count = jnp.maximum(valid.sum(), 1).astype(values.dtype)
+    shift = jnp.zeros(())
+    count = jnp.maximum(valid.sum(), 1).astype(float)
+    if kind == "whole":
+        offset = jnp.maximum(values[..., :1], 0) & ~0xFF  # which a float holds exactly
+        shift = offset[..., 0].astype(float)
+        values = jnp.where(values < 0, jnp.nan, (values - offset).astype(float))
     if kind == "log":
         shift = jnp.where(valid, values, EMPTY).max(-1)
         values = jnp.exp(values - shift[..., None])
@@ -43,6 +50,8 @@ def pooled(tiles: Sums, counts: Array, kind: Kind) -> Sums:
     if kind == "log":
         shift = shifts.max(0)  # a tile without valid paths has the least
         centres, scales = (values * jnp.exp(shifts - shift) for values in (centres, scales))
+    if kind == "whole":
+        centres = centres + (shifts - shift)
     centre = (counts * centres).sum(0) / counts.sum()
     scale = scales.max(0)
     gap = (centres - centre) * (1 / scale)
@@ -57,14 +66,15 @@ class Moments(NamedTuple):
     spread: np.ndarray  # the root of the sum of squared deviations
 
     @classmethod
-    def from_sums(cls, stacked: np.ndarray, count: int) -> "Moments":
-        """From the fields of `Sums` along the first axis."""
+    def from_sums(cls, stacked: np.ndarray, count: int, whole: np.ndarray) -> "Moments":
+        """From the fields of `Sums` along the first axis. `whole` marks the rows of whole numbers."""
         shift, centre, scale, deviations, squares = stacked.astype(np.float64)
         with np.errstate(invalid="ignore", over="ignore"):
             about_mean = squares - deviations * deviations / count
             about_mean[about_mean < 1e-5 * squares] = 0  # all values are equal, but their centre was rounded
-            factor = np.exp(shift)
-            return cls(count, (centre + scale * deviations / count) * factor, scale * np.sqrt(about_mean) * factor)
+            factor = np.exp(np.where(whole, 0, shift))
+            mean = (centre + scale * deviations / count) * factor + np.where(whole, shift, 0)
+            return cls(count, mean, scale * np.sqrt(about_mean) * factor)
 
     def merge(self, other: "Moments") -> "Moments":
         """Chan, Golub and LeVeque's update."""

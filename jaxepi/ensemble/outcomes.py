@@ -9,9 +9,11 @@ import numpy as np
 
 from ..base import checks
 from ..model.equations import Named, State
-from ..model.model import Model, altered, cast, coefficients, start, structure_of, with_structure
+from ..model.flows import Flow, is_named
+from ..model.model import Model, altered, cast, coefficients, people_of, start, structure_of, with_structure
 from ..model.structure import Brownian
 from ..model.transmission import without_transmission
+from ..xla.staging import Staged
 
 COUNTER = "new infections in "
 
@@ -78,3 +80,30 @@ def counting_infections(model: Model) -> Model:
     )
     noises = tuple(map(with_counters, structure_of(model).noises))
     return with_structure(counting, states=(*model.states, *counters), noises=noises)
+
+
+def _infecting_flows(model: Model) -> list[Flow]:
+    """The flows of whole people into the infected from elsewhere, which `transmission` names or whose rates read it."""
+    people = people_of(model)
+    drivers = {name: value for name, value in model.params.items() if name in model.transmission}
+
+    def rates(values: State) -> list[Any]:
+        return people.equations.rates(jnp.zeros(()), model.initial, {**model.params, **values}, {})
+
+    with checks.on_host():
+        reads = Staged(rates, drivers).reads()
+    named = [
+        flow for flow, own in zip(people.flows, reads) if own or any(is_named(flow.name, k) for k in model.transmission)
+    ]
+    return [flow for flow in named if flow.target in model.infected and flow.source not in model.infected]
+
+
+def counting_people(model: Model) -> Model:
+    """`counting_infections` for the schemes of whole people."""
+    people = people_of(model)
+    infecting = _infecting_flows(model)
+    counters = {COUNTER + name: np.zeros(np.shape(model.initial[name])) for name in model.infected}
+    flows = [f._replace(counts=(*f.counts, f"{COUNTER}{f.target}")) if f in infecting else f for f in people.flows]
+    people = people._replace(whole=(*people.whole, *counters), flows=tuple(flows))
+    counting = altered(model, initial=Named({**model.initial, **counters}))
+    return with_structure(counting, states=(*model.states, *counters), people=people)

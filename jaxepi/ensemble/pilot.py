@@ -16,7 +16,8 @@ from ..base import checks
 from ..base.errors import JaxepiError, JaxepiWarning
 from ..model.model import Model, structure_of
 from ..paths.clock import step_count
-from ..paths.schemes import find_scheme
+from ..paths.process import needs_steps
+from ..paths.schemes import Scheme, find_scheme
 from .design import Design
 from .simulate import simulate
 
@@ -62,9 +63,9 @@ def _biases(pilot: "xr.Dataset", model: Model, paths: int) -> Iterator[_Bias]:
         yield max(each, key=lambda bias: bias.suspicion, default=_Bias(name, 0, 0, 1))
 
 
-def _advice(model: Model, bias: _Bias, dt: float, scheme: str) -> str:
+def _advice(model: Model, bias: _Bias, dt: float, scheme: Scheme) -> str:
     shorter = dt * bias.tolerated / (bias.size + 2 * bias.stderr) / 2
-    can_log = set(model.infected) <= set(structure_of(model).log_states) and scheme != "log-milstein"
+    can_log = set(model.infected) <= set(structure_of(model).log_states) and not (scheme.logarithmic or scheme.whole)
     other = "; scheme log-milstein often allows a longer step" if can_log and bias.quantity == "extinct" else ""
     return f"Use dt = {shorter:.1g} or less{other}."
 
@@ -74,7 +75,8 @@ def step_note(model: Model, design: Design, settings: Mapping[str, Any]) -> str 
     t_end = checks.number(settings["t_end"], "t_end")
     steps = step_count(t_end, checks.number(settings["dt"], "dt", positive=True))
     paths = checks.count(settings["paths"], "paths")
-    if steps < 2:
+    scheme = find_scheme(settings.get("scheme", "milstein"))
+    if steps < 2 or (structure_of(model).demographic and not needs_steps(model, scheme)):
         return None
     budget = min(max(_SHARE * paths * design.points, _A_MOMENT / steps), _MOST_PATHS)
     points = np.unique(np.linspace(0, design.points - 1, _POINTS).round().astype(np.int64))
@@ -107,7 +109,7 @@ def step_note(model: Model, design: Design, settings: Mapping[str, Any]) -> str 
         return None
     dt = t_end / steps
     where = "".join(f", {name} = {value:g}" for name, value in values_at(suspect).items() if not value.ndim)
-    advice = _advice(model, bias, dt, find_scheme(settings.get("scheme", "milstein")).name)
+    advice = _advice(model, bias, dt, scheme)
     return (
         f"The step dt = {dt:g} biases {bias.quantity} by about {bias.size:.2g}{where.replace(',', ' at', 1)}, "
         f"which is more than its Monte Carlo error. {advice}"

@@ -12,7 +12,9 @@ from ..base.errors import JaxepiError
 from ..model.equations import State
 from ..model.model import Model, assign, cast, coefficients, require_signs, start, structure_of
 from ..paths.diffusion import needs_compensation
-from ..paths.schemes import clippable_states
+from ..paths.headcount import most_people, require_whole
+from ..paths.process import coarse_leap_note
+from ..paths.schemes import clippable_states, whole_states
 from ..paths.switches import window_note
 from ..xla.staging import jit_quickly
 from .job import Job
@@ -83,9 +85,11 @@ def look_ahead(job: Job) -> Outlook:
     require_signs(model, {name: first.value for name, first in starts.items()})
     for name in model.states:
         _require_finite(name, starts[name], varied, job.dtype)
+    for name in whole_states(model, job.scheme):
+        require_whole(name, starts[name].value, most_people(job.dtype))
     clippable = clippable_states(model, job.scheme)
     stopped = {flow.source for flow in structure_of(model).overdrawing_flows}
     notes = [_overdraft_note(name, starts[name], job.dt) for name in clippable if name not in stopped]
-    notes.append(window_note(model, job.t_end, job.dt))
+    notes += [coarse_leap_note(model, job.scheme, job.dt, varied), window_note(model, job.t_end, job.dt)]
     small_steps = job.dtype == "float32" and any(_loses_digits(first, job.dt) for first in starts.values())
     return Outlook(small_steps or needs_compensation(job.steps, job.dtype), [note for note in notes if note])

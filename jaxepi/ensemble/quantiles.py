@@ -192,6 +192,10 @@ def from_places(
         values[2] = np.where(bins[0] == 1, np.where(signed, -np.inf, 0), values[2])
         values[3] = np.where(bins[1] == BINS - 1, np.inf, values[3])
         low, high, lowest, highest = np.where(np.concatenate([bins, bins]) == 0, 0, values)
+        rounding = 2 * np.finfo(scale.dtype).eps * np.abs(low + weight * (high - low))
+        lowest, highest = lowest - rounding, highest + rounding
+        whole = np.concatenate([[v.kind == "whole"] * v.size for v in variables])[:, None]
+        as_counts = np.stack([np.round(low), np.round(high), np.ceil(lowest), np.floor(highest)])
+        low, high, lowest, highest = np.where(whole, as_counts, np.stack([low, high, lowest, highest]))
         estimate = low + weight * (high - low)
-        rounding = 2 * np.finfo(scale.dtype).eps * np.abs(estimate)
-        return np.stack([estimate, np.maximum(estimate - lowest, highest - estimate) + rounding])
+        return np.stack([estimate, np.maximum(estimate - lowest, highest - estimate)])

@@ -48,7 +48,7 @@ def _attributes(job: Job) -> dict[str, Any]:
         **describe(job.model),
         **plain,
         "scheme": job.scheme.name,
-        "strong_order": strong_order(job.model, job.scheme),
+        **({} if job.scheme.whole else {"strong_order": strong_order(job.model, job.scheme)}),
         "grid": json.dumps(list(job.design.dimensions)),
         **({} if job.level is None else {"extinct_below": job.level}),
     }

@@ -76,7 +76,7 @@ def _whole_blocks(totals: RunningTotals, layout: Layout, shape: LoopShape, most:
     """
     job = totals.job
     lags = shape == "unrolled" or jax.process_count() > 1
-    brief = job.paths < 2**31 and layout.block * job.paths * job.steps <= 16 * _TASK_WORK[shape]
+    brief = job.paths < 2**31 and layout.block * job.paths * job.effort <= 16 * _TASK_WORK[shape]
     if not (job.binned and lags and brief) or totals.keeps_sketches:
         return []
     fresh = itertools.takewhile(lambda block: not block.done, _unfinished_blocks(totals, layout.block))
@@ -93,7 +93,7 @@ def next_tasks(totals: RunningTotals, layout: Layout, threads: int, shape: LoopS
     blocks = list(itertools.islice(_unfinished_blocks(totals, layout.block), threads if job.binned else most))
     pilots = [block for block in blocks if job.binned and block.done < job.pilot_paths]
     blocks, stop = (pilots, job.pilot_paths) if pilots else (blocks, job.paths)
-    ideal = _TASK_WORK[shape] * (2 if job.binned else 1) / (layout.block * (job.steps + len(job.times)))
+    ideal = _TASK_WORK[shape] * (2 if job.binned else 1) / (layout.block * (job.effort + len(job.times)))
 
     def tasks_of(block: _Block) -> Iterator[Task]:
         size = _task_paths(stop - block.done, ideal, math.ceil(threads / len(blocks)), threads, layout)

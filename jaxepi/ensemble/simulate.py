@@ -16,6 +16,7 @@ from ..base.locks import locked
 from ..model.model import Model, require_model
 from ..paths.clock import checked_times, default_times, step_count
 from ..paths.crossing import checked_level, level_note
+from ..paths.process import require_whole_people
 from ..paths.schemes import find_scheme, order_note
 from ..xla import devices
 from . import hosts, identity, runner
@@ -68,11 +69,11 @@ def simulate(
 
     Args:
         dt: the longest step; the step used divides `t_end` evenly.
-        seed: path k's noise depends only on the seed, k and the step.
+        seed: path k's noise depends only on the seed, k and the step or event.
         grid: lists of values for parameters or initial values; each is a dimension of the result.
         rows: parameter sets as a DataFrame, a dict of columns or a table file; the dimension `row`.
         save_at: increasing times; by default about a hundred.
-        scheme: `"milstein"`, `"euler"` or `"log-milstein"`.
+        scheme: `"milstein"`, `"euler"` or `"log-milstein"`; for whole people `"binomial"` or `"exact"`.
         extinct_below: record the probability that the infected total has touched this level.
         quantiles: the levels to estimate; `()` for none.
         keep_paths: how many of the first paths to return whole.
@@ -93,6 +94,8 @@ def simulate(
     )
     t_end = checks.number(t_end, "t_end")
     method = find_scheme(scheme)
+    if method.whole:
+        require_whole_people(model, method)
     precision = checks.float_type(dtype)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     job = Job(
@@ -162,5 +165,5 @@ def _run(job: Job, chunk_paths: int | None, folder: Path | None, progress: bool 
         worker = Worker(job, layout, chunk_paths, outlook.compensates, devices.DeviceThreads(job.dtype))
         runner.run(totals, worker, threads, checkpoint, progress)
     result = make_dataset(totals)
-    notes += _warned(doubts(result, job))
+    notes += _warned(doubts(result, totals))
     return result.assign_attrs(warnings=json.dumps(notes))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..paths.faults import NONE, earliest
 from . import quantiles
 from .job import Job
 from .moments import Moments
@@ -28,11 +29,21 @@ class TaskTotals(NamedTuple):
     task: Task
     mean: np.ndarray  # [point, row]
     spread: np.ndarray  # [point, row]; see `Moments`
-    flags: np.ndarray  # [point, 2]: clipped and failed paths
+    flags: np.ndarray  # [point, 3]; see `ChunkResult`
+    faults: np.ndarray  # [point, 2]; likewise
     kept: np.ndarray  # [point, row, path]
     values: np.ndarray | None = None  # [point, row, path], of all its paths
     counts: np.ndarray | None = None  # [point, row, bin]
     quantiles: np.ndarray | None = None  # [point, 2, row, level]: values and errors
+
+
+def no_faults(points: int) -> np.ndarray:
+    return np.tile([np.inf, NONE], (points, 1))
+
+
+def earlier(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Of two faults at each point."""
+    return earliest(np, np.stack([a, b]), 0)
 
 
 def joined(parts: Iterable[TaskTotals]) -> list[TaskTotals]:
@@ -51,6 +62,7 @@ def joined(parts: Iterable[TaskTotals]) -> list[TaskTotals]:
             moments.mean,
             moments.spread,
             last.flags + part.flags,
+            earlier(last.faults, part.faults),
             np.concatenate([last.kept, part.kept], -1),
             counts=np.add(last.counts, part.counts, dtype=np.int64),
         )
@@ -64,21 +76,23 @@ class RunningTotals:
     """
 
     ARRAYS = ("done", "mean", "spread", "flags", "kept", "quantiles")  # their names in a checkpoint too
+    OPTIONAL = ("handfuls", "faults")  # which a checkpoint may lack
 
     def __init__(self, job: Job, *, extensible: bool = False) -> None:
         self.job = job
         points, rows = job.design.points, job.distributed_rows
-        has_logs = any(v.kind == "log" for v in job.distributed)
         self.done = np.zeros(points, np.int64)
         self.mean, self.spread = np.zeros((points, job.rows)), np.zeros((points, job.rows))
         self.flags = np.zeros((points, 2), np.int64)  # clipped and failed paths
-        self.kept = np.zeros((points, rows, job.kept), "float64" if has_logs else job.dtype)
+        self.handfuls = np.zeros(points, np.int64)  # paths of a diffusion that had only a handful of cases
+        self.faults = no_faults(points)
+        self.kept = np.zeros((points, rows, job.kept), job.kept_dtype)
         self.quantiles = np.zeros((points, 2, rows, len(job.quantiles)))  # values and errors
         self.samples: dict[int, list[np.ndarray]] = {}
         self.histograms: dict[int, Histogram] = {}
         # A finished point needs its sketch only if more paths are to follow, and they are large.
         sketch_bytes = 4 * points * rows * (quantiles.BINS if job.binned else job.sampled_paths)
-        worth_keeping = max(_ALWAYS_KEPT_BYTES, points * job.paths * job.steps / 100)
+        worth_keeping = max(_ALWAYS_KEPT_BYTES, points * job.paths * job.effort / 100)
         self.keeps_sketches = extensible and sketch_bytes <= min(worth_keeping, 2**29)
 
     def add(self, part: TaskTotals) -> None:
@@ -89,7 +103,9 @@ class RunningTotals:
         if first:
             moments = Moments(first, self.mean[points], self.spread[points]).merge(moments)
         self.mean[points], self.spread[points] = moments.mean, moments.spread
-        self.flags[points] = part.flags + (self.flags[points] if first else 0)
+        self.flags[points] = part.flags[:, :2] + (self.flags[points] if first else 0)
+        self.handfuls[points] = part.flags[:, 2] + (self.handfuls[points] if first else 0)
+        self.faults[points] = earlier(part.faults, self.faults[points])
         self.kept[points, :, first : first + part.kept.shape[-1]] = part.kept
         self.done[points] = first + count
         if part.quantiles is not None:
@@ -122,11 +138,13 @@ class RunningTotals:
     def bin_if_due(self, point: int) -> None:
         job = self.job
         if job.binned and self.done[point] >= job.pilot_paths and point in self.samples:
-            self.histograms[point] = Histogram.start(self.sample(point), job.pilot_paths, job.distributed)
+            self.histograms[point] = Histogram.start(
+                self.sample(point).astype(job.dtype), job.pilot_paths, job.distributed
+            )
             del self.samples[point]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        arrays = {name: getattr(self, name) for name in self.ARRAYS}
+        arrays = {name: getattr(self, name) for name in self.ARRAYS + self.OPTIONAL}
         if self.samples:
             arrays["sample_points"] = np.array(list(self.samples))
             arrays["samples"] = np.concatenate([part for parts in self.samples.values() for part in parts], -1)
@@ -139,7 +157,7 @@ class RunningTotals:
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """Go on from `to_arrays` of the same study, which may have had fewer paths."""
-        for name in self.ARRAYS:
+        for name in (*self.ARRAYS, *filter(arrays.__contains__, self.OPTIONAL)):
             saved = arrays[name]
             target = self.kept[..., : saved.shape[-1]] if name == "kept" else getattr(self, name)
             if target.shape != saved.shape:

@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.errors import JaxepiError
 from ..model.model import structure_of
-from ..paths.clock import make_clock
+from ..paths import faults
 from ..paths.crossing import make_barrier
 from ..paths.diffusion import Path
+from ..paths.headcount import exact_starts, with_exact_start
 from ..paths.noise import words
+from ..paths.process import Process, counts_cases, timed, whole_path
 from ..xla import devices
 from . import kernels, quantiles
 from .job import Job
 from .layout import Layout
 from .moments import Moments
-from .outcomes import counting_infections
-from .totals import Task, TaskTotals
+from .outcomes import counting_infections, counting_people
+from .totals import Task, TaskTotals, earlier, no_faults
 
 
 class Stopped(Exception):
@@ -44,8 +47,17 @@ def _by_point(variables: list[Array], points: int, paths: int) -> np.ndarray:
         if next(iter(values.devices())).platform != "cpu":  # only what is needed leaves an accelerator
             values = values[..., :paths]
         tiles = np.asarray(values)[:, : -(-paths // lanes)]
-        parts.append(kernels.by_point(tiles, paths)[:points])
+        own = kernels.by_point(tiles, paths)[:points]
+        parts.append(own if own.dtype.kind == "f" else np.where(own < 0, np.nan, own))
     return np.concatenate(parts, 1)
+
+
+def _process(job: Job, compensates: bool) -> Process:
+    if job.scheme.whole:
+        return whole_path(job.scheme, job.level, tracks_peak=job.outcomes)
+    barrier = None if job.level is None else make_barrier(job.model, job.scheme, job.level)
+    watched = counts_cases(job.model)
+    return Path(job.scheme, barrier, compensates=compensates, tracks_peak=job.outcomes, tracks_fewest=watched)
 
 
 class Worker:
@@ -58,17 +70,24 @@ class Worker:
         self.chunk_paths = chunk_paths
         self.threads = threads
         self.stop = threading.Event()
-        self.model = counting_infections(job.model) if job.outcomes and job.model.transmission else job.model
-        barrier = None if job.level is None else make_barrier(job.model, job.scheme, job.level)
-        self.path = Path(job.scheme, barrier, compensates=compensates, tracks_peak=job.outcomes)
-        self.clock = make_clock(job.t_end, job.steps, job.times, devices.loop_shape())
+        self.model = job.model
+        if job.outcomes and job.model.transmission:
+            self.model = (counting_people if job.scheme.whole else counting_infections)(job.model)
+        if job.scheme.whole:
+            self.model = with_exact_start(self.model, job.dtype)
+        process = _process(job, compensates)
+        self.path, self.clock = timed(
+            job.model, job.scheme, process, job.t_end, job.steps, job.times, devices.loop_shape()
+        )
         kinds = tuple(variable.kind for variable in job.variables)
         self.plan = kernels.Plan(layout, devices.loop_shape(), kinds, len(job.distributed), 0, job.check_step)
 
     def totals(self, task: Task, scale: np.ndarray | None, final: bool) -> TaskTotals:
         """With the points' histogram `scale` it counts into bins. With `final` it gives quantiles."""
         # Each task starts with the fast code, so that which code ran it does not depend on the threads' timing.
-        fast = dataclasses.replace(self.path, assumes_positive=not structure_of(self.model).has_root_noise)
+        fast = self.path
+        if isinstance(fast, Path):
+            fast = dataclasses.replace(fast, assumes_positive=not structure_of(self.model).has_root_noise)
         totals = self._attempt(task, scale, final, fast) or self._attempt(task, scale, final, self.path)
         assert totals is not None
         if final and totals.values is not None:
@@ -76,7 +95,7 @@ class Worker:
             return totals._replace(values=None, quantiles=exact.swapaxes(0, 1))
         return totals
 
-    def _pilot_scale(self, task: Task, path: Path) -> np.ndarray:
+    def _pilot_scale(self, task: Task, path: Process) -> np.ndarray:
         """The points' histogram scales. The pilot's values never leave the device."""
         pilot = task._replace(count=self.job.pilot_paths)
         _, paths, results = zip(*self._run_chunks(pilot, None, path, self._plan(sampling=True)))
@@ -101,12 +120,14 @@ class Worker:
         )
 
     def _run_chunks(
-        self, task: Task, scale: np.ndarray | None, path: Path, plan: kernels.Plan
+        self, task: Task, scale: np.ndarray | None, path: Process, plan: kernels.Plan
     ) -> Iterator[tuple[int, int, kernels.ChunkResult]]:
         """Each chunk's first path, number of paths and result. The last point is repeated to fill the layout."""
         job = self.job
         padded = np.minimum(np.arange(plan.layout.block), task.end - task.begin - 1)
         varied = job.design.at(job.model, task.begin + padded)
+        if job.scheme.whole:
+            varied |= exact_starts(job.model, varied, job.dtype)
         scales = [] if scale is None else [scale[:, padded][..., variable.rows] for variable in job.distributed]
         inputs = jax.device_put((self.model, path, self.clock, varied, words(job.seed), scales))
         counts = [jnp.zeros(own[0].size * quantiles.BINS, jnp.int32) for own in scales]
@@ -118,7 +139,12 @@ class Worker:
             counts = result.counts
             yield first, count, result
 
-    def _attempt(self, task: Task, scale: np.ndarray | None, final: bool, path: Path) -> TaskTotals | None:
+    def _require_few_enough_events(self, found: np.ndarray) -> None:
+        """Each further tile would take minutes to say the same."""
+        for time, code in found[np.isfinite(found[:, 0]) & (found[:, 1] == faults.TOO_MANY_EVENTS)]:
+            raise JaxepiError(faults.explained(self.model, int(code), time, self.job.dtype))
+
+    def _attempt(self, task: Task, scale: np.ndarray | None, final: bool, path: Process) -> TaskTotals | None:
         """None if a path that was assumed positive went negative, or failed, which going negative may have caused."""
         job = self.job
         points = task.end - task.begin
@@ -127,21 +153,24 @@ class Worker:
         sampling = bool(job.quantiles) and scale is None
         plan = self._plan(sampling)
         moments = None
-        flags = np.zeros((points, 2), np.int64)
+        flags, first_faults = np.zeros((points, 3), np.int64), no_faults(points)
         returned = []
         for first, count, result in self._run_chunks(task, scale, path, plan):
-            new = Moments.from_sums(np.asarray(result.sums)[:, :points], count)
+            new = Moments.from_sums(np.asarray(result.sums)[:, :points], count, job.whole_rows)
             moments = new if moments is None else moments.merge(new)
             flags += np.asarray(result.flags)[:points]
-            if path.assumes_positive and flags.any():
+            if path.assumes_positive and flags[:, :2].any():
                 return None
+            if result.faults is not None:
+                first_faults = earlier(first_faults, np.asarray(result.faults)[:points])
+                self._require_few_enough_events(first_faults)
             wanted = count if sampling else min(count, job.kept - first)
             if wanted > 0:
                 returned.append(_by_point(result.values, points, wanted))
         assert moments is not None
         values = np.concatenate(returned or [np.zeros((points, job.distributed_rows, 0))], -1)
         kept = quantiles.natural(values[..., : max(job.kept - task.first, 0)], job.distributed)
-        totals = TaskTotals(task, moments.mean, moments.spread, flags, kept, values if sampling else None)
+        totals = TaskTotals(task, moments.mean, moments.spread, flags, first_faults, kept, values if sampling else None)
         if scale is None:
             return totals
         if final:

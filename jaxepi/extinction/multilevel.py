@@ -13,24 +13,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import checks
-from ..base.errors import JaxepiError, suggests_keywords
+from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..base.progress import progress_bar
-from ..model.model import Model, require_model, structure_of
+from ..model.model import Model, people_of, require_model, structure_of
 from ..paths.clock import MOST_STEPS
 from ..paths.noise import seed_words
-from ..paths.schemes import SCHEMES
+from ..paths.process import needs_steps
+from ..paths.schemes import SCHEMES, Scheme, find_scheme
 from ..xla import devices
-from .probability import extinction_walker
-from .samplers import Problem, Sampler, coarsest_steps, plain_sampler, splitting_sampler
+from .doubts import failure_cause
+from .samplers import Problem, Sampler, coarsest_steps, has_few_events, plain_sampler, splitting_sampler
+from .walker import for_extinction, low_level_note
 
 _RARE = 2e-3  # below this, splitting is cheaper than plain sampling
 _BRIEF = 2**22  # path-steps; a longer batch is first timed on so many
 _FIRST_LEVELS = 3
+_EVENTS_WORTH_A_STEP = 100  # of the coarsest leaps, with all the finer levels that they need
 
 
 class _OutOfTime(Exception):
     """Carries the seconds that the whole would take."""
+
+
+class _Failed(Exception):
+    """Some paths did."""
 
 
 class _Budget:
@@ -101,12 +108,12 @@ class _Levels:
             if len(batches) < wanted:
                 self.budget.require(0)
         if not np.isfinite(batches).all():
-            raise JaxepiError("Some paths stopped being finite: the model blows up. Look at it with simulate first.")
+            raise _Failed
 
-    def begin(self) -> None:
-        """Level 0, if there is time for the first levels."""
+    def begin(self, levels: int) -> None:
+        """Level 0, if there is time for the first `levels`."""
         self.time(0)
-        self.budget.require(self.seconds(np.full(_FIRST_LEVELS, self.sampler.least)))
+        self.budget.require(self.seconds(np.full(levels, self.sampler.least)))
         self.fill(0, self.sampler.least)
 
     def statistics(self) -> _Statistics:
@@ -148,6 +155,25 @@ def _refine(levels: _Levels, target: Callable[[float], float], so_far: list[Esti
                 levels.fill(level, int(count))
 
 
+def _sample(levels: _Levels, target: Callable[[float], float], so_far: list[Estimate]) -> Estimate:
+    """`_refine` where no step biases level 0."""
+    while True:
+        (value,), (variance,), (batches,) = levels.statistics()
+        so_far.append(Estimate(float(np.clip(value, 0, 1)), float(np.sqrt(variance / batches))))
+        wanted = target(max(so_far[-1]))
+        if so_far[-1].stderr <= wanted:
+            return so_far[-1]
+        needed = np.ceil(1.1 * variance / wanted**2)
+        levels.budget.require(levels.seconds(np.array([needed - batches])))
+        levels.fill(0, int(min(needed, 8 * batches)))
+
+
+def _chosen_scheme(model: Model, name: str | None) -> Scheme:
+    if name is not None:
+        return find_scheme(name)
+    return SCHEMES["log-milstein" if set(model.infected) <= set(structure_of(model).log_states) else "milstein"]
+
+
 def _duration(seconds: float) -> str:
     for unit, length in (("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds > 2 * length:
@@ -163,6 +189,24 @@ def _out_of_reach(seconds: float, limit: float, so_far: list[Estimate]) -> Jaxep
     )
 
 
+def _problem(model: Model, scheme: Scheme, t_end: float, level: float, seed: int) -> Problem:
+    prepared, walker = for_extinction(model, scheme, level, 0, smooth=False)
+    if note := low_level_note(model, scheme, level):
+        warn(note)
+    pieces = coarsest_steps(model, scheme, t_end)
+    if pieces.total > MOST_STEPS / 2**10:
+        raise JaxepiError(
+            f"t_end = {t_end:g} needs {pieces.total:.2g} steps even at the coarsest level. Use a shorter one."
+        )
+    problem = Problem(prepared, scheme, walker, pieces, seed_words(seed))
+    if scheme.name == "binomial" and not people_of(model).gamma_noises:
+        # Leaps tend to the exact process, which is the cheaper way there as long as events are few.
+        exact = _problem(model, SCHEMES["exact"], t_end, level, seed)
+        if has_few_events(exact, _EVENTS_WORTH_A_STEP * pieces.total):
+            return exact
+    return problem
+
+
 @suggests_keywords
 def estimate_extinction(
     model: Model,
@@ -173,18 +217,20 @@ def estimate_extinction(
     relative_tolerance: float | None = None,
     seed: int = 0,
     max_seconds: float = 600,
+    scheme: str | None = None,
     dtype: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
     """The probability that the infected total touches `extinct_below` by `t_end`, to a stated error.
 
-    The scheme, the steps and the paths are chosen here, and small probabilities are reached by
+    The steps and the paths are chosen here, and small probabilities are reached by
     splitting. `stderr` covers the step's bias and the sampling together.
 
     Args:
         tolerance: the largest `stderr` wanted; 0.002 if neither tolerance is given.
         relative_tolerance: the same as a share of the value. With both, meeting either is enough.
         max_seconds: of work, compiling aside. A tolerance that would take longer raises an error that gives its cost.
+        scheme: `"exact"` or `"binomial"` for whole people; by default the diffusion's scheme that suits the model.
     """
     require_model(
         model, infected_for="estimate_extinction", untraced_for="estimate_extinction", instead="extinction_probability"
@@ -196,34 +242,30 @@ def estimate_extinction(
         0.0 if value is None else checks.number(value, name, positive=True)
         for name, value in (("tolerance", tolerance), ("relative_tolerance", relative_tolerance))
     )
-    pieces = coarsest_steps(model, t_end)
-    if pieces.total > MOST_STEPS / 2**10:
-        raise JaxepiError(
-            f"t_end = {t_end:g} needs {pieces.total:.2g} steps even at the coarsest level. Use a shorter one."
-        )
-    structure = structure_of(model)
-    scheme = SCHEMES["log-milstein" if set(model.infected) <= set(structure.log_states) else "milstein"]
-    precision = checks.float_type(dtype)
-    is_random = bool(structure.noises and t_end)
+    method, precision = _chosen_scheme(model, scheme), checks.float_type(dtype)
+    is_random = bool(structure_of(model).noises and t_end)
     so_far: list[Estimate] = []
     with (
         checks.precision(precision),
         devices.DeviceThreads(precision) as threads,
         progress_bar(None, "batches", progress) as bar,
     ):
-        walker = extinction_walker(model, scheme, extinct_below, 0, smooth=False)
-        problem = Problem(model, walker, pieces, seed_words(seed))
+        problem = _problem(model, method, t_end, extinct_below, seed)
+        finish, first_levels = (_refine, _FIRST_LEVELS) if needs_steps(model, problem.scheme) else (_sample, 1)
         try:
             levels = _Levels(plain_sampler(problem), threads, budget, bar)
-            levels.begin()
+            levels.begin(first_levels)
             unseen = 1 / (levels.sampler.size * levels.sampler.least)  # no sample proves a smaller error
             if levels.statistics().means[0] < _RARE and is_random:
                 levels = _Levels(splitting_sampler(problem), threads, budget, bar)
-                levels.begin()
+                levels.begin(first_levels)
                 unseen /= 10
-            found = _refine(levels, lambda value: max(absolute, relative * value), so_far)
+            found = finish(levels, lambda value: max(absolute, relative * value), so_far)
         except _OutOfTime as error:
             raise _out_of_reach(error.args[0], budget.seconds, so_far) from None
+        except _Failed:
+            cause = failure_cause(model, method, t_end=t_end, dt=t_end / problem.pieces.total or 1, paths=8192)
+            raise JaxepiError(f"Some paths failed. {cause} Look at the model with simulate first.") from None
     if found.stderr or not is_random:
         return found
     if found.value == 0 and not absolute:

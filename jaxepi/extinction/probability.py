@@ -1,72 +1,112 @@
 """The probability of extinction, as a differentiable function of the model."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..model.model import Model, cast, require_model, structure_of
-from ..paths.averages import MOST_PATHS, PathRange, Placement, averages, place
-from ..paths.clock import Clock, checked_times, make_clock, step_count
-from ..paths.crossing import checked_level, level_note, make_barrier
-from ..paths.diffusion import Path, Walk, needs_compensation
-from ..paths.noise import Request, seed_words, words
+from ..model.model import Model, cast, is_plain, require_model, structure_of
+from ..paths.averages import MOST_PATHS, SECOND_DERIVATIVES, PathRange, Placement, averages, place
+from ..paths.clock import Clock, checked_times, step_count
+from ..paths.noise import seed_words, words
+from ..paths.process import coarse_leap_note
 from ..paths.schemes import Scheme, clipping_cause, find_scheme
 from ..paths.switches import window_note, without_slopes_in_switching_times
-from ..xla import devices
-from ..xla.forward_mode import in_forward_mode
+from ..xla.forward_mode import moving_tangents, refusing_derivatives
+from . import doubts
+from .slopes import Slope, slope_along
+from .walker import Extinction, for_extinction, low_level_note, observed_at
+
+Moving = tuple[Model, Extinction]
 
 
-class Extinction(eqx.Module):
-    """Observes a path's chance of having touched the level, and whether it was clipped."""
+class _Moments(NamedTuple):
+    """For each time."""
 
-    path: Path
-
-    def requests(self, model: Model) -> Request:
-        return self.path.requests(model)
-
-    def begin(self, model: Model) -> Walk:
-        return self.path.begin(model)
-
-    def advance(self, model: Model, walk: Walk, t: Array, h: Array, dw: Array) -> Walk:
-        return self.path.advance(model, walk, t, h, dw)
-
-    def observe(self, model: Model, walk: Walk, t: Array) -> Array:
-        snapshot = self.path.observe(model, walk, t)
-        assert snapshot.extinct is not None
-        return jnp.stack([snapshot.extinct, snapshot.clipped])
-
-
-def extinction_walker(model: Model, scheme: Scheme, level: Any, steps: int, *, smooth: bool = True) -> Extinction:
-    """Call it in the working precision."""
-    dtype = checks.float_type(None)
-    level = checked_level(model, scheme, level, dtype)
-    if note := level_note(model, level):
-        warn(note)
-    path = Path(
-        scheme,
-        make_barrier(model, scheme, level, smooth=smooth),
-        conserves_totals=not structure_of(model).stays_positive,
-        compensates=needs_compensation(steps, dtype),
-    )
-    return Extinction(path)
+    chance: Array
+    variance: Array
+    clipped: Array
 
 
 @functools.partial(jax.jit, static_argnames="placement")
-def _probability(
-    model: Model, walker: Extinction, clock: Clock, paths: PathRange, placement: Placement
-) -> tuple[Array, Array]:
-    def moments(moving: tuple[Model, Extinction], fixed: tuple[Clock, PathRange]) -> tuple[Array, Array]:
-        return averages(*moving, *fixed, placement)
+def _moments(moving: Moving, clock: Clock, paths: PathRange, placement: Placement) -> _Moments:
+    mean, variance = averages(*moving, clock, paths, placement)
+    return _Moments(mean[:, 0], variance[:, 0], mean[:, 1])
 
-    return in_forward_mode(moments)(cast((model, walker)), (clock, paths))
+
+@functools.partial(jax.jit, static_argnames=("leaves", "placement"))
+def _slopes(moving: Moving, clock: Clock, paths: PathRange, leaves: tuple[int, ...], placement: Placement) -> Slope:
+    """In each element of these leaves, along a new first axis."""
+    at, unravel = ravel_pytree({i: jax.tree.leaves(moving)[i] for i in leaves})
+    return lax.map(lambda unit: slope_along(*moving, unravel(unit), clock, paths, placement), jnp.eye(at.size))
+
+
+class _Problem(NamedTuple):
+    """What the derivative's rule needs beside its arguments."""
+
+    model: Model  # as the user gave it; the rule reads only its structure and its plain values
+    scheme: Scheme
+    paths: int
+    placement: Placement
+    dtype: str
+
+    def judged(self, found: Slope, values: dict[str, Array]) -> Array:
+        """The slopes, with NaN in place of a false 0. Where it can read them, it warns of those that are doubtful."""
+        refused = doubts.without_slope(self.model, self.scheme, list(values))
+        notes = [*doubts.structural_notes(self.model, self.scheme)]
+        notes += [doubts.staircase_note(refused) + " The derivative is NaN."] * bool(refused)
+        owners = np.repeat(list(values), [value.size for value in values.values()])
+        unseen = (found.variance[0] <= 0).all()
+        if not checks.is_traced((found, values)) and unseen:
+            notes.append(doubts.unseen_note(float(found.chance[0, -1])))
+        elif not checks.is_traced((found, values)):
+            for name in (name for name in values if name not in refused):
+                own = Slope(*(np.asarray(field)[owners == name] for field in found))
+                notes += doubts.slope_notes(self.model, name, np.asarray(values[name]), own, self.paths)
+        for note in notes:
+            warn(note)
+        return jnp.where(np.isin(owners, refused)[:, None] | (unseen & self.scheme.whole), jnp.nan, found.slope)
+
+
+def _differentiable(problem: _Problem, moving: Moving, clock: Clock, paths: PathRange) -> _Moments:
+    """Each derivative takes a forward pass of its own, so that reverse mode stores no path."""
+    moments = jax.custom_jvp(functools.partial(_moments, placement=problem.placement))
+    names = [*moving[0].params, *moving[0].initial]  # of the leaves; the level follows them
+
+    def jvp(primals: Any, tangents: Any) -> tuple[_Moments, _Moments]:
+        direction = moving_tangents(tangents[0])
+        leaves = jax.tree.leaves(primals[0])
+        slopes = functools.partial(_slopes, leaves=tuple(direction), placement=problem.placement)
+        with checks.precision(problem.dtype):
+            found = refusing_derivatives(SECOND_DERIVATIVES, slopes)(*primals)
+            values = {names[i] if i < len(names) else doubts.LEVEL: leaves[i] for i in direction}
+            change = jnp.tensordot(ravel_pytree(direction)[0], problem.judged(found, values), 1, precision="highest")
+            value = _Moments(found.chance[0], jnp.maximum(found.variance[0], 0), found.clipped[0])
+            return value, _Moments(change, jnp.zeros_like(change), jnp.zeros_like(change))
+
+    moments.defjvp(jvp, symbolic_zeros=True)
+    return moments(moving, clock, paths)
+
+
+def _notes(problem: _Problem, found: _Moments, t_end: float, dt: float, key: Array) -> list[str | None]:
+    """For plain numbers."""
+    model, scheme = problem.model, problem.scheme
+    notes = [window_note(model, t_end, dt), coarse_leap_note(model, scheme, dt, {})]
+    clipped = float(found.clipped[-1])
+    if not np.isfinite(found.chance).all():
+        seed = (int(key[0]) << 32 | int(key[1])) % 2**63
+        settings = dict(t_end=t_end, dt=dt or 1, paths=problem.paths, seed=seed, dtype=problem.dtype)
+        notes.append(f"Some paths failed. {doubts.failure_cause(model, scheme, **settings)}")
+    elif clipped > 0 and (scheme.whole or structure_of(model).stays_positive):
+        notes.append(f"{clipped:.2%} of the paths were clipped at zero. {clipping_cause(model, scheme)}")
+    return notes
 
 
 @suggests_keywords
@@ -84,7 +124,8 @@ def extinction_probability(
     """The probability that the infected total has touched `extinct_below` by each of `times`.
 
     It is a pure JAX function of the model, the level and the seed. Its first derivatives are those
-    of the probability itself, and cost one forward pass for each number that is differentiated.
+    of the probability itself, and cost one forward pass for each number that is differentiated;
+    a few passes under `scheme="binomial"` or `"exact"`, where a large outbreak comes first.
     The paths are those of `simulate` with the same seed.
 
     Example:
@@ -103,20 +144,18 @@ def extinction_probability(
     t_end = ordered[-1]
     count = checks.count(paths, "paths", high=MOST_PATHS)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
-    clock = make_clock(t_end, steps, checked_times(ordered, t_end, "times"), devices.loop_shape())
-    with checks.precision(checks.float_type(dtype)):
-        walker = extinction_walker(model, find_scheme(scheme), extinct_below, steps)
-        path_range = PathRange(seed_words(seed), words(0), np.int32(count))
-        mean, variance = _probability(model, walker, clock, path_range, place(model, count))
+    method, precision, key = find_scheme(scheme), checks.float_type(dtype), seed_words(seed)
+    problem = _Problem(model, method, count, place(model, count), precision)
+    with checks.precision(precision):
+        prepared, walker = for_extinction(model, method, extinct_below, steps)
+        walker, clock = observed_at(model, method, walker, steps, checked_times(ordered, t_end, "times"))
+        found = _differentiable(problem, cast((prepared, walker)), clock, PathRange(key, words(0), np.int32(count)))
         pick = inverse.reshape(asked.shape)
-        stderr = jnp.maximum(jnp.sqrt(variance[pick, 0] / max(count - 1, 1)), 1 / (count + 1))
-        estimate = Estimate(without_slopes_in_switching_times(model, t_end, mean[pick, 0]), stderr)
-    if not checks.is_traced((mean, model)):
-        if note := window_note(model, t_end, t_end / max(steps, 1)):
-            warn(note)
-        clipped = np.asarray(mean)[-1, 1]
-        if not np.isfinite(mean).all():
-            warn("Some paths failed: they stopped being finite. The model blows up, or needs a smaller dt.")
-        elif clipped > 0 and structure_of(model).stays_positive:
-            warn(f"{clipped:.2%} of the paths were clipped at zero. {clipping_cause(model)}")
+        stderr = jnp.maximum(jnp.sqrt(lax.stop_gradient(found.variance)[pick] / max(count - 1, 1)), 1 / (count + 1))
+        estimate = Estimate(without_slopes_in_switching_times(model, t_end, found.chance[pick]), stderr)
+    notes = [low_level_note(model, method, extinct_below)]
+    if is_plain(model) and not checks.is_traced(found):
+        notes += _notes(problem, found, t_end, t_end / max(steps, 1), key)
+    for note in filter(None, notes):
+        warn(note)
     return estimate

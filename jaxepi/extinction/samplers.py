@@ -16,15 +16,18 @@ from ..base.errors import JaxepiError
 from ..model.model import Model, cast, start
 from ..paths.averages import PathRange, Placement, averages, place
 from ..paths.clock import equal_segments
+from ..paths.diffusion import Path
+from ..paths.faults import MOST_EVENTS
 from ..paths.noise import words
+from ..paths.process import effort, fastest_exit, fitted_to, needs_steps
+from ..paths.schemes import Scheme
 from ..paths.switches import timetable
 from ..paths.time_grid import TimeGrid
-from ..paths.walkers import Halved, Pair, Walker
 from ..thresholds.jacobians import rate_at, starting_rate
 from ..xla import devices
 from ..xla.staging import jit_quickly
 from . import splitting
-from .probability import Extinction
+from .walker import Extinction
 
 _COARSEST = 0.25  # the step of level 0, in units of the fastest rate
 _PAUSES = 64  # resamplings of a splitting run
@@ -47,10 +50,14 @@ def _rates(model: Model, times: Array) -> Array:
     return lax.map(lambda t: rate_at(model, t, start(model), model.states), times)
 
 
-def coarsest_steps(model: Model, t_end: float) -> Pieces:
+def coarsest_steps(model: Model, scheme: Scheme, t_end: float) -> Pieces:
     """No step straddles a jump of the model's schedule, or is too long for a season or for the rates in a window."""
+    if not needs_steps(model, scheme):
+        return Pieces(np.array([0, t_end]), np.ones(1))
     with checks.on_host():
         rate = float(starting_rate(model))
+    if scheme.name == "binomial":  # births and deaths that cancel in the drift still need short leaps
+        rate = max(rate, 2 * fastest_exit(model, {})[1])
     equal = Pieces(np.array([0, t_end]), np.array([max(math.ceil(t_end * rate / _COARSEST), 16)], float))
     table = timetable(model, t_end)
     if not table.complete:
@@ -68,6 +75,7 @@ def coarsest_steps(model: Model, t_end: float) -> Pieces:
 
 class Problem(NamedTuple):
     model: Model
+    scheme: Scheme
     walker: Extinction
     pieces: Pieces
     key: Any
@@ -80,7 +88,7 @@ class Problem(NamedTuple):
         counts = np.r_[0, np.cumsum(own)]
         counts[own.argmax() + 1 :] += steps - self.pieces.total
         grid = TimeGrid(times, counts, repeats=False)  # type: ignore[arg-type]
-        return Extinction(dataclasses.replace(self.walker.path, grid=grid)), float(steps)
+        return self.walker.with_path(grid=grid), float(steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,31 +105,40 @@ class Sampler:
     work: int  # path-steps in a batch of level 0
 
 
-class _Change(Halved):
-    def observe(self, model: Model, walk: Pair, t: Array) -> Array:
-        coarse, fine = super().observe(model, walk, t)
-        return fine - coarse
-
-
 @functools.partial(jax.jit, static_argnames="placement")
-def _plain(model: Model, walker: Walker, t_end: Array, steps: Array, paths: PathRange, placement: Placement) -> Array:
-    mean, variance = averages(cast(model), walker, equal_segments(t_end, 1, steps, burst=4), paths, placement)
+def _plain(
+    model: Model, walker: Extinction, t_end: Array, steps: Array, paths: PathRange, placement: Placement
+) -> Array:
+    clock = fitted_to(walker.path, equal_segments(t_end, 1, steps, burst=4))
+    mean, variance = averages(cast(model), walker, clock, paths, placement)
     return jnp.stack([mean[0, 0], variance[0, 0]])
 
 
 def plain_sampler(problem: Problem) -> Sampler:
     size = 4096 if devices.loop_shape() == "tiled" else 2**18
     steps = problem.pieces.total
+    work = size * steps
+    if problem.scheme.name == "exact":  # its first steps tell nothing of its speed, so a small batch is timed whole
+        size = size if effort(problem.model, problem.scheme, steps) <= 2**14 else size // 16
+        work = 1
     walker, t_end = problem.with_steps(steps)
 
     def batch(level: int, index: int, share: float) -> np.ndarray:
         paths = PathRange(problem.key, words(level << 48 | index * size), np.int32(size))
         count = math.ceil(share * (steps << max(level - 1, 0)))
         placement = place(problem.model, size, sharded=False)
-        found = _plain(problem.model, _Change(walker) if level else walker, t_end * share, count, paths, placement)
+        found = _plain(problem.model, Extinction(walker.path, level > 0), t_end * share, count, paths, placement)
         return np.asarray(found, np.float64)
 
-    return Sampler(batch, size, max(8192 // size, 1), steps, size * steps)
+    return Sampler(batch, size, max(8192 // size, 1), steps, work)
+
+
+def has_few_events(problem: Problem, most: int) -> bool:
+    """Whether none of some exact paths has more than `most`."""
+    if effort(problem.model, problem.scheme, 1) > 100 * most:
+        return False
+    limited = problem._replace(walker=problem.walker.with_path(most_events=np.int32(min(most, MOST_EVENTS))))
+    return bool(np.isfinite(plain_sampler(limited).batch(0, 0, 1.0)).all())
 
 
 def splitting_sampler(problem: Problem) -> Sampler:
@@ -129,12 +146,13 @@ def splitting_sampler(problem: Problem) -> Sampler:
     size = 1 if shape == "tiled" else 64  # ensembles at once
     each = math.ceil(problem.pieces.total / _PAUSES)
     walker, t_end = problem.with_steps(each * _PAUSES)
-    assert walker.path.barrier is not None
-    path = dataclasses.replace(walker.path, barrier=dataclasses.replace(walker.path.barrier, skips_far_tiles=False))
+    path = walker.path
+    if isinstance(path, Path) and path.barrier is not None:
+        path = dataclasses.replace(path, barrier=dataclasses.replace(path.barrier, skips_far_tiles=False))
 
     def batch(level: int, index: int, share: float) -> np.ndarray:
         between = math.ceil(share * (each << max(level - 1, 0)))
-        clock = equal_segments(t_end * share, _PAUSES, between)
+        clock = fitted_to(path, equal_segments(t_end * share, _PAUSES, between))
         if shape == "unrolled":  # a fixed count spares a trip to the host for each block
             clock = dataclasses.replace(clock, blocks=between // clock.block + between % 2)
         numbers = [1 << 56 | level << 48 | (index * size + i) * splitting.PARTICLES for i in range(size)]

@@ -17,11 +17,10 @@ from jax import Array, lax
 
 from ..model.model import Model, cast
 from ..paths.clock import Clock
-from ..paths.diffusion import Path
-from ..paths.logspace import to_log
-from ..paths.noise import Request, threefry
+from ..paths.noise import threefry
+from ..paths.process import Process, halved
 from ..paths.tile import Tile
-from ..paths.walkers import Halved, Walker
+from ..paths.walkers import Pair, Walker
 from ..xla import devices, guards
 
 PARTICLES = 4096
@@ -38,24 +37,21 @@ class Particle(NamedTuple):
 class Weighted(eqx.Module):
     """A path, or with `halved` a coarse and a fine one, that can be resampled."""
 
-    path: Path
+    path: Process
     halved: bool = eqx.field(static=True)
 
     @property
     def inner(self) -> Walker:
-        return Halved(self.path) if self.halved else self.path
+        return halved(self.path) if self.halved else self.path
 
-    def requests(self, model: Model) -> Request:
+    def requests(self, model: Model) -> Any:
         return self.inner.requests(model)
 
     def _look(self, model: Model, walk: Any, t: Array) -> tuple[Array, Array]:
         """Each side's chance of having touched, and the distance of the nearest side still going."""
         seen = self.inner.observe(model, walk, t)
-        barrier = self.path.barrier
-        assert barrier is not None
         sides = seen if self.halved else [seen]
-        scale: Any = {1.0: to_log, 0.5: guards.root}.get(barrier.power, lambda height: height)
-        distances = jnp.stack([scale(self.path.height(model, side.y)) - scale(barrier.level) for side in sides])
+        distances = jnp.stack([self.path.distance(model, side.y) for side in sides])
         touched = jnp.stack([side.extinct for side in sides])
         return touched, jnp.where(touched < 1, distances, jnp.inf).min()
 
@@ -64,8 +60,14 @@ class Weighted(eqx.Module):
         touched, distance = self._look(model, walk, jnp.zeros(()))
         return Particle(walk, jnp.full((), 1 / PARTICLES), jnp.zeros_like(touched), distance)
 
-    def advance(self, model: Model, particle: Particle, t: Array, h: Array, dw: Array) -> Particle:
-        return particle._replace(walk=self.inner.advance(model, particle.walk, t, h, dw))
+    def advance(self, model: Model, particle: Particle, t: Array, h: Array, draws: Any) -> Particle:
+        return particle._replace(walk=self.inner.advance(model, particle.walk, t, h, draws))
+
+    def on_new_lanes(self, particles: Particle) -> Particle:
+        """After resampling, so that copies go their own ways."""
+        walk = particles.walk
+        renewed = Pair(*map(self.path.on_new_lane, walk)) if self.halved else self.path.on_new_lane(walk)
+        return particles._replace(walk=renewed)
 
     def observe(self, model: Model, particle: Particle, t: Array) -> tuple[Array, Array]:
         return self._look(model, particle.walk, t)
@@ -105,7 +107,8 @@ def _ensemble(
         stream = threefry((key[0], key[1]), first[0], np.uint32(2**32 - 1))
         bits = threefry(stream, first[1], lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32))[0]
         gained = (particles.weight * (touched - particles.banked)).sum(-1)
-        return _resampled(particles, touched, distance, (bits >> 8).astype(float) * 2.0**-24, shape), gained
+        resampled = _resampled(particles, touched, distance, (bits >> 8).astype(float) * 2.0**-24, shape)
+        return walker.on_new_lanes(resampled), gained
 
     return tile.run(clock, tile.sources(key, first, PARTICLES), shape, pause)[1].sum(0)
 

@@ -152,6 +152,17 @@ class Expression:
         signs = ("*", *tree.value) if tree.kind == "chain" else ()
         return self.factors - {part.value for sign, part in zip(signs, tree.parts) if sign != "*"}
 
+    def divided_by(self, name: str) -> "Expression | None":
+        """Without one factor `name`, if it has one."""
+        if self.tree is None or name not in self.multipliers or (self.tree.kind == "chain" and "@" in self.tree.value):
+            return None
+        one = Node("number", 1.0)
+        if self.tree.kind == "name":
+            return dataclasses.replace(self, tree=one)
+        parts = list(self.tree.parts)
+        parts[parts.index(Node("name", name))] = one
+        return dataclasses.replace(self, tree=self.tree._replace(parts=tuple(parts)))
+
     def __call__(self, names: Mapping[str, Any], *arguments: Any) -> Any:
         """A function is called with `arguments`."""
         if self.tree is None:

@@ -16,7 +16,8 @@ from ..model.equations import Named
 from ..model.flows import NAME, demographic_noise_of, ends_of, is_named
 from ..model.model import Model, altered, with_structure
 from .expressions import EQUILIBRIUM, Expression, quoting
-from .syntax import Node
+from .linearity import degrees_in
+from .people import split
 from .system import Anchor, Diffusion, Drift, Source, Start, Term
 
 MOST_ENTRIES = 500
@@ -97,25 +98,9 @@ def _joined(terms: Sequence[Term], states: Sequence[str]) -> list[list[str]]:
     return [[name for name in states if name in group] for group in groups if group]
 
 
-def _degree(node: Node, degrees: Mapping[str, int]) -> int:
-    """0 if it ignores the noisy name, 1 if it is linear in it, and 2 otherwise."""
-    parts = [_degree(part, degrees) for part in node.parts]
-    if node.kind == "name":
-        return degrees.get(node.value, 0)
-    if node.kind == "chain" and node.value[0] in "*/@":
-        return min(sum(d * (2 if sign == "/" else 1) for sign, d in zip(("*", *node.value), parts)), 2)
-    linear = {"sum": 0, "where": 1, "step": 2, "interp": 2}.get(node.value) if node.kind == "call" else None
-    if node.kind in ("negative", "list", "index") or (node.kind == "chain" and node.value[0] in "+-"):
-        linear = 0
-    return 2 if any(parts[:linear]) else max(parts, default=0)
-
-
 def _readers(drift: Drift, noisy: Expression) -> list[int]:
     """The terms that depend on a noisy parameter."""
-    degrees = {noisy.key: 1}
-    for let in drift.lets:
-        degrees.setdefault(let.key, 1 if let.tree is None else _degree(let.tree, degrees))
-    found = [1 if term.rate.tree is None else _degree(term.rate.tree, degrees) for term in drift.terms]
+    found = degrees_in(noisy.key, drift)
     with quoting(noisy.key, noisy.source):
         if not any(found):
             raise JaxepiError(f"No flow or equation uses {noisy.key!r}, so noise on it does nothing.")
@@ -275,12 +260,11 @@ def from_flows(
         groups=groups,
         name=name,
     )
-    with_own_terms = {*equations, *(entry.key for source in sources for entry in source.direct)}
     written = _as_json(tables | {"demographic_noise": demographic_noise})
     return with_structure(
         altered(model, transmission=transmission),
         flows=declared,
-        continuous=tuple(state for state in states if state in with_own_terms),
+        people=split(diffusion, declared, states) if flows else None,
         demographic=demographic,
         constants=diffusion.constants if anchor else None,
         tables=written,

@@ -44,7 +44,8 @@ def _compare(test: Callable[..., Any]) -> Callable[..., Any]:
 # Each function with its least and its greatest number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **{
-        name: (getattr(jnp, name), 1, 1) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "sum")
+        name: (getattr(jnp, name), 1, 1)
+        for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "round", "sum")
     },
     "mod": (jnp.mod, 2, 2),
     "min": (lambda *values: functools.reduce(jnp.minimum, values), 2, 32),

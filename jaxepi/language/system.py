@@ -1,7 +1,8 @@
 """Checked flows, equations and noises, as the drift and diffusion of a model."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+import operator
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ from ..xla import guards
 from ..xla.staging import Staged
 from ..xla.vanishing import vanishes_with
 from .expressions import EQUILIBRIUM, Expression, quoting
+
+Combine = Callable[[Any, Any], Any]
 
 
 class Term(NamedTuple):
@@ -56,13 +59,15 @@ def _add(total: State, name: str, sign: int, value: Array) -> None:
         total[name] = total[name] + value if sign > 0 else total[name] - value
 
 
-def _scope(lets: tuple[Expression, ...], t: Any, x: Any, p: Any, nudges: Mapping[str, Any]) -> Scope:
-    """With `nudges` added to the parameters and `let` names that they name."""
-    p = {name: value + nudges[name] if name in nudges else value for name, value in p.items()}
+def make_scope(
+    lets: tuple[Expression, ...], t: Any, x: Any, p: Any, nudges: Mapping[str, Any], combine: Combine = operator.add
+) -> Scope:
+    """With `nudges` added to, or otherwise combined with, the parameters and `let` names that they name."""
+    p = {name: combine(value, nudges[name]) if name in nudges else value for name, value in p.items()}
     x = dict(x)
     for let in lets:
         value = let({"t": t, **p, **x}, t, Named(x), Named(p))
-        x[let.key] = value + nudges[let.key] if let.key in nudges else value
+        x[let.key] = combine(value, nudges[let.key]) if let.key in nudges else value
     return Scope({"t": t, **p, **x}, t, Named(x), Named(p))
 
 
@@ -79,7 +84,7 @@ class FlowRate:
     lets: tuple[Expression, ...] = dataclasses.field(hash=False)  # all flows share them
 
     def __call__(self, t: Any, x: Any, p: Any) -> Array:
-        return _rate(self.term, _scope(self.lets, t, x, p, {}))
+        return _rate(self.term, make_scope(self.lets, t, x, p, {}))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,8 +111,8 @@ class Drift:
 
         return tuple(declared(term) for term in self.terms if term.is_flow)
 
-    def rates(self, t: Any, x: Any, p: Any, nudges: Mapping[str, Any]) -> list[Array]:
-        scope = _scope(self.lets, t, x, p, nudges)
+    def rates(self, t: Any, x: Any, p: Any, nudges: Mapping[str, Any], combine: Combine = operator.add) -> list[Array]:
+        scope = make_scope(self.lets, t, x, p, nudges, combine)
 
         def rate(term: Term) -> Array:
             stops = term.rate.key in self.stopped
@@ -134,6 +139,10 @@ class Source(NamedTuple):
     direct: tuple[Expression, ...]
     through: tuple[Expression, ...]
     readers: tuple[int, ...]
+
+    def sizes(self, scope: Scope) -> State:
+        """On the parameters."""
+        return {e.key: _fitted(e(*scope), scope.names[e.key], e, e.key).astype(float) for e in self.through}
 
 
 class Anchor(NamedTuple):
@@ -162,10 +171,12 @@ class Diffusion:
         root, settled = relax(lambda v: packing.pack(drift(packing.unpack(v))), packing.pack(x), unsigned)
         return {EQUILIBRIUM + name: value for name, value in packing.unpack(jnp.where(settled, root, jnp.nan)).items()}
 
+    def with_constants(self, p: Any) -> Any:
+        return p if any(name.startswith(EQUILIBRIUM) for name in p) else {**p, **self.constants(p)}
+
     def __call__(self, t: Any, x: Any, p: Any) -> Noise:
-        if not any(name.startswith(EQUILIBRIUM) for name in p):
-            p = {**p, **self.constants(p)}
-        scope = _scope(self.drift.lets, t, x, p, {})
+        p = self.with_constants(p)
+        scope = make_scope(self.drift.lets, t, x, p, {})
         found = {source.name: self._terms(source, scope, t, x, p) for source in self.sources}
         if self.demographic:  # the chemical Langevin equation
             for term, rate in zip(self.drift.terms, self.drift.rates(t, x, p, {})):
@@ -179,7 +190,7 @@ class Diffusion:
     def _terms(self, source: Source, scope: Scope, t: Any, x: Any, p: Any) -> State:
         terms: State = {}
         if source.through:  # β dt becomes β dt + σ dB, so the noise is σ times the drift's slope in β
-            sizes = {e.key: _fitted(e(*scope), scope.names[e.key], e, e.key).astype(float) for e in source.through}
+            sizes = source.sizes(scope)
             zeros = {name: jnp.zeros_like(size) for name, size in sizes.items()}
             slopes = jax.jvp(lambda nudges: self.drift.rates(t, x, p, nudges), (zeros,), (sizes,))[1]
             terms = self.drift.summed(slopes, source.readers)

@@ -43,7 +43,7 @@ def _unflatten(keys: tuple[str, ...], values: Any) -> Named:
 jax.tree_util.register_pytree_with_keys(Named, _flatten, _unflatten)
 
 
-def _full_precision() -> contextlib.AbstractContextManager[Any]:
+def full_precision() -> contextlib.AbstractContextManager[Any]:
     """Left alone, a GPU multiplies matrices with 10 bits of each number and a TPU with 7. A user's choice stands."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
@@ -75,7 +75,7 @@ class Equations:
     diffusion: Callable[..., Any] | None
 
     def plain_drift(self, t: Array, x: State, p: Mapping[str, Any]) -> State:
-        with _full_precision():
+        with full_precision():
             terms = _terms(self.drift(t, Named(x), Named(p)), x, "the drift")
         for name in x:
             if name not in terms:
@@ -83,7 +83,7 @@ class Equations:
         return terms
 
     def plain_diffusion(self, t: Array, x: State, p: Mapping[str, Any]) -> Noise:
-        with _full_precision():
+        with full_precision():
             found = {} if self.diffusion is None else self.diffusion(t, Named(x), Named(p))
         if not isinstance(found, Mapping) or not all(isinstance(v, Mapping) for v in found.values()):
             raise JaxepiError(

@@ -193,9 +193,9 @@ def _outline(traced: Staged, x: Values, independent: Sequence[str], unsigned: tu
         noises=tuple(noises),
         depends_on_time=0 in read,
         unread=tuple(name for i, name in state_at.items() if i not in read),
+        compared=tuple(name for i, name in state_at.items() if i in traced.compared()),
         commutes=not coupled,
         log_states=unsigned,
-        continuous=tuple(x),
     )
 
 

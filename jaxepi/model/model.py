@@ -17,6 +17,7 @@ from ..base.errors import JaxepiError, UnknownName, require_known, suggests_keyw
 from ..xla.staging import Staged
 from .equations import Equations, Named, State
 from .examine import examine
+from .people import People
 from .structure import Pool, Structure
 
 T = TypeVar("T")
@@ -256,6 +257,13 @@ def require_model(model: object, *, infected_for: str = "", untraced_for: str = 
 def structure_of(model: Model) -> Structure:
     """The one way to what is known of a model's equations. It is no attribute, so that it is not public."""
     return model._structure
+
+
+def people_of(model: Model) -> People:
+    """For a model of flows."""
+    people = model._structure.people
+    assert people is not None
+    return people
 
 
 def is_plain(model: Model) -> bool:

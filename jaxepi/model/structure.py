@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .equations import State
 from .flows import Flow
+from .people import People
 
 
 class Brownian(NamedTuple):
@@ -49,6 +50,7 @@ class Structure:
         may_jump: whether they may jump.
         switching: the parameters that may move a time at which a rate jumps.
         unread: the states that no equation depends on, such as cumulative counts.
+        compared: the states at some value of which a rate may jump, as in `where(I > 100, a, b)`.
         commutes: whether the noises commute, which Milstein's order 1 needs.
         log_states: the unsigned states whose noise vanishes at least linearly at zero.
         infected_power: the noise on the infected total scales as this power of it: 0, ½ or 1.
@@ -57,8 +59,8 @@ class Structure:
         closes_over_tracers: the functions hold traced values, so nothing could be tried.
 
     Declared by whatever built the model:
-        continuous: the states that have an equation or a noise of their own; without flows, all.
         flows: none for a model that is given as plain functions.
+        people: which states and flows are of whole people; None without flows.
         demographic: whether each flow has a noise of size √rate.
         constants: gives extra parameters that the diffusion would otherwise work out at each call.
         tables: the model's own tables as JSON, for a result's attributes.
@@ -72,7 +74,7 @@ class Structure:
     unread: tuple[str, ...]
     commutes: bool
     log_states: tuple[str, ...]
-    continuous: tuple[str, ...]
+    compared: tuple[str, ...] = ()
     has_stops: bool = False
     has_seasons: bool = False
     may_jump: bool = False
@@ -82,6 +84,7 @@ class Structure:
     infected_power: float = 1.0
     pools: tuple[Pool, ...] = ()
     flows: tuple[Flow, ...] = ()
+    people: People | None = None
     demographic: bool = False
     constants: Callable[[Mapping[str, Any]], State] | None = None
     tables: str | None = None

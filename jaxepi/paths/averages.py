@@ -15,11 +15,12 @@ from ..xla import devices
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from ..xla.fusion import lane_sums
 from .clock import Clock
+from .loop import Sources
 from .tile import Tile, Walks, tile_width
 from .walkers import Dual, Tangent, Walker
 
 MOST_PATHS = 2**31 - 2**24  # in one call, since they are counted in int32
-_SECOND_DERIVATIVES = (
+SECOND_DERIVATIVES = (
     "Second derivatives of a simulated average are not available, since those along paths are biased. "
     "Take differences of the gradient at a fixed seed."
 )
@@ -51,30 +52,40 @@ class PathRange(NamedTuple):
     count: Array | np.int32  # type: ignore[assignment]
 
 
-def _tile_sums(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: Any, offset: Array) -> Array:
-    """[time, 2 or 3, channel]: the sums of the walker's channels, of their squares, and of any tangents."""
-    index = offset + jnp.arange(placement.width, dtype=jnp.int32)
-    valid = index < paths.count
+TileSums = Callable[[Placement, Any, PathRange, Array], Array]  # (placement, arguments, paths, the tile's offset)
+
+
+def tile_of_paths(
+    placement: Placement, model: Model, walker: Walker, paths: Any, offset: Array
+) -> tuple[Tile, Sources, Array]:
+    """The tile from `offset` on, its random numbers, and which of its lanes are among the paths."""
     tile = Tile(walker, model, {}, placement.width)
+    first = jnp.stack([paths.first[0], paths.first[1] + offset.astype(jnp.uint32)])
+    valid = offset + jnp.arange(placement.width, dtype=jnp.int32) < paths.count
+    return tile, tile.sources(paths.key, first, placement.width), valid
+
+
+def _channel_sums(placement: Placement, arguments: tuple[Model, Walker, Clock], paths: Any, offset: Array) -> Array:
+    """[time, 2 or 4, channel]: the sums of the walker's channels and of their squares; then the same of any tangents."""
+    model, walker, clock = arguments
+    tile, sources, valid = tile_of_paths(placement, model, walker, paths, offset)
 
     def pause(walks: Walks, t: Array) -> tuple[Walks, Array]:
         seen = tile.observe(walks, t)
-        value, *tangents = (jnp.where(valid, part, 0) for part in (seen if isinstance(seen, Dual) else [seen]))
-        sums = [*lane_sums(value, value * value), *(lane_sums(value, tangent)[1] for tangent in tangents)]
-        return walks, jnp.stack(sums)
+        parts = [jnp.where(valid, part, 0) for part in (seen if isinstance(seen, Dual) else [seen])]
+        return walks, jnp.stack([total for part in parts for total in lane_sums(part, part * part)])
 
-    first = jnp.stack([paths.first[0], paths.first[1] + offset.astype(jnp.uint32)])
-    return tile.run(clock, tile.sources(paths.key, first, placement.width), placement.shape, pause)[1]
+    return tile.run(clock, sources, placement.shape, pause)[1]
 
 
-def _sums(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Array:
-    """`_tile_sums` over all the paths. The devices take the tiles in turn."""
+def _sums(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRange) -> Array:
+    """Over all the paths. The devices take the tiles in turn."""
     shards = max(len(placement.devices), 1)
 
-    def on_device(shard: Array, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Array:
+    def on_device(shard: Array, arguments: Any, paths: PathRange) -> Array:
         @jax.jit
         def tile_sums(i: Array) -> Array:
-            return _tile_sums(placement, model, walker, clock, paths, (i * shards + shard[0]) * placement.width)
+            return of_tile(placement, arguments, paths, (i * shards + shard[0]) * placement.width)
 
         def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:  # Kahan's summation
             total, rounded_off = carry
@@ -91,27 +102,32 @@ def _sums(placement: Placement, model: Model, walker: Walker, clock: Clock, path
     if placement.devices:
         mesh = Mesh(np.array(placement.devices), ("paths",))
         split, whole = PartitionSpec("paths"), PartitionSpec()
-        run = jax.shard_map(run, mesh=mesh, in_specs=(split, *[whole] * 4), out_specs=split, check_vma=False)
+        run = jax.shard_map(run, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False)
     paths = paths._replace(count=jnp.asarray(paths.count, jnp.int32))
-    return run(jnp.arange(shards, dtype=jnp.int32), model, walker, clock, paths).sum(0)
+    return run(jnp.arange(shards, dtype=jnp.int32), arguments, paths).sum(0)
 
 
-def _means(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Array:
-    total = functools.partial(_sums, placement)
+def means_of(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRange) -> Array:
+    total = functools.partial(_sums, of_tile, placement)
     # Else one member of a batch already fills a core or a device, and keeps its tuned loop this way.
-    sums = (total if placement.batches else jax.custom_batching.sequential_vmap(total))(model, walker, clock, paths)
+    sums = (total if placement.batches else jax.custom_batching.sequential_vmap(total))(arguments, paths)
     return sums / jnp.maximum(paths.count, 1).astype(sums.dtype)
+
+
+def channel_means(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Array:
+    """See `_channel_sums`."""
+    return means_of(_channel_sums, placement, (model, walker, clock), paths)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _moments(placement: Placement, moving: tuple[Model, Walker], fixed: tuple[Clock, PathRange]) -> tuple[Array, Array]:
-    means = _means(placement, *moving, *fixed)
+    means = channel_means(placement, *moving, *fixed)
     return means[:, 0], means[:, 1]
 
 
 def _moments_jvp(placement: Placement, primals: Any, tangents: Any) -> Any:
     (model, walker), fixed = primals
-    means_and_slopes = refusing_derivatives(_SECOND_DERIVATIVES, functools.partial(_means, placement))
+    means_and_slopes = refusing_derivatives(SECOND_DERIVATIVES, functools.partial(channel_means, placement))
     means = means_and_slopes(model, Tangent(walker, moving_tangents(tangents[0])), *fixed)
     mean, square, slope = means[:, 0], means[:, 1], means[:, 2]
     return (mean, square), (slope, jnp.zeros_like(square))

@@ -66,6 +66,7 @@ class Clock(eqx.Module):
     blocks: int | None = eqx.field(static=True)  # the most in a segment, or None to count them while running
     has_side_segments: bool = eqx.field(static=True)
     burst: int = eqx.field(static=True, default=1)  # blocks that an accelerator takes between two such counts
+    one_by_one: bool = eqx.field(static=True, default=False)  # outside a CPU's tiles, it takes no blocks
 
     def time(self, index: Array) -> Array:
         # Not index * h, whose rounding would move an intervention on day 30 by a whole step.

@@ -1,6 +1,6 @@
 """The walker of a model's own stochastic differential equation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,8 +8,10 @@ from jax import Array
 
 from ..model.equations import State
 from ..model.model import Model, infected_total, start, structure_of
+from ..xla import guards
 from . import boundary, noise
 from .crossing import Barrier, Passage
+from .faults import Fault
 from .logspace import to_log
 from .schemes import Scheme, Step, clippable_states, log_states, take_step
 from .time_grid import TimeGrid
@@ -28,6 +30,7 @@ class Walk(NamedTuple):
     passage: Passage | None
     peak: Peak | None
     signs: boundary.Signs
+    fewest: Array | None = None  # the least positive infected total so far
 
 
 class Snapshot(NamedTuple):
@@ -37,6 +40,8 @@ class Snapshot(NamedTuple):
     clipped: Array  # 1 if a state has been held at zero, else 0
     extinct: Array | None  # the probability of having touched the barrier
     peak: Peak | None
+    fewest: Array | None = None  # the least positive infected total so far
+    fault: Fault | None = None  # of whole people
 
 
 class Path(eqx.Module):
@@ -52,6 +57,7 @@ class Path(eqx.Module):
     conserves_totals: bool = eqx.field(static=True, default=True)  # takes back what clipping adds
     compensates: bool = eqx.field(static=True, default=False)  # Kahan's summation
     tracks_peak: bool = eqx.field(static=True, default=False)
+    tracks_fewest: bool = eqx.field(static=True, default=False)
     assumes_positive: bool = eqx.field(static=True, default=False)
 
     def requests(self, model: Model) -> noise.Request:
@@ -67,18 +73,22 @@ class Path(eqx.Module):
             passage=None if self.barrier is None else Passage(zero, self.height(model, y), zero),
             peak=Peak(zero - jnp.inf, zero) if self.tracks_peak else None,
             signs={y[name].shape: jnp.zeros_like(y[name]) for name in clippable_states(model, self.scheme)},
+            fewest=zero + jnp.inf if self.tracks_fewest else None,
         )
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Snapshot:
         y = walk.y if self.assumes_positive else boundary.held_at_zero(walk.y, clippable_states(model, self.scheme))
-        extinct = peak = None
+        extinct = peak = fewest = None
         if self.barrier is not None and walk.passage is not None:
             extinct = self.barrier.touched(walk.passage, self.height(model, y))
         if walk.peak is not None:
             total = infected_total(model, self.natural(model, y))
             peak = Peak(jnp.maximum(total, walk.peak.size), jnp.where(total > walk.peak.size, t, walk.peak.time))
+        if walk.fewest is not None:
+            total = infected_total(model, self.natural(model, y))
+            fewest = jnp.where((total > 0) & (total < walk.fewest), total, walk.fewest)
         clipped = boundary.went_negative(self._with_signs_of(model, walk.signs, walk.y))
-        return Snapshot(y, clipped, extinct, peak)
+        return Snapshot(y, clipped, extinct, peak, fewest)
 
     def advance(self, model: Model, walk: Walk, t: Array, h: Array, dw: Array) -> Walk:
         structure = structure_of(model)
@@ -100,7 +110,7 @@ class Path(eqx.Module):
         if self.conserves_totals and not self.assumes_positive and (structure.pools or structure.has_root_noise):
             signs = self._with_signs_of(model, signs, y)
             y = self._conserved(model, now.y, y)
-        return Walk(y, rounded_off, passage, now.peak, signs)
+        return Walk(y, rounded_off, passage, now.peak, signs, now.fewest)
 
     def natural(self, model: Model, y: State) -> State:
         """The states themselves, from the scheme's coordinates."""
@@ -110,6 +120,15 @@ class Path(eqx.Module):
     def height(self, model: Model, y: State) -> Array:
         assert self.barrier is not None
         return self.barrier.height(model, log_states(model, self.scheme), y)
+
+    def distance(self, model: Model, y: State) -> Array:
+        """From the barrier, on a scale on which the noise is about constant."""
+        assert self.barrier is not None
+        scale: Any = {1.0: to_log, 0.5: guards.root}.get(self.barrier.power, lambda height: height)
+        return scale(self.height(model, y)) - scale(self.barrier.level)
+
+    def on_new_lane(self, walk: Walk) -> Walk:
+        return walk
 
     def _with_signs_of(self, model: Model, signs: boundary.Signs, y: State) -> boundary.Signs:
         return boundary.note_signs(signs, [y[name] for name in clippable_states(model, self.scheme)])

@@ -69,7 +69,13 @@ class _Segment(Generic[Carry]):
 
         return lax.cond(at < self.last, run, lambda carry: carry, carry)
 
+    def _single_step(self, index: Array, carry: Carry) -> Carry:
+        draws = jax.tree.map(lambda source: source.pair(index & ~1, self.root_h)(index & 1), self.sources)
+        return self.step(carry, self.clock.time(index), self.h, draws)
+
     def run(self, carry: Carry, shape: LoopShape) -> Carry:
+        if self.clock.one_by_one and shape != "tiled":
+            return lax.fori_loop(self.first, self.last, self._single_step, carry)
         block = {"tiled": self.tiled, "unrolled": self.unrolled, "reversible": jax.checkpoint(self.reversible)}[shape]
         size = self.clock.block
         even_start = self.first & ~1  # a pair of steps shares its random bits

@@ -19,6 +19,7 @@ from jax.typing import DTypeLike
 from ..base import checks
 from ..model.structure import Brownian
 from ..xla.fusion import fuse_outputs, materialize
+from .variates import share
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 # sin(πa)/a in powers of a², fitted on |a| ≤ ½ to within 4e-9.
@@ -26,7 +27,7 @@ _SINE = (3.141592580, -5.167706879, 2.550031377, -0.598045174, 0.077220129)
 u32 = np.uint32
 # An identifier is these flags, the noise's place in the model from bit 20, and the element.
 _MIDPOINT = 1 << 31
-_UNIFORM = 1 << 30
+_BITS = 1 << 30
 
 
 def threefry(key: Sequence[Any], x0: Any, x1: Any, *, staged: bool = False) -> tuple[Array, Array]:
@@ -50,14 +51,9 @@ def threefry(key: Sequence[Any], x0: Any, x1: Any, *, staged: bool = False) -> t
     return x0, x1
 
 
-def _unit(bits: Array) -> Array:
-    """In (0, 1], on a grid of 2³¹ points that is then rounded to float32."""
-    return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)) * np.float32(2.0**-31)
-
-
 def _radius(bits: Array, dtype: DTypeLike) -> Array:
     """sqrt(−2 ln u) for a uniform u. It reaches 6.66."""
-    u = _unit(bits)
+    u = share(bits)
     offset = lax.bitcast_convert_type(u, jnp.int32) - 0x3F3504F3  # centres the mantissa on 1
     mantissa = lax.bitcast_convert_type((offset & 0x7FFFFF) + 0x3F3504F3, jnp.float32).astype(dtype)
     s = (mantissa - 1) / (mantissa + 1)
@@ -108,12 +104,12 @@ def _box_muller(radius: Array, angle: Array, odd: Any, dtype: DTypeLike) -> Arra
     return radius * _cosine(angle + (odd << 30), dtype)  # the odd step is a quarter turn on
 
 
-def _uniform(a: Array, b: Array, odd: Any, dtype: DTypeLike) -> Array:
-    return _unit(jnp.where(odd == 1, b, a)).astype(dtype)
+def _word(a: Array, b: Array, odd: Any, _: DTypeLike) -> Array:
+    return jnp.where(odd == 1, b, a)
 
 
 INCREMENT = Law(_polar, _box_muller)  # normal, with the step as its variance
-UNIFORM = Law(lambda a, b, _: (a, b), _uniform)  # in (0, 1]
+BITS = Law(lambda a, b, _: (a, b), _word)  # 32 of them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,6 +118,9 @@ class Request:
 
     law: Law
     identifiers: np.ndarray
+
+    def example(self, lanes: int) -> Array:
+        return jnp.zeros((len(self.identifiers), lanes), u32 if self.law is BITS else float)
 
     def with_midpoints(self) -> "Request":
         """These numbers, and then as many others that refine them to half the step."""
@@ -134,9 +133,9 @@ def increments(noises: Sequence[Brownian]) -> Request:
     return Request(INCREMENT, np.array(identifiers, u32))
 
 
-def uniforms(count: int) -> Request:
-    """Uniform numbers, which are independent of every increment."""
-    return Request(UNIFORM, np.arange(count, dtype=u32) | u32(_UNIFORM))
+def bits(count: int, first: int = 0) -> Request:
+    """Words of random bits, which are independent of every increment. `variates` turns them into other laws."""
+    return Request(BITS, np.arange(first, first + count, dtype=u32) | u32(_BITS))
 
 
 def by_name(noises: Sequence[Brownian], dw: Array) -> dict[str, Array]:
@@ -163,11 +162,11 @@ class Generated:
         keys = threefry((key[0], key[1]), first[0], request.identifiers[:, None])
         return cls(request.law, keys, first[1] + jnp.arange(paths, dtype=u32), copies)
 
-    def pair(self, step: Array, root_h: Array) -> Callable[[int], Array]:
+    def pair(self, step: Array, root_h: Array) -> Callable[[Array | int], Array]:
         """Gives [identifier, lane] for the step 0 or 1 after `step`, with nothing stored on the way."""
         bits = threefry(self.keys, jnp.tile(self.paths, self.copies), (step >> 1).astype(u32))
         shared = self.law.shared(*bits, root_h)
-        return lambda odd: self.law.of_step(*shared, u32(odd), root_h.dtype)
+        return lambda odd: self.law.of_step(*shared, jnp.asarray(odd, u32), root_h.dtype)
 
     def _shared(self, step: Array, steps: int, root_h: Array, staged: bool) -> tuple[Array, Array]:
         pairs = (step >> 1).astype(u32) + jnp.arange(steps // 2, dtype=u32)

@@ -9,22 +9,27 @@ from jax import Array
 
 from ..base.errors import require_known
 from ..model.equations import Noise, State, along, elementwise_slope
-from ..model.model import Model, coefficients, structure_of
+from ..model.model import Model, coefficients, people_of, structure_of
 from ..model.structure import Brownian
 from .exhaustion import within_sources
 from .logspace import LogCoordinates, to_log
+
+HANDFUL = 10  # of cases
 
 
 class Scheme(NamedTuple):
     name: str
     corrected: bool  # adds Milstein's term
     logarithmic: bool
+    whole: bool = False  # it moves whole people, and takes none of this file's steps
 
 
 SCHEMES = {
     "milstein": Scheme("milstein", corrected=True, logarithmic=False),
     "euler": Scheme("euler", corrected=False, logarithmic=False),
     "log-milstein": Scheme("log-milstein", corrected=True, logarithmic=True),
+    "binomial": Scheme("binomial", corrected=False, logarithmic=False, whole=True),
+    "exact": Scheme("exact", corrected=False, logarithmic=False, whole=True),
 }
 
 
@@ -39,9 +44,15 @@ def log_states(model: Model, scheme: Scheme) -> tuple[str, ...]:
     return structure_of(model).log_states if scheme.logarithmic else ()
 
 
+def whole_states(model: Model, scheme: Scheme) -> tuple[str, ...]:
+    """The states that the scheme holds as integers."""
+    return people_of(model).whole if scheme.whole else ()
+
+
 def clippable_states(model: Model, scheme: Scheme) -> list[str]:
     """The states that a step of the scheme can wrongly take below zero."""
-    return [name for name in model.states if name not in (*model.signed, *log_states(model, scheme))]
+    safe = (*model.signed, *log_states(model, scheme), *whole_states(model, scheme))
+    return [name for name in model.states if name not in safe]
 
 
 def strong_order(model: Model, scheme: Scheme) -> float:
@@ -156,8 +167,20 @@ def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: St
     return Step(base, change, x, f, natural_g)
 
 
-def clipping_cause(model: Model) -> str:
+def handful_note(model: Model, scheme: Scheme) -> str | None:
+    """For a run in which the infected were fewer than `HANDFUL`."""
+    if scheme.whole or not structure_of(model).demographic:
+        return None
+    return (
+        f"The infected pass through fewer than {HANDFUL} cases, where the diffusion approximation is poor: it can be "
+        "wrong by a factor of two in the chance of extinction. Use scheme='binomial' or 'exact' for whole people."
+    )
+
+
+def clipping_cause(model: Model, scheme: Scheme) -> str:
     """Why a state of this model goes below zero, and what to do."""
+    if scheme.whole:
+        return "A continuous state's step is too coarse, or its noise does not vanish with it. Try a smaller dt."
     structure = structure_of(model)
     stopped = {flow.source for flow in structure.overdrawing_flows}
     if drained := [name for name in structure.drained_when_empty if name not in stopped]:

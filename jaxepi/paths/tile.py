@@ -79,7 +79,7 @@ class Tile:
             return jax.vmap(in_lane, (None, -1), -1)((t, h), lanes)
 
         requests = self.walker.requests(self.model)
-        draws = jax.tree.map(lambda request: jnp.zeros((len(request.identifiers), self.width)), requests)
+        draws = jax.tree.map(lambda request: request.example(self.width), requests)
         scalar = jnp.zeros(())
         return Staged(step, walks, scalar, scalar, draws, for_loop=True)
 

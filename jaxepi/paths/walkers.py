@@ -62,7 +62,11 @@ class Halved(eqx.Module):
 
 class Dual(NamedTuple):
     value: Any
-    tangent: Any
+    tangent: Any  # None in the place of an integer
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.result_type(leaf).kind == "f"
 
 
 class Tangent(eqx.Module):
@@ -74,12 +78,15 @@ class Tangent(eqx.Module):
     def _push_forward(self, model: Model, method: Callable[[Model, Walker, Any], Any], walk: Dual) -> Dual:
         leaves, tree = jax.tree.flatten((model, self.walker))
 
-        def moved(moving: dict[int, Array], walk: Any) -> Any:
+        floats, counts = eqx.partition(walk.value, _is_float)
+
+        def moved(moving: dict[int, Array], floats: Any) -> Any:
             model, walker = jax.tree.unflatten(tree, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return method(model, walker, walk)
+            return eqx.partition(method(model, walker, eqx.combine(floats, counts)), _is_float)
 
         moving = {i: leaves[i] for i in self.direction}
-        return Dual(*jax.jvp(moved, (moving, walk.value), (self.direction, walk.tangent)))
+        floats, tangent, counts = jax.jvp(moved, (moving, floats), (self.direction, walk.tangent), has_aux=True)
+        return Dual(eqx.combine(floats, counts), tangent)
 
     def requests(self, model: Model) -> Any:
         return self.walker.requests(model)

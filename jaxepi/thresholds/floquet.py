@@ -47,7 +47,7 @@ def _cycle(free: DiseaseFree) -> Stops:
     return Stops(free.seasons.onset + jnp.stack([0, length]), jnp.int32(1), jnp.array(True))
 
 
-def _first_hosts(system: HostSystem, free: DiseaseFree, period: Array) -> Array:
+def first_hosts(system: HostSystem, free: DiseaseFree, period: Array) -> Array:
     hosts = free.hosts
     quick = hosts.rests & ~free.slopes.unbounded.any() & (hosts.elapsed > 0) & (hosts.elapsed < _SLOW * period)
     # A strain that the average rates lose is kept as a trace, since the seasons may bring it back.
@@ -139,7 +139,7 @@ def mean_growth(model: Model, free: DiseaseFree, full: Array, divisor: Array, no
         return (jnp.abs(now[1] - before[1]) <= tolerance(now)) & _hosts_agree(free, now[3:], before[3:])
 
     cycle = _cycle(free)
-    x = jnp.concatenate([_first_hosts(system, free, cycle.times[-1] - cycle.times[0]), proportions])
+    x = jnp.concatenate([first_hosts(system, free, cycle.times[-1] - cycle.times[0]), proportions])
     unsigned = np.r_[system.unsigned, ~infected.mask(model.signed)]
     last, previous, earlier, converged = _means(field, unsigned, x, free, agree, budget)
     scatter = jnp.abs(last[1] - previous[1])

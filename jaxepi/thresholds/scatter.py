@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base import checks
-from ..model.model import Model
+from ..model.model import Model, structure_of
 from .disease_free import plain_seasons
 from .equilibria import active_states, roots_near
 
@@ -16,7 +16,18 @@ if TYPE_CHECKING:
 _STARTS = 8
 
 
-def scattered_starts(model: Model, run: "xr.Dataset") -> dict[str, np.ndarray]:
+def _rounded(model: Model, starts: dict[str, np.ndarray], whole: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """With the `whole` states in whole people. Rounding running totals keeps the total of each pool."""
+    pools = [pool.states for pool in structure_of(model).pools if pool.elementwise]
+    rounded = dict(starts)
+    for group in [*([name] for name in whole), *pools]:
+        if names := [name for name in group if name in whole and name in starts]:
+            running = np.round(np.cumsum([np.maximum(starts[name], 0) for name in names], 0))
+            rounded |= zip(names, np.diff(running, axis=0, prepend=0))
+    return rounded
+
+
+def scattered_starts(model: Model, run: "xr.Dataset", whole: tuple[str, ...]) -> dict[str, np.ndarray]:
     """As `rows`: on the way from the start to each equilibrium of the drift and to the run's own states, and past them.
 
     All of those have the start's conserved totals, and so has each line through two of them. What the
@@ -46,7 +57,8 @@ def scattered_starts(model: Model, run: "xr.Dataset") -> dict[str, np.ndarray]:
 
     starts = [towards(target, share) for share in (1, 1.25, 0.5, 0.75) for target in targets][:_STARTS]
     columns = np.split(np.array(starts), np.cumsum([np.size(model.initial[name]) for name in names])[:-1], 1)
-    return {name: column.reshape(-1, *np.shape(model.initial[name])) for name, column in zip(names, columns)}
+    shaped = {name: column.reshape(-1, *np.shape(model.initial[name])) for name, column in zip(names, columns)}
+    return _rounded(model, shaped, whole)
 
 
 def disagreement_note(model: Model, run: "xr.Dataset", scattered: "xr.Dataset", names: list[str]) -> str | None:

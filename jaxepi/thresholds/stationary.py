@@ -10,6 +10,7 @@ from ..base import checks
 from ..base.errors import JaxepiWarning, suggests_keywords, warn
 from ..ensemble.simulate import simulate
 from ..model.model import Model, require_model, structure_of
+from ..paths.schemes import find_scheme, whole_states
 from .jacobians import starting_rate
 from .scatter import disagreement_note, scattered_starts
 from .tails import with_tails_judged
@@ -46,14 +47,24 @@ def _all_paths(model: Model, settings: dict[str, Any]) -> "xr.Dataset":
 
 def _second_opinion(model: Model, run: "xr.Dataset", watched: list[str], settings: dict[str, Any]) -> str | None:
     """A note if runs from scattered states end up elsewhere."""
-    starts = scattered_starts(model, run)
+    starts = scattered_starts(model, run, whole_states(model, find_scheme(settings["scheme"])))
     if not starts:
         return None
     fewer = {"paths": max(settings["paths"] // 16, 32), "rows": starts, "progress": False}
     return disagreement_note(model, run, _all_paths(model, settings | fewer), watched)
 
 
-def _law(name: str, samples: "xr.DataArray") -> "xr.Dataset":
+def _edges(values: np.ndarray, whole: bool) -> np.ndarray:
+    low, high = np.nan_to_num(np.quantile(values, [1e-4, 1 - 1e-4]))
+    if whole:  # each bin holds equally many whole numbers
+        low, high = np.floor(low) - 0.5, np.ceil(high) + 0.5
+        width = np.ceil((high - low) / _BINS)
+        return low + width * np.arange(np.ceil((high - low) / width) + 1)
+    margin = max(1e-6 * abs(high), 1e-30) if high - low <= 1e-6 * abs(high) else 0
+    return np.linspace(low - margin, high + margin, _BINS + 1)
+
+
+def _law(name: str, samples: "xr.DataArray", whole: bool) -> "xr.Dataset":
     """Errors come from the scatter between paths, which are independent, unlike one path's samples."""
     import xarray as xr
 
@@ -61,9 +72,7 @@ def _law(name: str, samples: "xr.DataArray") -> "xr.Dataset":
     means = samples.mean("time")
     squares = ((samples - means.mean("path")) ** 2).mean("time")
     std = squares.mean("path") ** 0.5
-    low, high = np.nan_to_num(np.quantile(samples.values, [1e-4, 1 - 1e-4]))
-    margin = max(1e-6 * abs(high), 1e-30) if high - low <= 1e-6 * abs(high) else 0
-    edges = np.linspace(low - margin, high + margin, _BINS + 1)
+    edges = _edges(samples.values, whole)
 
     def density(path: np.ndarray) -> np.ndarray:
         return np.histogram(path, edges)[0] / (len(path) * (edges[1] - edges[0]))
@@ -127,10 +136,11 @@ def stationary(
     elif note := _second_opinion(model, run, [name for name in watched if name not in gone] or watched, settings):
         settled = False
         notes.append(note)
-    laws = {name: _law(name, values) for name, values in samples.items()}
+    whole = whole_states(model, find_scheme(scheme))
+    laws = {name: _law(name, values, name in whole) for name, values in samples.items()}
     for name in watched:
         if name not in gone and not _dies_out(samples[name].values):
-            laws[name], note = with_tails_judged(laws[name], name, samples[name])
+            laws[name], note = with_tails_judged(laws[name], name, samples[name], name in whole)
             notes += [note] if note else []
     for note in notes:
         warn(note)

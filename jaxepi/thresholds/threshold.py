@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base import checks
-from ..base.errors import suggests_keywords, warn
+from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..model.model import Model, Theory, require_model, structure_of
 from ..paths.noise import seed_words
@@ -14,6 +14,7 @@ from .critical import report_dtype
 from .disease_free import DiseaseFree, NotInvariant, inspect
 from .equilibria import Equilibrium, search
 from .invasion import PATHS, Assessment, assess
+from .outbreak import plain_outbreak
 from .reproduction import InvalidSplit, periodic_r0, reproduction_numbers
 
 
@@ -34,10 +35,12 @@ class Threshold:
     notes: list[str]
     r_initial: float | None = None  # the reproduction number at the start
     periodic_r0: float | None = None  # with seasons: what transmission must be divided by to stop growth without noise
+    outbreak_probability: Estimate | None = None  # with demographic noise: that the initial infected start a major one
 
     def __repr__(self) -> str:
         rows: list[tuple[str, Any]] = [("invasion rate", self.invasion_rate)] if self.invasion_rate else []
         rows += [(name, f"{value:.4f}") for name, value in numbers_of(self).items()]
+        rows += [("major outbreak", self.outbreak_probability)] if self.outbreak_probability else []
         rows += [("equilibrium", equilibrium) for equilibrium in self.equilibria]
         lines = [f"{self.name}: {self.verdict}", *(f"  {label:<14} {value!s}" for label, value in rows)]
         return "\n".join(lines + [f"  - {note}" for note in self.notes])
@@ -81,7 +84,7 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
         "Without infection the hosts grow without bound. The rate is that of the number infected, whose share of "
         "the population may still fall.": free.hosts.growing.any(),
         "Demographic noise on the infected is left out of the rate. It can end a small outbreak whatever the "
-        "verdict: see extinction_probability.": structure_of(model).has_root_noise,
+        "verdict: see outbreak_probability and extinction_probability.": structure_of(model).has_root_noise,
         "There is no R0: add transmission=[...] to the model to get one.": not model.transmission,
     }
     return [note for note, applies in notes.items() if applies]
@@ -97,6 +100,17 @@ def _reproduction(model: Model, free: DiseaseFree) -> tuple[dict[str, Any], list
         return {"r0": None}, [str(error)]
     periodic = None if free.seasons.cycle is None else periodic_r0(model, free, numbers.r0)
     return {"r0": numbers.r0, "r_initial": numbers.initial, "periodic_r0": periodic}, numbers.doubts
+
+
+def _outbreak(model: Model, origins: np.ndarray, free: DiseaseFree) -> tuple[Estimate | None, list[str]]:
+    """And its notes."""
+    if not structure_of(model).demographic:
+        return None, []
+    try:
+        found, note = plain_outbreak(model, origins, free)
+    except JaxepiError as error:
+        return None, [f"There is no chance of a major outbreak to report. {error}"]
+    return found, [note] if note else []
 
 
 @suggests_keywords
@@ -121,6 +135,7 @@ def threshold(model: Model, *, paths: int = PATHS, seed: int = 0, dtype: Any = N
         theory = model._theory(model) if model._theory else Theory({}, [])
     verdict = _verdict(assessment, free)
     states = search(model, free)
+    outbreak, about_outbreak = _outbreak(model, inspection.origins, free)
     return Threshold(
         name=model.name,
         stochastic_r0=None if theory.stochastic_r0 is None else float(theory.stochastic_r0),
@@ -128,6 +143,7 @@ def threshold(model: Model, *, paths: int = PATHS, seed: int = 0, dtype: Any = N
         verdict=verdict,
         equilibria=states,
         closed_forms={name: float(value) for name, value in theory.values.items()},
-        notes=doubts + notes + _notes(model, free, verdict, states) + theory.conclusions,
+        notes=doubts + notes + _notes(model, free, verdict, states) + about_outbreak + theory.conclusions,
+        outbreak_probability=outbreak,
         **numbers,
     )

@@ -5,6 +5,7 @@ transposes inside the loop. Small sums and matrix products are also written out 
 work, which vectorises over the lanes and needs no library call.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -85,9 +86,10 @@ def _apply(equation: Any, operands: Sequence[Operand], width: int, always: Array
     if name in _REDUCTIONS and 1 < _terms(equation, values[0]) <= _MOST_TERMS:
         return [_Batched(_written_out_reduction(equation, values[0], always))]
     lane_axes = [-1 if has_lanes else None for has_lanes in batched]
+    if name == "custom_vmap_call":
+        with contextlib.suppress(ValueError):  # `in_any_lane` and `lane_range` give one answer for all lanes
+            return jax.vmap(lambda *args: bind(equation, args), lane_axes, None)(*values)
     results = jax.vmap(lambda *args: bind(equation, args), lane_axes, -1)(*values)
-    if name == "custom_vmap_call" and equation.outvars[0].aval.dtype == bool:  # `in_any_lane`
-        return [results[0][..., 0]]
     return [_Batched(result) for result in results]
 
 

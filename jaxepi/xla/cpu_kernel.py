@@ -16,8 +16,8 @@ T = TypeVar("T")
 
 # The primitives that XLA can emit inside one CPU kernel, without calling a library.
 _INLINE = ELEMENTWISE.union(
-    """broadcast_in_dim concatenate cond custom_jvp_call dynamic_slice dynamic_update_slice iota jit pvary
-    reduce reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan slice split squeeze stack tile
+    """broadcast_in_dim concatenate cond custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice iota jit
+    pvary reduce reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan slice split squeeze stack tile
     transpose unstack while""".split()  # noqa: SIM905
 )
 _OLDEST_TESTED, _NEWEST_TESTED = (0, 10), (0, 12)  # releases of JAX

@@ -11,7 +11,7 @@ from jax import Array, lax
 T = TypeVar("T")
 
 ELEMENTWISE = frozenset(
-    """abs add add_any and bitcast_convert_type ceil clamp convert_element_type copy cos div eq exp expm1
+    """abs add add_any and bitcast_convert_type ceil clamp convert_element_type copy cos div eq erf exp expm1
     floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square stop_gradient sub
     tanh xor""".split()  # noqa: SIM905
@@ -96,3 +96,21 @@ def _in_any_lane(lanes: int, _: list[bool], flag: Array) -> tuple[Array, bool]:
     back = flag[lanes // 2 :]
     raised = jnp.add(*lane_sums(front.astype(jnp.int32), back.astype(jnp.int32)))
     return raised > 0, False
+
+
+@jax.custom_batching.custom_vmap
+def lane_range(x: Array) -> tuple[Array, Array]:
+    """The least and the largest element; under `vmap`, of all lanes. Only what is not negative is rightly ordered.
+
+    It is `in_any_lane` for comparisons with a positive bound, and needs no array of flags.
+    """
+    integers = np.dtype(f"int{8 * x.dtype.itemsize}")
+    bits, limits = lax.bitcast_convert_type(x, integers), np.iinfo(integers)
+    if not x.ndim:
+        return x, x
+    starts = integers.type(limits.max), integers.type(limits.min)
+    ends = lax.reduce((bits, bits), starts, lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), range(x.ndim))
+    return lax.bitcast_convert_type(ends[0], x.dtype), lax.bitcast_convert_type(ends[1], x.dtype)
+
+
+lane_range.def_vmap(lambda _, __, x: (lane_range(x), (False, False)))

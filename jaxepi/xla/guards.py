@@ -79,3 +79,12 @@ RULES: dict[str, Rule] = {
     "sqrt": lambda operands, _: root(operands[0]),
     "pow": _power_rule,
 }
+
+
+def _exact_divide_rule(operands: Sequence[Any], _: Sequence[bool]) -> Array:
+    top, bottom = operands
+    return top / jnp.where((top == 0) & (bottom == 0), 1, bottom)
+
+
+# Without shared reciprocals, so that 1 − I/N is 0 when I is N.
+EXACT_RULES = RULES | {"div": _exact_divide_rule}

@@ -1,11 +1,11 @@
-"""A quotient that every device rounds alike. A GPU's own division may be two units in the last place off."""
+"""Arithmetic on the halves of a float's digits, whose products are exact on every device."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 
-def _halves(x: Array) -> tuple[Array, Array]:
+def halves(x: Array) -> tuple[Array, Array]:
     """The upper half of its digits, and the rest."""
     info = jnp.finfo(x.dtype)
     unsigned = np.dtype(f"uint{info.bits}")
@@ -15,8 +15,21 @@ def _halves(x: Array) -> tuple[Array, Array]:
 
 
 def rounded_quotient(a: Array, b: Array, divisor: Array) -> Array:
-    """a × b / divisor. The remainder of a first guess is summed from products that are exact, and corrects it."""
+    """a × b / divisor, which a GPU's own division may miss by two units in the last place.
+
+    The remainder of a first guess is summed from exact products, and corrects it.
+    """
     guess = a * b / divisor
-    (a1, a2), (b1, b2), (q1, q2), (d1, d2) = map(_halves, (a, b, guess, divisor))
+    (a1, a2), (b1, b2), (q1, q2), (d1, d2) = map(halves, (a, b, guess, divisor))
     remainder = (((a1 * b1 - q1 * d1) + (a1 * b2 - q1 * d2)) + (a2 * b1 - q2 * d1)) + (a2 * b2 - q2 * d2)
     return guess + remainder / divisor
+
+
+def whole_and_rest(n: Array, p: Array) -> tuple[Array, Array]:
+    """n × p as an integer of n's type and a small float, so that a product of a billion is right to a fraction of 1."""
+    rough = jnp.floor(n.astype(p.dtype) * p)
+    if p.dtype != jnp.float32:
+        return rough.astype(n.dtype), n * p - rough
+    p1, p2 = halves(p)
+    n1, n2, n3 = ((n & mask).astype(p.dtype) for mask in (~0xFFFFF, 0xFFF00, 0xFF))
+    return rough.astype(n.dtype), (((n1 * p1 - rough) + n2 * p1) + n1 * p2) + (n2 * p2 + n3 * p)

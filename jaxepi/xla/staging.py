@@ -11,6 +11,7 @@ from jax.extend import core
 
 # A rule replaces a primitive. It gets the operands, and for each whether it varies.
 Rule = Callable[[Sequence[Any], Sequence[bool]], Any]
+_STEPPED = ("lt", "le", "gt", "ge", "floor", "ceil", "round")
 
 
 class _Slot:
@@ -120,6 +121,15 @@ class Staged:
     def reads(self) -> Any:
         """For each leaf of the result, the indices of the arguments' leaves that it may depend on."""
         return jax.tree.unflatten(self._tree, [v.reads if isinstance(v, _Slot) else frozenset() for v in self._outputs])
+
+    def compared(self) -> frozenset[int]:
+        """The arguments' leaves that are rounded, or compared with something other than 0: where it may jump."""
+        found: set[int] = set()
+        for equation, inputs, _ in self._operations:
+            plain = [v for v in inputs if not isinstance(v, _Slot | jax.core.Tracer)]
+            if equation.primitive.name in _STEPPED and all(np.any(value) for value in plain):
+                found.update(*(v.reads for v in inputs if isinstance(v, _Slot)))
+        return frozenset(found)
 
     def pack(self) -> None:
         """Gather the float scalars of the closure into one array, so that a loop has few operands."""

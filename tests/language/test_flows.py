@@ -155,9 +155,9 @@ def test_a_model_declares_its_flows():
         ("R", None, ()),
     ]
     assert [flow.rate(0.0, model.initial, model.params) for flow in structure.flows] == pytest.approx([2, 0.8, 0.4])
-    assert structure.continuous == ("S", "R") and not structure.demographic
+    assert structure.people.whole == ("I", "cases") and not structure.demographic
     plain = structure_of(models.sir())
-    assert plain.flows == () and plain.continuous == ("S", "I", "R")
+    assert plain.flows == () and plain.people is None
 
 
 @pytest.mark.parametrize("scheme", ["milstein", "log-milstein"])

@@ -8,7 +8,7 @@ import pytest
 from helpers import assert_within, brownian
 
 from jaxepi.model.model import cast, structure_of
-from jaxepi.paths import noise
+from jaxepi.paths import noise, variates
 from jaxepi.paths.clock import make_clock
 from jaxepi.paths.tile import Tile
 
@@ -19,13 +19,13 @@ class Coins(eqx.Module):
     """Counts two biased coins' heads, beside a Brownian motion."""
 
     def requests(self, model):
-        return {"coins": noise.uniforms(2), "dw": noise.increments(structure_of(model).noises)}
+        return {"coins": noise.bits(2), "dw": noise.increments(structure_of(model).noises)}
 
     def begin(self, model):
         return jnp.zeros(3)
 
     def advance(self, model, walk, t, h, draws):
-        return walk + jnp.concatenate([draws["coins"] < 0.3, draws["dw"]])
+        return walk + jnp.concatenate([variates.share(draws["coins"]) < 0.3, draws["dw"]])
 
     def observe(self, model, walk, t):
         return walk

@@ -1,0 +1,77 @@
+"""Whether another place where a search stopped is a second optimum.
+
+A search also stops on a flat stretch, and in any dip of a likelihood that the simulation has made rough. A true
+rival has a ridge between itself and the best fit, which is higher than the simulation's own error.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .likelihood import Cells
+from .predictors import Prediction, Simulator, padded
+from .search import Optimum, deviance
+from .uncertainty import Errors, best_of_the_others
+from .unknowns import Unknowns
+
+_LEAST_RIDGE = 1.0  # in deviance
+
+
+def _difference_stderr(cells: Cells, paths: int, a: Prediction, b: Prediction) -> float:
+    """The Monte Carlo error of the difference in deviance, by leaving out each batch in turn."""
+
+    def without_each(at: Prediction) -> np.ndarray:
+        assert at.batches is not None
+        dead, alive = padded((at.batches.sum(0) - at.batches) / (len(at.batches) - 1), paths)
+        return np.array([deviance(cells, at._replace(odds=odds)) for odds in np.log(dead / alive)])
+
+    differences = without_each(a) - without_each(b)
+    return float(np.sqrt((len(differences) - 1) * differences.var()))
+
+
+def _has_ridge(simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Optimum, other: Optimum, i: int) -> bool:
+    """Along the profile of parameter `i`."""
+    first, last = best.prediction.theta, other.prediction.theta
+    for share in (0.5, 0.25, 0.75):
+        at = simulator.near(first + share * (last - first), None)
+        if not np.isfinite(deviance(cells, at)):
+            continue
+        height = best_of_the_others(cells, unknowns, at, i)[1] - other.deviance
+        if height > _LEAST_RIDGE + 3 * _difference_stderr(cells, simulator.paths, at, other.prediction):
+            return True
+    return False
+
+
+def about_rivals(
+    simulator: Simulator,
+    cells: Cells,
+    unknowns: Unknowns,
+    optima: list[Optimum],
+    found: Errors,
+    intervals: dict[str, tuple[float, float]],
+) -> Iterator[str]:
+    """At most one note. The first of `optima` is the best."""
+    best, scale = optima[0], unknowns.scale
+
+    def named(optimum: Optimum) -> str:
+        return ", ".join(f"{k} = {v:.4g}" for k, v in scale.values(optimum.prediction.theta, np).items())
+
+    overlooked = []
+    for other in optima[1:]:
+        distance = np.abs(other.prediction.theta - best.prediction.theta) / np.maximum(3 * found.stderr, 0.05)
+        if not (other.deviance - best.deviance < 1.5 * found.cutoff.max() and distance.max() > 1):
+            continue
+        if _has_ridge(simulator, cells, unknowns, best, other, int(distance.argmax())):
+            yield (
+                f"Two values fit about equally well: {named(best)} and {named(other)}. "
+                "The intervals are around the first; bounds can choose."
+            )
+            return
+        values = scale.values(other.prediction.theta, np)
+        outside = any(not low <= values[name] <= high for name, (low, high) in intervals.items())
+        overlooked += [other] * bool(outside and other.deviance - best.deviance < found.cutoff.min())
+    if overlooked:
+        yield (
+            f"The simulated likelihood is rough, and the intervals may be too narrow: it cannot rule out "
+            f"{named(overlooked[0])}. Use more paths."
+        )

@@ -1,0 +1,83 @@
+"""The reasons to doubt a probability of extinction, or its derivatives."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import JaxepiWarning
+from ..ensemble.simulate import simulate
+from ..model.model import Model, followers, structure_of
+from ..paths.headcount import starts_despite
+from ..paths.schemes import Scheme
+from .slopes import Slope
+
+LEVEL = "extinct_below"
+
+
+def failure_cause(model: Model, scheme: Scheme, **settings: Any) -> str:
+    """Averages do not keep why a path of whole people failed, so `simulate` runs them again with these settings."""
+    if scheme.whole:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxepiWarning)
+            run = simulate(
+                model, scheme=scheme.name, save_at=[settings["t_end"]], quantiles=(), progress=False, **settings
+            )
+        for note in json.loads(run.attrs["warnings"]):
+            if "paths failed" in note:
+                return note.partition("from then on. ")[2]
+    return "They stopped being finite: the model blows up, or needs a smaller dt."
+
+
+def without_slope(model: Model, scheme: Scheme, names: list[str]) -> list[str]:
+    """Those of `names` in which a probability for whole people is a staircase."""
+    if not scheme.whole:
+        return []
+    return [LEVEL] * (LEVEL in names) + starts_despite(model, [name for name in names if name != LEVEL]).moved_by
+
+
+def staircase_note(names: list[str]) -> str:
+    return (
+        f"There is no slope in {', '.join(names)}: it sets a whole number of people, which can only jump. "
+        "Try a grid of values."
+    )
+
+
+def structural_notes(model: Model, scheme: Scheme) -> Iterator[str]:
+    """About every derivative along a diffusion's paths."""
+    structure = structure_of(model)
+    if scheme.whole:
+        return
+    if structure.compared:
+        yield (
+            f"The equations compare {structure.compared[0]!r} with a value. If a rate jumps there, the derivative "
+            "leaves out that the crossing moves, and is biased. Smooth the jump with tanh, or take differences."
+        )
+    if structure.infected_power == 0.5:
+        cure = "Use scheme='binomial' or 'exact'." if structure.demographic else "Compare several seeds."
+        yield f"Near extinction, derivatives along paths with demographic noise vary widely between seeds. {cure}"
+
+
+def unseen_note(chance: float) -> str:
+    return (
+        f"{'Every path' if chance else 'No path'} died out, so the paths tell nothing of the derivative. "
+        "Use more paths, or start from values at which some do and some do not."
+    )
+
+
+def slope_notes(model: Model, name: str, value: np.ndarray, found: Slope, paths: int) -> Iterator[str]:
+    """About the slopes in one parameter or initial value, as [element, time]."""
+    if name in (*followers(model), *structure_of(model).switching) or not np.isfinite(found.chance).all():
+        return
+    stderr = np.sqrt(np.maximum(found.slope_variance, 0) / paths)
+    if np.isnan(found.slope).any():
+        yield (
+            f"The derivative in {name} is NaN. It sets a rate that is 0, so no path shows what it would do; or the "
+            "probability is too steep in it; or the paths' derivatives overflow. Try a small positive value, or a grid."
+        )
+    elif not found.slope.any() and not stderr.any():
+        yield f"The derivative in {name} is exactly 0. That is right if it has no effect, but not if it acts by a jump."
+    elif (np.abs(found.slope) <= 2 * stderr).all() and (stderr * np.abs(value).reshape(-1, 1)).max() > 0.05:
+        yield f"The derivative in {name} is lost in its Monte Carlo error. Use more paths."

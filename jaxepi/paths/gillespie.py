@@ -1,0 +1,152 @@
+"""One event at a time, by Gillespie's direct method.
+
+A path's n-th event has two random words of its own. One gives the hazard that must pass before it, and one
+chooses its flow. Hazard that has passed when a step ends is carried over, so the ends of steps move no event.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..model.model import Model
+from ..xla.fusion import lane_range
+from . import faults, variates
+from .noise import threefry
+from .people import Rates, RatesAt, Walk, WholePath, moving, with_moves
+
+# Events are proposed a little faster than they happen, so that rounding cannot squeeze out the last flow.
+_HEADROOM = 1 + 2.0**-16
+_BURST = 16  # events between two of an accelerator's trips to the host
+_UNKEYED = -1
+_EVENT_KEY = (np.uint32(0x243F6A88), np.uint32(0x85A308D3))  # any will do: a path's own key is where it counts from
+
+
+class Stream(NamedTuple):
+    """Where a path is among its events."""
+
+    key: tuple[Array, Array]
+    events: Array  # so far, or _UNKEYED until it has taken the key from a step's words
+    hazard: tuple[Array, Array]  # since the last event, and what rounding has dropped from that
+
+
+class _Within(NamedTuple):
+    """What changes from event to event."""
+
+    walk: Walk  # without the fields that stay
+    events: Array
+    left: tuple[Array, Array]  # of the step, and what rounding has dropped from that
+    wait: Array  # for the last event, or −1 if there was none
+
+
+def _added(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
+    """Kahan's summation."""
+    before, rounded_off = total
+    term = term + rounded_off
+    after = before + term
+    return after, term - (after - before)
+
+
+def _total(rates: Rates) -> Array:
+    return sum((rate.sum() for rate in rates.usable[1:]), rates.usable[0].sum())
+
+
+def _chosen(rates: list[Array], per_rate: Array, word: Array, spare: Array) -> list[Array]:
+    """Whether each element of each flow has the event. The widths are integers, so a rare flow is lost in no sum."""
+    rounding = ((spare & 0xFF).astype(jnp.int32).astype(per_rate.dtype) + 0.5) * (1 / 256)
+    unit = 2.0**30 * per_rate
+    place = (word >> 2).astype(jnp.int32)
+    chosen = []
+    for rate in rates:
+        width = (rate * unit + rounding).astype(jnp.int32)
+        end = jnp.cumsum(width.ravel(), dtype=jnp.int32).reshape(width.shape) if width.ndim else width
+        chosen.append((place < end) & (place >= end - width))
+        place = place - width.sum(dtype=jnp.int32)
+    return chosen
+
+
+class Gillespie(WholePath):
+    held: Array | None = None  # the whole step, if part of one may be taken
+    most_events: Array | np.int32 = eqx.field(default_factory=lambda: np.int32(faults.MOST_EVENTS))  # of a path
+
+    def words(self, model: Model) -> int:
+        return 2
+
+    def holding(self, t: Array, h: Array) -> tuple[Array, Array]:
+        held = h if self.held is None else self.held
+        return t + held / 2, held
+
+    def begin(self, model: Model) -> Walk:
+        zero, word = jnp.zeros(()), jnp.uint32(0)
+        return super().begin(model)._replace(stream=Stream((word, word), jnp.int32(_UNKEYED), (zero, zero)))
+
+    def on_new_lane(self, walk: Walk) -> Walk:
+        stream = jax.tree.map(jnp.zeros_like, walk.stream)
+        return walk._replace(stream=stream._replace(events=stream.events + _UNKEYED))
+
+    def _may_fire(self, walk: Walk, rates: Rates, events: Array) -> Array:
+        allowed = (walk.fault.code == faults.NONE) & (rates.fault == faults.NONE) & (events < self.most_events)
+        return allowed & (walk.touched == 0) if self.ends_at_level else allowed
+
+    def _next_event(self, model: Model, walk: Walk, now: _Within, rates_at: RatesAt, end: Array) -> _Within:
+        """`now` after the next event, or as it is if that falls after the step. `walk` is how the step began."""
+        stream = walk.stream
+        walk = _resumed(walk, now)
+        counter = stream.key[0] + now.events.astype(jnp.uint32)
+        for_flow, for_wait = threefry(_EVENT_KEY, counter, stream.key[1], staged=self.on_cpu)
+        needed = variates.exponential(for_wait) - jnp.where(now.events == stream.events, stream.hazard[0], 0)
+        rates = rates_at(walk.counts)
+        usable, total = lax.stop_gradient(rates.usable), _total(rates)
+        bound = jnp.where(self._may_fire(walk, rates, now.events), lax.stop_gradient(total) * _HEADROOM, 0)
+        needed, bound = self.stored((jnp.maximum(needed, 0), bound))
+        per_rate = 1 / bound
+        wait, per_rate = self.stored((jnp.where(needed < bound * now.left[0], needed * per_rate, -1), per_rate))
+
+        fires, passed = wait >= 0, jnp.maximum(wait, 0)
+        hits = [chosen & fires for chosen in _chosen(usable, per_rate, for_flow, for_wait)]
+        of_flow = [jnp.where(hit, moving(rate) / own, 0).sum() for hit, rate, own in zip(hits, rates.usable, usable)]
+        walk = self.with_score(walk, sum(of_flow) - moving(total) * passed, rates)
+        counts = with_moves(model, walk.counts, [hit.astype(variates.count_type()) for hit in hits])
+        left, events = self.stored((_added(now.left, -passed), now.events + fires))
+        walk = self.noting_infected(model, walk._replace(counts=self.stored(counts)), end - left[0])
+        return _Within(_changing(walk), events, left, wait)
+
+    def _all_events(self, model: Model, walk: Walk, rates_at: RatesAt, t: Array, h: Array) -> _Within:
+        def one(now: _Within) -> _Within:
+            return self._next_event(model, walk, now, rates_at, t + h)
+
+        def several(now: _Within) -> _Within:
+            return lax.fori_loop(0, _BURST, lambda _, now: one(now), now)
+
+        zero = jnp.zeros_like(h)
+        first = _Within(_changing(walk), walk.stream.events, (h, zero), zero)
+        return lax.while_loop(lambda now: lane_range(now.wait)[1] >= 0, one if self.on_cpu else several, first)
+
+    def move(self, model: Model, walk: Walk, rates_at: RatesAt, t: Array, h: Array, words: Array) -> Walk:
+        before: Stream = lax.stop_gradient(walk.stream)
+        first, second = (jnp.where(before.events == _UNKEYED, new, old) for new, old in zip(words, before.key))
+        before = before._replace(key=(first, second), events=jnp.maximum(before.events, 0))
+        last = self._all_events(model, walk._replace(stream=before), rates_at, t, h)
+        walk = _resumed(walk, last)
+        rates = rates_at(walk.counts)
+        left = jnp.maximum(last.left[0], 0)
+        so_far = jax.tree.map(lambda part: jnp.where(last.events == before.events, part, 0), before.hazard)
+        hazard = _added(so_far, lax.stop_gradient(_total(rates)) * _HEADROOM * left)
+        code = jnp.where(last.events < self.most_events, rates.fault, faults.TOO_MANY_EVENTS)
+        fault = walk.fault.then(self.overflow(model, walk.counts), t + h - left).then(code, t + h - left)
+        walk = walk._replace(fault=fault, stream=Stream(before.key, last.events, hazard))
+        return self.with_score(walk, -moving(_total(rates)) * left, rates)
+
+
+_CHANGING = ("counts", "touched", "peak", "score")
+
+
+def _changing(walk: Walk) -> Walk:
+    return Walk(*(value if name in _CHANGING else None for name, value in zip(Walk._fields, walk)))  # type: ignore[arg-type]
+
+
+def _resumed(walk: Walk, now: _Within) -> Walk:
+    return walk._replace(**{name: getattr(now.walk, name) for name in _CHANGING})

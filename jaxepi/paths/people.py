@@ -1,0 +1,279 @@
+"""What the walkers of whole people share. `leaps` and `gillespie` each say how people move within a step.
+
+Whole states are integers. A path that has failed shows them as −1.
+"""
+
+import abc
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..model.equations import State
+from ..model.model import Model, infected_total, people_of, start
+from ..xla import guards
+from ..xla.fusion import fuse_step
+from . import faults, noise
+from .diffusion import Peak, Snapshot
+from .environment import Weather, continuous_change, environment, guarded, weather_requests
+from .headcount import initial_counts
+from .time_grid import TimeGrid
+from .variates import count_type
+
+T = TypeVar("T")
+_OPERANDS = 20  # about as many arrays as a stage of a step reads
+_ROUNDING = 1e-5  # a rate that is negative by less than this share of all rates is a zero
+
+
+class Score(NamedTuple):
+    """Both are zero, and only their derivatives matter. They stop at extinction."""
+
+    of_path: Array  # the log likelihood of the path's counts
+    of_idle_flows: Array  # the rates that are 0. If those move, events would begin of which no path knows
+
+
+class Walk(NamedTuple):
+    counts: State  # the whole states
+    amounts: State  # the continuous states
+    rounded_off: State  # what rounding has dropped from those
+    clipped: Array | None  # 1 if one of them has been held at zero
+    touched: Array | None  # 1 if the infected have been at or below the level
+    peak: Peak | None
+    fault: faults.Fault
+    score: Score | None
+    stream: Any = None  # the scheme's own
+
+
+class Draws(NamedTuple):
+    """A step's random numbers, or the requests for them."""
+
+    words: Any
+    weather: Weather | None
+
+
+class Rates(NamedTuple):
+    """Of the flows of whole people, at one state."""
+
+    usable: list[Array]  # 0 where the source is empty, and in place of a bad rate
+    per_head: list[Array | None]  # where that is known without a division; 0 in place of a bad one
+    sources: State  # how many could leave each
+    suspect: Array  # whether any rate is negative or not finite, which is quicker to tell than the fault
+    fault: Array  # a code
+    idle: Array  # see `Score`
+
+
+# From the whole states, and the net number of people that each continuous state has gained in this step.
+RatesAt = Callable[[State], Rates]
+
+
+def moving(value: Array) -> Array:
+    """0, with the derivative of `value`."""
+    return value - lax.stop_gradient(value)
+
+
+def is_known(value: Array) -> Array:
+    """Whether a state's value is not that of a failed path."""
+    return jnp.isfinite(value) if value.dtype.kind == "f" else value >= 0
+
+
+def as_float(value: Array) -> Array:
+    """With NaN for a failed path."""
+    return value if value.dtype.kind == "f" else jnp.where(value < 0, jnp.nan, value.astype(float))
+
+
+def with_moves(model: Model, counts: State, moves: list[Array]) -> State:
+    """After each flow has moved so many."""
+    counts = dict(counts)
+    for flow, people in zip(people_of(model).flows, moves):
+        for name, sign in flow.changes:
+            counts[name] = counts[name] + people if sign > 0 else counts[name] - people
+    return counts
+
+
+def state_of(counts: State, amounts: State) -> State:
+    """As floats, for the equations. Where a name is in both, they add up."""
+    whole = {name: count.astype(float) for name, count in counts.items()}
+    return whole | {name: amount + whole[name] if name in whole else amount for name, amount in amounts.items()}
+
+
+def _sources(model: Model, counts: State, amounts: State) -> State:
+    def people_in(name: str) -> Array:
+        return (
+            counts[name] + jnp.clip(amounts[name], 0, 2.0**30).astype(count_type()) if name in amounts else counts[name]
+        )
+
+    return {flow.source: people_in(flow.source) for flow in people_of(model).flows if flow.source}
+
+
+def _is_valid(rate: Array) -> Array:
+    return (rate >= 0) & (rate < jnp.inf)
+
+
+def _checked(model: Model, given: list[Array], per_head: list[Array | None], sources: State) -> Rates:
+    possible = [sources[flow.source] > 0 if flow.source else True for flow in people_of(model).flows]
+    rates = [jnp.where(can, rate, 0) for can, rate in zip(possible, given)]
+    usable = [jnp.where(_is_valid(rate), rate, 0) for rate in rates]
+    least = -_ROUNDING * sum(rate.sum() for rate in usable)
+    bad = {faults.FIRST_FLOW + i: ~((rate >= least) & (rate < jnp.inf)) for i, rate in enumerate(rates)}
+    plainest = [rate if own is None else own for rate, own in zip(rates, per_head)]
+    return Rates(
+        usable=usable,
+        per_head=[None if own is None else jnp.where(_is_valid(own), own, 0) for own in per_head],
+        sources=sources,
+        suspect=functools.reduce(operator.or_, [~_is_valid(rate).all() for rate in plainest]),
+        fault=faults.first_code(bad),
+        idle=sum((jnp.where(rate == 0, moving(rate), 0).sum() for rate in rates), jnp.zeros(())),
+    )
+
+
+class WholePath(eqx.Module):
+    """A path of whole people, with the continuous states beside it."""
+
+    level: Array | None = None  # `extinct_below`
+    grid: TimeGrid | None = None  # if the loop's time only counts steps
+    on_cpu: bool = eqx.field(static=True, default=True)  # loops may end as soon as all lanes are done
+    tracks_peak: bool = eqx.field(static=True, default=False)
+    ends_at_level: bool = eqx.field(static=True, default=False)  # nothing is asked of it after its extinction
+    scored: bool = eqx.field(static=True, default=False)
+    assumes_positive: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def words(self, model: Model) -> int:
+        """How many a step needs for the flows."""
+
+    @abc.abstractmethod
+    def move(self, model: Model, walk: Walk, rates_at: RatesAt, t: Array, h: Array, words: Array) -> Walk:
+        """The people's part of a step. `walk.counts` also has the net gains of the continuous states."""
+
+    def holding(self, t: Array, h: Array) -> tuple[Array, Array]:
+        """The time at which a step takes its rates, and how long it holds its gamma noise."""
+        return t, h
+
+    def stored(self, values: T) -> T:
+        """On a CPU, a stage of few arrays is a loop that vectorises; a whole step is not."""
+        return fuse_step(values, _OPERANDS) if self.on_cpu else values
+
+    def requests(self, model: Model) -> Draws:
+        return Draws(noise.bits(self.words(model)), weather_requests(model, self.words(model)))
+
+    def begin(self, model: Model) -> Walk:
+        counts, whole = initial_counts(model)
+        amounts = {name: value for name, value in start(model).items() if name not in counts}
+        zero, no = jnp.zeros(()), jnp.int32(0)
+        walk = Walk(
+            counts=counts,
+            amounts=amounts,
+            rounded_off={name: jnp.zeros_like(value) for name, value in amounts.items()},
+            clipped=no if amounts else None,
+            touched=None if self.level is None else no,
+            peak=Peak(zero - jnp.inf, zero) if self.tracks_peak else None,
+            fault=faults.Fault.at_start(whole),
+            score=Score(zero, zero) if self.scored else None,
+        )
+        return self.noting_infected(model, walk, zero)
+
+    def noting_infected(self, model: Model, walk: Walk, t: Array) -> Walk:
+        total = lax.stop_gradient(infected_total(model, state_of(walk.counts, walk.amounts)))
+        if walk.touched is not None and self.level is not None:
+            walk = walk._replace(touched=walk.touched | (total <= self.level))
+        if walk.peak is not None:
+            higher = total > walk.peak.size
+            walk = walk._replace(peak=Peak(jnp.maximum(total, walk.peak.size), jnp.where(higher, t, walk.peak.time)))
+        return walk
+
+    def overflow(self, model: Model, counts: State) -> Array:
+        """A fault's code. An integer that grows too large turns negative."""
+        return faults.first_code(
+            {faults.overflow_code(model, name): counts[name] < 0 for name in people_of(model).whole}
+        )
+
+    def with_score(self, walk: Walk, of_path: Array, rates: Rates) -> Walk:
+        """Call it before the extinction that it led to is noted."""
+        if walk.score is None:
+            return walk
+        terms = (jnp.where(walk.touched == 0, term, 0) for term in (of_path, rates.idle))
+        return walk._replace(score=Score(*map(jnp.add, walk.score, terms)))
+
+    def rates_function(self, model: Model, walk: Walk, t: Array, factors: State) -> RatesAt:
+        equations = people_of(model).equations
+
+        def both(x: State) -> tuple[list[Array], list[Array | None]]:
+            return equations.rates(t, x, model.params, factors), equations.rates_per_head(t, x, model.params, factors)
+
+        rates = guarded(both, state_of(walk.counts, walk.amounts))
+
+        def rates_at(counts: State) -> Rates:
+            given, per_head = rates(state_of(counts, walk.amounts))
+            return _checked(model, given, per_head, _sources(model, counts, walk.amounts))
+
+        return rates_at
+
+    def with_gains(self, model: Model, walk: Walk) -> State:
+        """`walk.counts`, and a count of 0 for each continuous state that people enter or leave."""
+        joined = {name for flow in people_of(model).flows for name, _ in flow.changes}
+        return walk.counts | {k: jnp.zeros(v.shape, count_type()) for k, v in walk.amounts.items() if k in joined}
+
+    def on_grid(self, t: Array, h: Array, draws: Draws) -> tuple[Array, Array, Draws]:
+        if self.grid is None:
+            return t, h, draws
+        t, h, stretch = self.grid.step(t, h, jnp.ones(()))
+        weather = draws.weather and draws.weather._replace(dw=draws.weather.dw * stretch)
+        return t, h, draws._replace(weather=weather)
+
+    def advance(self, model: Model, walk: Walk, t: Array, h: Array, draws: Draws) -> Walk:
+        t, h, draws = self.on_grid(t, h, draws)
+        at, held = self.holding(t, h)
+        x = state_of(walk.counts, walk.amounts)
+        around = environment(model, at, h, held, x, draws.weather)
+        rates_at = self.rates_function(model, walk, at, around.factors)
+        walk = self.move(model, walk._replace(counts=self.with_gains(model, walk)), rates_at, t, h, draws.words)
+        if walk.amounts:
+            walk = _with_amounts_changed(model, walk, continuous_change(model, at, h, x, around))
+        return self.noting_infected(model, walk, t + h)
+
+    def observe(self, model: Model, walk: Walk, t: Array) -> Snapshot:
+        failed = walk.fault.code != faults.NONE
+        for amount in walk.amounts.values():
+            failed |= ~jnp.isfinite(amount).all()
+
+        def known(value: Array) -> Array:
+            return jnp.where(failed, jnp.nan, value.astype(float))
+
+        y = {name: jnp.where(failed, -1, count) for name, count in walk.counts.items()}
+        return Snapshot(
+            y=y | {name: known(amount) for name, amount in walk.amounts.items()},
+            clipped=jnp.zeros(()) if walk.clipped is None else walk.clipped.astype(float),
+            extinct=None if walk.touched is None else known(walk.touched),
+            peak=None if walk.peak is None else Peak(*map(known, walk.peak)),
+            fault=walk.fault,
+        )
+
+    def natural(self, model: Model, y: State) -> State:
+        return y
+
+    def distance(self, model: Model, y: State) -> Array:
+        """From the level, on a scale on which the chance of single events is about constant."""
+        total = jnp.maximum(infected_total(model, y).astype(float), 0)
+        return guards.root(total) - guards.root(jnp.maximum(jnp.asarray(self.level, float), 0))
+
+    def on_new_lane(self, walk: Walk) -> Walk:
+        """A copy that from now on takes all its numbers from the lane that it is in."""
+        return walk
+
+
+def _with_amounts_changed(model: Model, walk: Walk, change: State) -> Walk:
+    """By `change` and by the people whom they gained, with Kahan's summation."""
+    counts, amounts, rounded_off, clipped = dict(walk.counts), {}, {}, walk.clipped
+    for name, before in walk.amounts.items():
+        gain = change.get(name, 0) + counts.pop(name, 0) + walk.rounded_off[name]
+        after = before + gain
+        rounded_off[name] = gain - (after - before)
+        if name not in model.signed and clipped is not None:
+            clipped = clipped | (after < 0).any()
+            after = jnp.where(after < 0, after - after, after)
+        amounts[name] = after
+    return walk._replace(counts=counts, amounts=amounts, rounded_off=rounded_off, clipped=clipped)

@@ -1,0 +1,184 @@
+"""Binomial, Poisson and gamma numbers from a fixed count of random words, with no rejection.
+
+A count inverts its law at one word, of which a smaller one gives a larger count. So draws stay numbered by
+path, step and flow, and nearby parameters give nearby counts. Below a mean of 16 the law's terms are summed,
+which is exact. Above it the quantile is expanded around the normal one, to third order (Giles 2016, ACM TOMS
+42:7; Giles and Beentjes 2024). docs/whole-people.md gives the distances from the exact laws.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..xla import guards, series
+from ..xla.fusion import fuse_outputs, lane_range
+from ..xla.rounding import whole_and_rest
+
+_EXPANDED_FROM = 16
+_MOST_TERMS = 48  # beyond them lies 1e-10 of a law whose mean is summed
+_TERMS_AT_ONCE = 4
+_DITHER = 0.008  # in standard deviations
+_LEAST_FACTOR = 1e-15  # a gamma factor below this is 0
+# The normal quantile at (1 + x)/2, over x, in powers of √(2 − ln(1 − x²)) − √2. It is a least-squares fit.
+_NORMAL = (
+    *(1.25331392, 0.92803086, 0.460048479, 0.00391961783, -0.0143734029),
+    *(-0.161161243, 0.152202271, -0.0590909386, 0.010908013, -0.000790512132),
+)
+
+
+def count_type() -> np.dtype:
+    """The integers that go with the working precision."""
+    return jnp.result_type(int)
+
+
+def _stored(arrays: list[Array], on_cpu: bool) -> list[Array]:
+    """A CPU runs several short loops faster than one long one."""
+    return fuse_outputs(arrays) if on_cpu else arrays
+
+
+def share(bits: Array) -> Array:
+    """A word as a float32 in (0, 1], with all its digits near 0."""
+    return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)) * np.float32(2.0**-31)
+
+
+def exponential(bits: Array) -> Array:
+    """Of mean 1, in float32. It rises with the word."""
+    return -series.log(share(~bits), -share(bits))
+
+
+def normal(bits: Array, on_cpu: bool = False) -> Array:
+    """Standard, in float32. It falls as the word rises."""
+    above, below = share(bits), share(~bits)
+    x, logarithm = _stored([below - above, series.log(4 * above * below)], on_cpu)
+    return x * series.polynomial(_NORMAL, jnp.sqrt(2 - logarithm) - math.sqrt(2))
+
+
+def _expansion(bits: Array, variance: Array, p: Array | float, on_cpu: bool) -> Array:
+    """How far above the mean the count lies, before it is rounded down. With p = 0 the law is Poisson's."""
+    # In a billion, rounding makes neighbouring counts unequally likely. A small independent shift evens that out.
+    dither = ((bits * np.uint32(0x9E3779B1)) >> 24).astype(jnp.int32).astype(variance.dtype) - 127.5
+    z, deviation = _stored([normal(bits, on_cpu).astype(variance.dtype), jnp.sqrt(variance)], on_cpu)
+    square, pq, skew, inverse = z * z, p * (1 - p), 1 - 2 * p, 1 / deviation
+    second = z * ((14 * pq - 2) - (1 + 2 * pq) * square) * (1 / 72)
+    third = skew * (2 + pq) * (square * (7 + 3 * square) - 16) * (1 / 1620)
+    small = (2 + 2 * p + skew * square) * (1 / 6) + inverse * (second + inverse * third)
+    return deviation * z + (small + deviation * dither * (_DITHER / 256))
+
+
+class _Sum(NamedTuple):
+    left: Array  # P(count > j), less the word's share
+    term: Array  # P(count = j)
+    found: Array  # how many of 0, …, j − 1 the count is known to exceed
+
+
+class _Terms(NamedTuple):
+    """A law in which P(j) / P(j − 1) is scale / j − odds."""
+
+    log_none: Array  # ln P(0)
+    scale: Array
+    odds: Array | float
+
+    def added(self, state: _Sum, j: Array | int) -> _Sum:
+        term = state.term * (self.scale * (1 / (j + 1)) - self.odds)
+        return _Sum(state.left - term, term, state.found + (state.left > 0))
+
+
+def _summed(bits: Array, mean: Array, terms: _Terms, on_cpu: bool) -> Array:
+    """The count, where its mean is small."""
+    some, none = series.decayed(-terms.log_none)
+    # Rounding leaves the terms' sum a little short, which would leave the smallest words with no count.
+    margin = float(jnp.finfo(mean.dtype).eps) * (2 + mean)
+    left = jnp.where(mean < _EXPANDED_FROM, some * (1 - margin) - share(bits).astype(mean.dtype), -1)
+    left, none, scale = _stored([left, none, terms.scale], on_cpu)
+    state, terms = _Sum(left, none, jnp.zeros(left.shape, count_type())), terms._replace(scale=scale)
+    if not on_cpu:
+        for j in range(_MOST_TERMS):
+            state = terms.added(state, j)
+        return state.found
+
+    def unfinished(carry: tuple[Array, _Sum]) -> Array:
+        return (lane_range(carry[1].left)[1] > 0) & (carry[0] < _MOST_TERMS)
+
+    def add_some(carry: tuple[Array, _Sum]) -> tuple[Array, _Sum]:
+        j, state = carry
+        for _ in range(2):  # there and back, which spares XLA a copy
+            for _ in range(_TERMS_AT_ONCE):
+                state, j = terms.added(state, j), j + 1
+            state = _Sum(*fuse_outputs(list(state)))
+        return j, state
+
+    return lax.while_loop(unfinished, add_some, (jnp.zeros((), mean.dtype), state))[1].found
+
+
+def _by_size(mean: Array, summed: Callable[[], Array], expanded: Callable[[], Array], on_cpu: bool) -> Array:
+    def with_large(small: Array) -> Array:
+        return jnp.where(mean < _EXPANDED_FROM, small, jnp.maximum(expanded(), 0))
+
+    if not on_cpu:
+        return with_large(summed())
+    least, largest = lane_range(mean)
+    small = lax.cond(least < _EXPANDED_FROM, summed, lambda: jnp.zeros(mean.shape, count_type()))
+    return lax.cond(largest >= _EXPANDED_FROM, with_large, lambda small: small, small)
+
+
+def poisson(bits: Array, mean: Array, *, on_cpu: bool) -> Array:
+    """`on_cpu`, work is left out where no lane needs it. That changes no count."""
+
+    def expanded() -> Array:
+        whole = jnp.floor(mean)
+        above = jnp.floor((mean - whole) + _expansion(bits, mean, 0.0, on_cpu))
+        return whole.astype(count_type()) + above.astype(count_type())
+
+    return _by_size(mean, lambda: _summed(bits, mean, _Terms(-mean, mean, 0.0), on_cpu), expanded, on_cpu)
+
+
+def binomial(bits: Array, n: Array, p: Array, q: Array, *, on_cpu: bool) -> Array:
+    """Of `n` people, each with the chance `p`. `q` is 1 − p with its own digits. For `on_cpu`, see `poisson`."""
+    # What depends on the chance alone comes first, so that a constant chance has it worked out only once.
+    flipped = jnp.where(p > q, ~np.uint32(0), np.uint32(0))  # then those who stay are counted
+    flipped, p = _stored([flipped, jnp.where(p > q, q, p)], on_cpu)
+    odds, log_stays = p / (1 - p), series.log_complement(p)
+    mean = n.astype(p.dtype) * p
+
+    def summed() -> Array:
+        size = n.astype(p.dtype)
+        return _summed(bits ^ flipped, mean, _Terms(size * log_stays, (size + 1) * odds, odds), on_cpu)
+
+    def expanded() -> Array:
+        whole, rest = whole_and_rest(n, p)
+        return whole + jnp.floor(rest + _expansion(bits ^ flipped, mean * (1 - p), p, on_cpu)).astype(n.dtype)
+
+    found = jnp.minimum(_by_size(mean, summed, expanded, on_cpu), n)
+    return jnp.where(flipped != 0, n - found, found)
+
+
+def _gamma_over_shape(z: Array, inverse_root: Array) -> Array:
+    """The Cornish–Fisher expansion of a gamma quantile, over its shape, in powers of 1/√shape."""
+    square = z * z
+    terms = [
+        1,
+        z,
+        series.polynomial([-1 / 3, 1 / 3], square),
+        z * series.polynomial([-7 / 36, 1 / 36], square),
+        series.polynomial([c / 810 for c in (16, -7, -3)], square),
+        z * series.polynomial([c / 38880 for c in (-433, 256, 9)], square),
+        series.polynomial([c / 204120 for c in (1472, -923, -243, 12)], square),
+        z * series.polynomial([c / 146966400 for c in (289717, 289517, -4353, -3753)], square),
+    ]
+    return series.polynomial(terms, inverse_root)
+
+
+def gamma_factor(z: Array, first: Array, second: Array, variance: Array) -> Array:
+    """A gamma number of mean 1, from a standard normal one and two words. It is smooth in the `variance`.
+
+    With the shape a = 1/variance, Gamma(a) is Gamma(a + 2) × U^(1/(a + 1)) × V^(1/a) for uniform U and V. The
+    larger shape is near enough to the normal law for an expansion.
+    """
+    raised = _gamma_over_shape(z, guards.root(variance / (1 + 2 * variance))) * (1 + 2 * variance)
+    exponent = exponential(first) * (variance / (1 + variance)) + exponential(second) * variance
+    factor = raised * series.decayed(exponent)[1]
+    return jnp.where(factor < _LEAST_FACTOR, 0, factor)
