@@ -14,6 +14,7 @@ from unittest import mock
 import jax
 import peers
 from common import REFERENCE
+from helpers import noisy_sis
 from jax.experimental import topologies
 
 import jaxepi
@@ -71,7 +72,7 @@ def abstract(tree, device):
     return jax.tree.map(leaf, tree)
 
 
-def engine(device, **settings):
+def engine(device, model, **settings):
     """The very call that `simulate` makes for a chunk, lowered in place of being run."""
 
     class Caught(Exception):
@@ -87,7 +88,7 @@ def engine(device, **settings):
     ):
         try:
             jaxepi.simulate(
-                jaxepi.models.sirs_logistic(),
+                model,
                 paths=PATHS,
                 quantiles=(),
                 extinct_below=1e-3,
@@ -169,8 +170,8 @@ def traffic(text):
 def main():
     device, model = target(), jaxepi.models.sirs_logistic()
     programs = {
-        "jaxepi with extinction, last time": lambda: engine(device, save_at=[10]),
-        "jaxepi with extinction, 101 times": lambda: engine(device),
+        "jaxepi with extinction, last time": lambda: engine(device, model, save_at=[10]),
+        "jaxepi with extinction, 101 times": lambda: engine(device, model),
         "vmap of scan, 101 times": lambda: peer(peers.scan_path(model, 10, STEPS, SAVES), device),
         "Diffrax, last time": lambda: peer(peers.diffrax_path(model, 10, STEPS, 1), device),
     }
@@ -182,6 +183,11 @@ def main():
         launches, looped, everything = traffic(text)
         rates = f"{STEPS / launches:15.1f}{looped / PATHS / STEPS:13.1f}{everything / PATHS / STEPS:12.1f}"
         print(f"{name:<36}{rates}{time.perf_counter() - began:11.1f}", flush=True)
+    for scheme in ("binomial", "exact"):  # their loops have no fixed length, so they are only compiled
+        began = time.perf_counter()
+        text = engine(device, noisy_sis(), scheme=scheme, save_at=[10]).compile().as_text()
+        assert "callback" not in text and "f64[" not in text
+        print(f"An SIS of whole people with gamma noise, {scheme}: compiled in {time.perf_counter() - began:.1f} s")
 
 
 if __name__ == "__main__":

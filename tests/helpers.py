@@ -78,3 +78,56 @@ def quietly():
 def example(name):
     """The model of a study file in examples/. Models are immutable, so tests can share them."""
     return jaxepi.load_study(EXAMPLES / name).model
+
+
+@functools.cache
+def _closed(recovered):
+    return jaxepi.from_flows(
+        {"S -> I": "beta * S * I / N", f"I -> {recovered}": "gamma * I"},
+        params={"beta": 3, "gamma": 1, "N": 200},
+        initial={"S": "N - I", "I": 1} | ({"R": 0} if recovered == "R" else {}),
+        infected=["I"],
+        transmission=["beta"],
+        demographic_noise=True,
+    )
+
+
+def whole_sir(**values):
+    return _closed("R").replace(**values)
+
+
+def whole_sis(**values):
+    return _closed("S").replace(**values)
+
+
+def among_people(flows, initial, params=None, **keywords):
+    return jaxepi.from_flows(flows, initial=initial, params=params, demographic_noise=True, **keywords)
+
+
+@functools.cache
+def noisy_deaths():
+    """Each of 20 dies at a rate with gamma noise, for which `references.survivors` is exact."""
+    return among_people(
+        {"I ->": "mu * I"}, {"I": 20}, {"mu": 1, "sigma": 0.7}, noise={"B": {"mu": "sigma"}}, infected=["I"]
+    )
+
+
+@functools.cache
+def noisy_sis():
+    flows = {"S -> I": "beta * S * I / 30", "I -> S": "I"}
+    return among_people(
+        flows, {"S": 26, "I": 4}, {"beta": 2, "sigma": 1.5}, noise={"B": {"beta": "sigma"}}, infected=["I"]
+    )
+
+
+WHOLE_SIS = """
+params = { beta = 1.5, gamma = 1, N = 50 }
+initial = { S = "N - I", I = 25 }
+run = { scheme = "exact", t_end = 20 }
+
+[model]
+infected = ["I"]
+transmission = ["beta"]
+demographic_noise = true
+flows = { "S -> I" = "beta * S * I / N", "I -> S" = "gamma * I" }
+"""

@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
-from scipy.sparse.linalg import splu
-from scipy.stats import norm
+from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply, splu
+from scipy.stats import binom, chi2, norm
+from scipy.stats import gamma as gamma_law
 
 
 def gbm_passage(mu, sigma, level, t):
@@ -66,3 +68,82 @@ def floquet_rate(matrix, stops):
         growth += np.log(np.abs(flow).max())
         flow /= np.abs(flow).max()
     return (growth + np.log(np.abs(np.linalg.eigvals(flow)).max())) / (stops[-1] - stops[0])
+
+
+class MasterEquation:
+    """Of a jump process. `moves(state)` lists (rate, next state), and states are tuples."""
+
+    def __init__(self, moves, start):
+        self.states, places, entries = [start], {start: 0}, []
+        for i, state in enumerate(self.states):
+            for rate, after in moves(state):
+                if rate > 0:
+                    if after not in places:
+                        places[after] = len(self.states)
+                        self.states.append(after)
+                    entries += [(rate, places[after], i), (-rate, i, i)]
+        rates, rows, columns = zip(*entries)
+        self.generator = sparse.csc_matrix((rates, (rows, columns)), (len(self.states),) * 2)
+        self.states = np.array(self.states)
+
+    def law(self, t):
+        return expm_multiply(self.generator * t, np.eye(1, len(self.states))[0])
+
+
+def sir_final_sizes(beta, people, cases):
+    """The law of the number ever infected beside the first cases, from the chain of jumps. Recoveries are at rate 1."""
+    chance = np.zeros((people + 1, people + 2))
+    chance[people - cases, cases] = 1
+    for S in range(people - cases, -1, -1):
+        infects = beta * S / (beta * S + people)
+        for I in range(people - S, 0, -1):
+            chance[S - 1, I + 1] += infects * chance[S, I]
+            chance[S, I - 1] += (1 - infects) * chance[S, I]
+    return chance[people - cases :: -1, 0]
+
+
+def sis_leaps(beta, people, cases, dt, steps):
+    """The law of I after binomial leaps of an SIS with recoveries at rate 1."""
+    counts = np.arange(people + 1)
+    step = np.zeros((people + 1, people + 1))
+    for I in counts:
+        gained = binom.pmf(counts[: people - I + 1], people - I, -np.expm1(-dt * beta * I / people))
+        step[I] = np.convolve(gained, binom.pmf(counts[: I + 1], I, np.exp(-dt)))
+    return np.linalg.matrix_power(step, steps)[cases]
+
+
+def survivors(people, mu, sigma, t):
+    """The law of how many are left, if each dies at the rate `mu` with gamma noise of size `sigma`."""
+    hazard = gamma_law(mu**2 * t / sigma**2, scale=sigma**2 / mu)
+    quantiles = hazard.ppf((np.arange(200_000) + 0.5) / 200_000)
+    return np.array([binom.pmf(k, people, np.exp(-quantiles)).mean() for k in range(people + 1)])
+
+
+def assert_law(samples, law):
+    """Pearson's test at the level 1e-4, with neighbouring values joined until each cell expects ten."""
+    expected = len(samples) * np.asarray(law)
+    cells = np.unique(
+        np.minimum(np.cumsum(np.minimum(expected, 10)) // 10, np.minimum(expected, 10).sum() // 10 - 1),
+        return_inverse=True,
+    )[1]
+    seen = np.bincount(cells[np.asarray(samples, int)], minlength=cells.max() + 1)
+    expected = np.bincount(cells, expected)
+    assert chi2.sf(((seen - expected) ** 2 / expected).sum(), len(expected) - 1) > 1e-4, (seen, expected.round())
+
+
+def noisy_sis_extinctions(beta, sigma, people, cases, dt, times):
+    """P(I = 0) in an SIS with recoveries at rate 1, whose beta has gamma noise that is held over each `dt`."""
+    I = np.arange(people + 1)
+    gains = I * (people - I) / people
+    infections, recoveries = np.diag(gains[:-1], 1) - np.diag(gains), np.diag(I[1:], -1) - np.diag(I)
+    hazards = [beta * dt]
+    if sigma:
+        hazards = gamma_law(beta**2 * dt / sigma**2, scale=sigma**2 / beta).ppf((np.arange(2000) + 0.5) / 2000)
+    step = np.mean([expm(hazard * infections + dt * recoveries) for hazard in hazards], 0)
+    return np.array([np.linalg.matrix_power(step, round(t / dt))[cases, 0] for t in times])
+
+
+def cohort(chances, times, total, random):
+    """A table of how many of `total` had died out by each time."""
+    extinct = np.cumsum(random.multinomial(total, np.diff(np.r_[0, chances, 1])))[:-1]
+    return {"time": times, "extinct": extinct, "total": total, "cohort": "all"}

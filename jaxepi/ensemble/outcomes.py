@@ -85,13 +85,13 @@ def counting_infections(model: Model) -> Model:
 def _infecting_flows(model: Model) -> list[Flow]:
     """The flows of whole people into the infected from elsewhere, which `transmission` names or whose rates read it."""
     people = people_of(model)
-    drivers = {name: value for name, value in model.params.items() if name in model.transmission}
 
     def rates(values: State) -> list[Any]:
         return people.equations.rates(jnp.zeros(()), model.initial, {**model.params, **values}, {})
 
     with checks.on_host():
-        reads = Staged(rates, drivers).reads()
+        model = cast(model)
+        reads = Staged(rates, {k: v for k, v in model.params.items() if k in model.transmission}).reads()
     named = [
         flow for flow, own in zip(people.flows, reads) if own or any(is_named(flow.name, k) for k in model.transmission)
     ]

@@ -3,7 +3,7 @@
 A diffusion's is taken along its paths. Whole people do not move with a parameter until a count jumps, so there the
 derivative is that of the paths' likelihood: the *score*. It is unbiased, but its variance grows with the number of
 events before an extinction. Where those are many, central differences on the same random numbers take over.
-docs/whole-people.md has the measured variances.
+docs/benchmarks.md has the measured variances.
 """
 
 import functools

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..base.errors import JaxepiError, UnknownName, hint, require_known
@@ -32,8 +33,13 @@ class Named(dict[str, Any]):
         return Named, (dict(self),)
 
 
+def unseen(value: Any) -> Any:
+    """A NumPy array as a new object. JAX remembers the precision in which it last met one, and then misreads it."""
+    return value.view() if type(value) is np.ndarray else value
+
+
 def _flatten(named: Named) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
-    return [(jax.tree_util.DictKey(k), v) for k, v in named.items()], tuple(named)
+    return [(jax.tree_util.DictKey(k), unseen(v)) for k, v in named.items()], tuple(named)
 
 
 def _unflatten(keys: tuple[str, ...], values: Any) -> Named:

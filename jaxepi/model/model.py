@@ -15,7 +15,7 @@ from jax import Array
 from ..base import checks
 from ..base.errors import JaxepiError, UnknownName, require_known, suggests_keywords
 from ..xla.staging import Staged
-from .equations import Equations, Named, State
+from .equations import Equations, Named, State, unseen
 from .examine import examine
 from .people import People
 from .structure import Pool, Structure
@@ -208,7 +208,8 @@ def _settled(params: Mapping[str, Any], initial: Mapping[str, Any], starts: Star
         for name, rule in waiting.items():
             try:
                 with contextlib.nullcontext() if checks.is_traced((params, known)) else checks.on_host():
-                    known[name] = _leaf(rule(Named({**params, **known})), f"The initial value of {name!r}")
+                    values = Named({k: unseen(v) for k, v in {**params, **known}.items()})
+                    known[name] = _leaf(rule(values), f"The initial value of {name!r}")
                 break
             except UnknownName as error:
                 if error.name not in waiting:

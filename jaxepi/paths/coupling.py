@@ -30,7 +30,9 @@ Two = tuple[Any, ...]  # for the first half and the second
 
 
 def _as_word(share: Array) -> Array:
-    return (jnp.clip(share, 0, 1 - 2.0**-24) * 2.0**31).astype(jnp.int32).astype(jnp.uint32) << 1
+    """The last bits of a large share, which float32 lacks, are scrambled from the others."""
+    word = (jnp.clip(share, 0, 1 - 2.0**-24) * 2.0**31).astype(jnp.int32).astype(jnp.uint32) << 1
+    return jnp.where(share > 2.0**-8, word ^ ((word * jnp.uint32(0x9E3779B1)) >> 24), word)
 
 
 def _either(first_wins: Array, winner: Any, loser: Any) -> Two:
@@ -72,16 +74,16 @@ def _weather_halves(
     increments = (dw + bend) / 2, (dw - bend) / 2
     if both.words is None:
         return Weather(increments[0], None), Weather(increments[1], None)
-    size, chance, spare_size, spare_chance = jnp.split(both.words, 4)
-    first_wins, chances = _raced(chance, spare_chance, 0.5, stored)
-    sizes = _either(first_wins, size, spare_size)
+    words, spares = (jnp.split(half, variates.GAMMA_WORDS) for half in jnp.split(both.words, 2))
+    first_wins, chances = _raced(words[0], spares[0], 0.5, stored)
+    sizes = [_either(first_wins, word, spare) for word, spare in zip(words[1:], spares[1:])]
     places = gamma_places(model)
     jumpy = is_jumpy(model, t, h, state_of(walk.counts, walk.amounts))
     inherited = _either(first_wins, _picked(dw, places) / math.sqrt(2), _picked(bend, places) / math.sqrt(2))
 
     def half(i: int) -> Weather:  # the half that has the jump gets its size too
         own = jnp.where(jumpy, inherited[i], _picked(increments[i], places))
-        return Weather(_replaced(increments[i], places, own), jnp.concatenate([sizes[i], chances[i]]))
+        return Weather(_replaced(increments[i], places, own), jnp.concatenate([pair[i] for pair in (chances, *sizes)]))
 
     return half(0), half(1)
 
@@ -106,7 +108,9 @@ class HalvedPeople(eqx.Module):
             return word, word
 
         def means(weather: Weather | None) -> Array:
-            around = environment(model, t, h / 2, h / 2, state_of(walk.counts, walk.amounts), weather)
+            around = environment(
+                model, t, h / 2, h / 2, state_of(walk.counts, walk.amounts), weather, self.walker.on_cpu
+            )
             rates = self.walker.rates_function(model, walk, t, around.factors)(self.walker.with_gains(model, walk))
             return jnp.concatenate([rate.ravel() for rate in rates.usable]) * (h / 2)
 

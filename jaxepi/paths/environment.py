@@ -37,7 +37,7 @@ class Weather(NamedTuple):
     """The environment's random numbers for one step, or the requests for them."""
 
     dw: Any  # an increment of each Brownian motion
-    words: Any  # two for each element of a gamma noise: all first ones, then all second ones
+    words: Any  # for the elements of the gamma noises: all their first ones, then all second ones, and so on
 
 
 def weather_requests(model: Model, first_word: int) -> Weather | None:
@@ -45,7 +45,7 @@ def weather_requests(model: Model, first_word: int) -> Weather | None:
     if not (noises := _brownians(model, people.noises)):
         return None
     gammas = sum(each.size for each in _brownians(model, people.gamma_noises))
-    return Weather(noise.increments(noises), noise.bits(2 * gammas, first_word) if gammas else None)
+    return Weather(noise.increments(noises), noise.bits(variates.GAMMA_WORDS * gammas, first_word) if gammas else None)
 
 
 def gamma_places(model: Model) -> list[slice]:
@@ -82,7 +82,9 @@ class Environment(NamedTuple):
     dw: State  # for the continuous states. A gamma noise gives its own increment, centred and scaled
 
 
-def environment(model: Model, t: Array, h: Array, held: Array, x: State, weather: Weather | None) -> Environment:
+def environment(
+    model: Model, t: Array, h: Array, held: Array, x: State, weather: Weather | None, on_cpu: bool
+) -> Environment:
     """For a step of `h`, which is part or all of the time `held` for which the gamma noise is drawn."""
     if weather is None:
         return Environment({}, {})
@@ -91,7 +93,7 @@ def environment(model: Model, t: Array, h: Array, held: Array, x: State, weather
     if weather.words is None:
         return Environment({}, brownian)
     gammas = _brownians(model, people.gamma_noises)
-    first, second = (noise.by_name(gammas, half) for half in jnp.split(weather.words, 2))
+    words = [noise.by_name(gammas, part) for part in jnp.split(weather.words, variates.GAMMA_WORDS)]
     factors: State = {}
     dw = dict(brownian)
     for key, name in _noisy_names(model, t, x).items():
@@ -99,8 +101,8 @@ def environment(model: Model, t: Array, h: Array, held: Array, x: State, weather
             variance, weight = _relative_variance(name, size, held)
             rises = size * name.value >= 0  # with the noise
             z = brownian[j] * guards.reciprocal(jnp.sqrt(h))
-            a, b = (jnp.where(rises, word, ~word) for word in (first[j], second[j]))
-            factor = variates.gamma_factor(jnp.where(rises, z, -z), a, b, variance)
+            own = [jnp.where(rises, word[j], ~word[j]) for word in words]
+            factor = variates.gamma_factor(jnp.where(rises, z, -z), own, variance, on_cpu=on_cpu)
             factors[key] = factors.get(key, 0) + weight * factor
             centred = jnp.where(variance > 0, guards.divide(name.value * weight * (factor - 1) * h, size), brownian[j])
             dw[j] = centred.reshape(-1)[: math.prod(brownian[j].shape)].reshape(brownian[j].shape)

@@ -4,6 +4,7 @@ A path's n-th event has two random words of its own. One gives the hazard that m
 chooses its flow. Hazard that has passed when a step ends is carried over, so the ends of steps move no event.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..model.model import Model
-from ..xla.fusion import lane_range
+from ..xla.batching import FEW, counted_loop, row
+from ..xla.fusion import lane_range, materialize
 from . import faults, variates
 from .noise import threefry
 from .people import Rates, RatesAt, Walk, WholePath, moving, with_moves
@@ -54,18 +56,24 @@ def _total(rates: Rates) -> Array:
     return sum((rate.sum() for rate in rates.usable[1:]), rates.usable[0].sum())
 
 
-def _chosen(rates: list[Array], per_rate: Array, word: Array, spare: Array) -> list[Array]:
-    """Whether each element of each flow has the event. The widths are integers, so a rare flow is lost in no sum."""
+def _widths(rates: list[Array], per_rate: Array, spare: Array) -> list[Array]:
+    """Each rate's share of 2³⁰ places, rounded at random. As integers, a rare flow's is lost in no sum."""
     rounding = ((spare & 0xFF).astype(jnp.int32).astype(per_rate.dtype) + 0.5) * (1 / 256)
-    unit = 2.0**30 * per_rate
-    place = (word >> 2).astype(jnp.int32)
-    chosen = []
-    for rate in rates:
-        width = (rate * unit + rounding).astype(jnp.int32)
-        end = jnp.cumsum(width.ravel(), dtype=jnp.int32).reshape(width.shape) if width.ndim else width
-        chosen.append((place < end) & (place >= end - width))
-        place = place - width.sum(dtype=jnp.int32)
-    return chosen
+    return [(rate * (2.0**30 * per_rate) + rounding).astype(jnp.int32) for rate in rates]
+
+
+def _passed(search: tuple[Array, Array], width: Array) -> tuple[Array, Array]:
+    """How many widths lie wholly before a place, and the place counted from their end; or below 0 once it is found."""
+    index, place = search
+    return index + (place >= width), place - width
+
+
+def _element(widths: Array, place: Array, on_cpu: bool) -> Array:
+    """The one in whose width the place lies."""
+    if not on_cpu:
+        return (jnp.cumsum(widths, dtype=jnp.int32) <= place).sum(dtype=jnp.int32)
+    search = jnp.zeros_like(place), place
+    return counted_loop(len(widths), lambda i, search: _passed(search, row(widths, i)), search)[0]
 
 
 class Gillespie(WholePath):
@@ -91,6 +99,25 @@ class Gillespie(WholePath):
         allowed = (walk.fault.code == faults.NONE) & (rates.fault == faults.NONE) & (events < self.most_events)
         return allowed & (walk.touched == 0) if self.ends_at_level else allowed
 
+    def _chosen(self, widths: list[Array], place: Array) -> list[Array]:
+        """Whether each element of each flow has the event: first the flow is found, and then its element."""
+        search, within = (jnp.int32(0), place), place
+        for width in widths:
+            within = jnp.where(search[1] >= 0, search[1], within)
+            search = _passed(search, width.sum(dtype=jnp.int32))
+        flow = (
+            materialize(lane_range(place)[1] >= 0, lambda: search[0])
+            if self.on_cpu and len(widths) > FEW
+            else search[0]
+        )
+        marks: dict[tuple[int, ...], Array] = {(): jnp.array(True)}
+        for shape in {width.shape for width in widths} - {()}:
+            own = sum(jnp.where(flow == i, width, 0) for i, width in enumerate(widths) if width.shape == shape)
+            marks[shape] = np.arange(math.prod(shape), dtype=np.int32).reshape(shape) == _element(
+                jnp.ravel(own), within, self.on_cpu
+            )
+        return [(flow == i) & marks[width.shape] for i, width in enumerate(widths)]
+
     def _next_event(self, model: Model, walk: Walk, now: _Within, rates_at: RatesAt, end: Array) -> _Within:
         """`now` after the next event, or as it is if that falls after the step. `walk` is how the step began."""
         stream = walk.stream
@@ -106,9 +133,11 @@ class Gillespie(WholePath):
         wait, per_rate = self.stored((jnp.where(needed < bound * now.left[0], needed * per_rate, -1), per_rate))
 
         fires, passed = wait >= 0, jnp.maximum(wait, 0)
-        hits = [chosen & fires for chosen in _chosen(usable, per_rate, for_flow, for_wait)]
-        of_flow = [jnp.where(hit, moving(rate) / own, 0).sum() for hit, rate, own in zip(hits, rates.usable, usable)]
-        walk = self.with_score(walk, sum(of_flow) - moving(total) * passed, rates)
+        place = jnp.where(fires, for_flow >> 2, 2**31 - 1).astype(jnp.int32)  # beyond every flow
+        hits = self._chosen(_widths(usable, jnp.where(fires, per_rate, 0), for_wait), place)
+        if self.scored:
+            terms = [jnp.where(hit, moving(rate) / own, 0).sum() for hit, rate, own in zip(hits, rates.usable, usable)]
+            walk = self.with_score(walk, sum(terms) - moving(total) * passed, rates)
         counts = with_moves(model, walk.counts, [hit.astype(variates.count_type()) for hit in hits])
         left, events = self.stored((_added(now.left, -passed), now.events + fires))
         walk = self.noting_infected(model, walk._replace(counts=self.stored(counts)), end - left[0])

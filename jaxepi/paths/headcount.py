@@ -67,7 +67,7 @@ def starts_despite(model: Model, unknown: list[str]) -> Starts:
     if not followers(model):
         return Starts({k: values[k] for k in whole if k not in unknown}, [k for k in unknown if k in whole])
     with checks.on_host():
-        plain = {k: np.ones(v.shape) if checks.is_traced(v) else np.asarray(v, np.float64) for k, v in values.items()}
+        plain = {k: np.ones(v.shape) if checks.is_traced(v) else np.array(v, np.float64) for k, v in values.items()}
         stand_in = altered(
             model,
             params=Named({k: plain[k] for k in model.params}),

@@ -3,8 +3,10 @@
 The exits are drawn in turn, each from the people who are left. A flow with no source is Poisson.
 """
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from jax import Array, lax
 
 from ..model.model import Model, people_of
 from ..xla import guards, series
+from ..xla.batching import for_each
 from ..xla.fusion import in_any_lane
 from . import faults, variates
 from .people import Rates, RatesAt, Walk, WholePath, moving, with_moves
@@ -45,37 +48,54 @@ def _per_head(rates: Rates, flow: int, people: Array) -> Array:
     return rates.usable[flow] / jnp.maximum(people, 1).astype(float) if known is None else known
 
 
+class _Draw(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    score: Callable[[], Array]  # see `people.Score`
+
+
+def _poisson_score(count: Array, mean: Array) -> Array:
+    fixed = lax.stop_gradient(mean)
+    return ((count - fixed) * guards.reciprocal(fixed) * moving(mean)).sum()
+
+
+def _binomial_score(count: Array, people: Array, takes: Array, passes: Array) -> Array:
+    p, q = lax.stop_gradient((takes, passes))
+    return ((count * q - (people - count) * p) * guards.reciprocal(p * q) * moving(takes)).sum()
+
+
 class Leaps(WholePath):
     def words(self, model: Model) -> int:
         return sum(map(math.prod, flow_shapes(model)))
 
-    def _arrivals(self, word: Array, mean: Array) -> tuple[Array, Array]:
-        """A Poisson count, and its score."""
-        fixed = lax.stop_gradient(mean)
-        count = variates.poisson(word, fixed, on_cpu=self.on_cpu)
-        return count, ((count - fixed) * guards.reciprocal(fixed) * moving(mean)).sum()
+    def _arrivals(self, model: Model, rates: Rates, h: Array, words: list[Array]) -> dict[int, _Draw]:
+        means = {i: rates.usable[i] * h for i, flow in enumerate(people_of(model).flows) if not flow.source}
+        calls = [(words[i], lax.stop_gradient(mean)) for i, mean in means.items()]
+        counts = for_each(functools.partial(variates.poisson, on_cpu=self.on_cpu), calls, self.on_cpu)
+        return {i: _Draw(k, functools.partial(_poisson_score, k, means[i])) for i, k in zip(means, counts)}
 
-    def _departures(self, word: Array, people: Array, takes: Array, passes: Array) -> tuple[Array, Array]:
-        """A binomial count, and its score."""
-        p, q = lax.stop_gradient((takes, passes))
-        count = variates.binomial(word, people, p, q, on_cpu=self.on_cpu)
-        surprise = count * q - (people - count) * p
-        return count, (surprise * guards.reciprocal(p * q) * moving(takes)).sum()
-
-    def _draws(self, model: Model, rates: Rates, h: Array, words: list[Array]) -> list[tuple[Array, Array]]:
+    def _departures(self, model: Model, rates: Rates, h: Array, words: list[Array]) -> dict[int, _Draw]:
+        """The first exit of every source, then the second, and so on."""
         flows = people_of(model).flows
-        drawn = {i: self._arrivals(words[i], rates.usable[i] * h) for i, flow in enumerate(flows) if not flow.source}
-        for source, people in rates.sources.items():
-            exits = [i for i, flow in enumerate(flows) if flow.source == source]
-            for i, chances in zip(exits, _chances([_per_head(rates, i, people) for i in exits], h)):
-                drawn[i] = self._departures(words[i], people, *chances)
-                people = people - drawn[i][0]
-        return [drawn[i] for i in range(len(flows))]
+        left = dict(rates.sources)
+        exits = {source: [i for i, flow in enumerate(flows) if flow.source == source] for source in left}
+        chances: dict[int, tuple[Array, Array]] = {}
+        for source, own in exits.items():
+            chances |= zip(own, _chances([_per_head(rates, i, left[source]) for i in own], h))
+        drawn = {}
+        for turn in range(max(map(len, exits.values()), default=0)):
+            due = {source: own[turn] for source, own in exits.items() if turn < len(own)}
+            calls = [(words[i], left[source], *lax.stop_gradient(chances[i])) for source, i in due.items()]
+            counts = for_each(functools.partial(variates.binomial, on_cpu=self.on_cpu), calls, self.on_cpu)
+            for (source, i), count in zip(due.items(), counts):
+                drawn[i] = _Draw(count, functools.partial(_binomial_score, count, left[source], *chances[i]))
+                left[source] = left[source] - count
+        return drawn
 
     def move(self, model: Model, walk: Walk, rates_at: RatesAt, t: Array, h: Array, words: Array) -> Walk:
-        rates = rates_at(walk.counts)
-        moves, scores = zip(*self._draws(model, rates, h, _by_flow(model, words)))
-        counts = self.stored(with_moves(model, walk.counts, list(moves)))
+        rates, own_words = rates_at(walk.counts), _by_flow(model, words)
+        drawn = self._arrivals(model, rates, h, own_words) | self._departures(model, rates, h, own_words)
+        moves = [drawn[i].count for i in range(len(drawn))]
+        counts = self.stored(with_moves(model, walk.counts, moves))
         most = float(jnp.iinfo(variates.count_type()).max) / 2
         flooded = {
             faults.overflow_code(model, flow.target): rate * h > most
@@ -92,4 +112,5 @@ class Leaps(WholePath):
         fault = (
             lax.cond(in_any_lane(troubled), with_new_faults, lambda: walk.fault) if self.on_cpu else with_new_faults()
         )
-        return self.with_score(walk._replace(counts=counts, fault=fault), sum(scores[1:], scores[0]), rates)
+        score = sum((draw.score() for draw in drawn.values() if self.scored), jnp.zeros(()))
+        return self.with_score(walk._replace(counts=counts, fault=fault), score, rates)

@@ -228,7 +228,7 @@ class WholePath(eqx.Module):
         t, h, draws = self.on_grid(t, h, draws)
         at, held = self.holding(t, h)
         x = state_of(walk.counts, walk.amounts)
-        around = environment(model, at, h, held, x, draws.weather)
+        around = environment(model, at, h, held, x, draws.weather, self.on_cpu)
         rates_at = self.rates_function(model, walk, at, around.factors)
         walk = self.move(model, walk._replace(counts=self.with_gains(model, walk)), rates_at, t, h, draws.words)
         if walk.amounts:

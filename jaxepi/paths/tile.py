@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..model.equations import State
-from ..model.model import Model, assign
-from ..xla.batching import across_lanes
+from ..model.model import Model, assign, structure_of
+from ..xla.batching import FEW, across_lanes
 from ..xla.cpu_kernel import one_kernel
 from ..xla.devices import LoopShape
 from ..xla.fusion import fuse_step
@@ -67,6 +67,7 @@ class Tile:
     def _staged_step(self, walks: Walks, clock: Clock, shape: LoopShape) -> Staged:
         """The step of all lanes, with what depends only on the parameters worked out before the loop."""
         has_arrays = any(np.ndim(value) for value in self.model.initial.values())
+        has_arrays |= clock.one_by_one and len(structure_of(self.model).flows) > FEW  # which whole people stack
 
         def in_lane(times: tuple[Array, Array], lane: tuple[State, Any, Draws]) -> Any:
             varied, walk, draws = lane

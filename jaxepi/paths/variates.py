@@ -3,13 +3,15 @@
 A count inverts its law at one word, of which a smaller one gives a larger count. So draws stay numbered by
 path, step and flow, and nearby parameters give nearby counts. Below a mean of 16 the law's terms are summed,
 which is exact. Above it the quantile is expanded around the normal one, to third order (Giles 2016, ACM TOMS
-42:7; Giles and Beentjes 2024). docs/whole-people.md gives the distances from the exact laws.
+42:7; Giles and Beentjes 2024). docs/benchmarks.md gives the distances from the exact laws.
 """
 
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,10 +20,11 @@ from ..xla import guards, series
 from ..xla.fusion import fuse_outputs, lane_range
 from ..xla.rounding import whole_and_rest
 
+GAMMA_WORDS = 3
 _EXPANDED_FROM = 16
 _MOST_TERMS = 48  # beyond them lies 1e-10 of a law whose mean is summed
 _TERMS_AT_ONCE = 4
-_DITHER = 0.008  # in standard deviations
+_NEIGHBOURS = 0.0115  # at most so many standard deviations' worth of counts are taken as equally likely
 _LEAST_FACTOR = 1e-15  # a gamma factor below this is 0
 # The normal quantile at (1 + x)/2, over x, in powers of √(2 − ln(1 − x²)) − √2. It is a least-squares fit.
 _NORMAL = (
@@ -57,16 +60,23 @@ def normal(bits: Array, on_cpu: bool = False) -> Array:
     return x * series.polynomial(_NORMAL, jnp.sqrt(2 - logarithm) - math.sqrt(2))
 
 
-def _expansion(bits: Array, variance: Array, p: Array | float, on_cpu: bool) -> Array:
-    """How far above the mean the count lies, before it is rounded down. With p = 0 the law is Poisson's."""
-    # In a billion, rounding makes neighbouring counts unequally likely. A small independent shift evens that out.
-    dither = ((bits * np.uint32(0x9E3779B1)) >> 24).astype(jnp.int32).astype(variance.dtype) - 127.5
-    z, deviation = _stored([normal(bits, on_cpu).astype(variance.dtype), jnp.sqrt(variance)], on_cpu)
+def _expansion(bits: Array, rest: Array, variance: Array, p: Array | float, on_cpu: bool) -> Array:
+    """How far the count lies above the whole part of its mean, whose `rest` is given. With p = 0 the law is Poisson's.
+
+    In a billion, rounding would make neighbouring counts unequally likely. So the word's last bits choose
+    evenly among a few neighbours, and the others where those lie.
+    """
+    deviation = jnp.sqrt(variance)
+    wanted = jnp.where(deviation * _NEIGHBOURS > 1, deviation * _NEIGHBOURS, 1).astype(jnp.float32)
+    last_bits = lax.bitcast_convert_type(lax.bitcast_convert_type(wanted, jnp.int32) & 0x7F800000, jnp.float32) - 1
+    mask = last_bits.astype(jnp.int32).astype(jnp.uint32)
+    z, mask = _stored([normal(bits & ~mask, on_cpu).astype(variance.dtype), mask], on_cpu)
     square, pq, skew, inverse = z * z, p * (1 - p), 1 - 2 * p, 1 / deviation
     second = z * ((14 * pq - 2) - (1 + 2 * pq) * square) * (1 / 72)
     third = skew * (2 + pq) * (square * (7 + 3 * square) - 16) * (1 / 1620)
     small = (2 + 2 * p + skew * square) * (1 / 6) + inverse * (second + inverse * third)
-    return deviation * z + (small + deviation * dither * (_DITHER / 256))
+    lowest = jnp.floor(deviation * z + (rest + small - 0.5 * mask.astype(jnp.int32).astype(z.dtype)))
+    return lowest.astype(count_type()) + (bits & mask).astype(count_type())
 
 
 class _Sum(NamedTuple):
@@ -130,8 +140,7 @@ def poisson(bits: Array, mean: Array, *, on_cpu: bool) -> Array:
 
     def expanded() -> Array:
         whole = jnp.floor(mean)
-        above = jnp.floor((mean - whole) + _expansion(bits, mean, 0.0, on_cpu))
-        return whole.astype(count_type()) + above.astype(count_type())
+        return whole.astype(count_type()) + _expansion(bits, mean - whole, mean, 0.0, on_cpu)
 
     return _by_size(mean, lambda: _summed(bits, mean, _Terms(-mean, mean, 0.0), on_cpu), expanded, on_cpu)
 
@@ -150,7 +159,7 @@ def binomial(bits: Array, n: Array, p: Array, q: Array, *, on_cpu: bool) -> Arra
 
     def expanded() -> Array:
         whole, rest = whole_and_rest(n, p)
-        return whole + jnp.floor(rest + _expansion(bits ^ flipped, mean * (1 - p), p, on_cpu)).astype(n.dtype)
+        return whole + _expansion(bits ^ flipped, rest, mean * (1 - p), p, on_cpu)
 
     found = jnp.minimum(_by_size(mean, summed, expanded, on_cpu), n)
     return jnp.where(flipped != 0, n - found, found)
@@ -172,13 +181,27 @@ def _gamma_over_shape(z: Array, inverse_root: Array) -> Array:
     return series.polynomial(terms, inverse_root)
 
 
-def gamma_factor(z: Array, first: Array, second: Array, variance: Array) -> Array:
-    """A gamma number of mean 1, from a standard normal one and two words. It is smooth in the `variance`.
-
-    With the shape a = 1/variance, Gamma(a) is Gamma(a + 2) × U^(1/(a + 1)) × V^(1/a) for uniform U and V. The
-    larger shape is near enough to the normal law for an expansion.
-    """
-    raised = _gamma_over_shape(z, guards.root(variance / (1 + 2 * variance))) * (1 + 2 * variance)
-    exponent = exponential(first) * (variance / (1 + variance)) + exponential(second) * variance
-    factor = raised * series.decayed(exponent)[1]
+def _gamma_factor(z: Array, waits: Sequence[Array], variance: Array, on_cpu: bool) -> Array:
+    larger = 1 + len(waits) * variance  # the raised shape, over the wanted one
+    raised = _gamma_over_shape(z, guards.root(variance / larger)) * larger
+    _, kept = series.decayed(sum(wait * (variance / (1 + i * variance)) for i, wait in enumerate(waits)))
+    factor = jnp.multiply(*_stored(jnp.broadcast_arrays(raised, kept), on_cpu))
     return jnp.where(factor < _LEAST_FACTOR, 0, factor)
+
+
+def gamma_factor(z: Array, words: Sequence[Array], variance: Array, *, on_cpu: bool = False) -> Array:
+    """A gamma number of mean 1, from a standard normal one and `GAMMA_WORDS` words. It is smooth in the `variance`.
+
+    With the shape a = 1/variance, Gamma(a) is Gamma(a + 1) × U^(1/a) for a uniform U. Each word raises the shape
+    so, until it is near enough to the normal law for an expansion. For a small shape, the first word decides most.
+    """
+    factor = jax.custom_jvp(functools.partial(_gamma_factor, on_cpu=on_cpu))
+
+    @factor.defjvp
+    def jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:  # stored, or each reader would work it out again
+        z, waits, variance = primals
+        both = jax.jvp(lambda v: _gamma_factor(z, waits, v, False), (variance,), (jnp.ones_like(variance),))
+        value, slope = _stored(list(both), on_cpu)
+        return value, slope * tangents[2]
+
+    return factor(z, _stored(list(map(exponential, words)), on_cpu), variance)

@@ -22,7 +22,8 @@ from .linear import product
 from .linearisation import barely_infected
 from .ode import tolerances
 
-_MOST_NEWTON_STEPS = 60
+_MOST_NEWTON_STEPS = 100
+_CERTAIN = 1e8  # a θ
 
 
 def whole_types(model: Model) -> np.ndarray:
@@ -71,6 +72,13 @@ class Root(NamedTuple):
     error: Array  # the size of Newton's last step
 
 
+class _Search(NamedTuple):
+    unknown: Array
+    step: Array
+    steps: Array
+    stable: Array
+
+
 def largest_root(model: Model, residual: Callable[[Array], Array], precision: float = 0) -> Root:
     """Newton's method falls to it from certain outbreaks, since the equations are concave. It has their derivatives.
 
@@ -79,24 +87,28 @@ def largest_root(model: Model, residual: Callable[[Array], Array], precision: fl
     whole = whole_types(model)
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
 
-    def newton_step(unknown: Array) -> Array:
+    def linearised(unknown: Array) -> tuple[Array, Array]:
+        """The inverse of the residual's slope, and the residual; with each equation scaled to size 1."""
         slope, value = jax.jacfwd(lambda u: (residual(u),) * 2, has_aux=True)(unknown)
-        slope = lax.stop_gradient(slope)
-        size = jnp.abs(slope).max(1)
+        size = jnp.abs(lax.stop_gradient(slope)).max(1)
         # A type that never ends and begets nothing has an empty row, and stays as it is.
-        scaled = slope / jnp.where(size > 0, size, 1)[:, None] - np.eye(len(whole)) * jnp.where(size > 0, eps, 1)
-        return -product(jnp.linalg.inv(scaled), value / jnp.where(size > 0, size, 1))
+        shift = np.eye(len(whole)) * jnp.where(size > 0, eps, 1)
+        size = jnp.where(size > 0, size, 1)
+        return jnp.linalg.inv(lax.stop_gradient(slope) / size[:, None] - shift), value / size
 
-    def going(carry: tuple[Array, Array, Array]) -> Array:
-        unknown, step, count = carry
-        enough = max(precision / 10, tolerances().rounding) * jnp.abs(unknown) + eps
-        return (count < _MOST_NEWTON_STEPS) & (jnp.abs(step) > enough).any()
+    def going(search: _Search) -> Array:
+        enough = max(precision / 10, tolerances().rounding) * jnp.abs(search.unknown) + eps
+        return (search.steps < _MOST_NEWTON_STEPS) & (jnp.abs(search.step) > enough).any()
 
-    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        unknown, _, count = carry
-        step = newton_step(lax.stop_gradient(unknown))
-        return jnp.clip(lax.stop_gradient(unknown) + step, 0, np.where(whole, 1, np.inf)), step, count + 1
+    def improve(search: _Search) -> _Search:
+        unknown = lax.stop_gradient(search.unknown)
+        inverse, value = linearised(unknown)
+        step = -product(inverse, value)
+        # θ comes from far above, where a whole step would lose its digits.
+        within = jnp.clip(unknown + step, jnp.where(whole, 0, unknown / 100), np.where(whole, 1, np.inf))
+        return _Search(within, lax.stop_gradient(step), search.steps + 1, (inverse.sum(1) < 0).all())
 
-    first = jnp.asarray(whole, float)
-    unknown, step, _ = lax.while_loop(going, improve, (first, jnp.full_like(first, jnp.inf), jnp.int32(0)))
-    return Root(unknown, lax.stop_gradient(jnp.abs(step)))
+    first = jnp.asarray(np.where(whole, 1, _CERTAIN), float)
+    found = lax.while_loop(going, improve, _Search(first, jnp.full_like(first, jnp.inf), jnp.int32(0), jnp.array(True)))
+    # An unstable root is not the largest: a continuous state grows by itself, and its θ is infinite.
+    return Root(jnp.where(found.stable | whole.all(), found.unknown, jnp.nan), jnp.abs(found.step))

@@ -137,7 +137,7 @@ def _estimate(model: Model, origins: Array, free: DiseaseFree) -> Estimate:
 
     def chance(unknown: Array) -> Array:
         ends = jnp.log1p(-jnp.minimum(unknown, 1 - jnp.finfo(unknown.dtype).eps / 2))
-        return -jnp.expm1(cases @ jnp.where(whole_types(model), ends, -unknown))
+        return 0 - jnp.expm1(cases @ jnp.where(whole_types(model), ends, -unknown))
 
     value, stderr = jax.jvp(chance, (jnp.maximum(unknown, 0),), (error,))
     valid = free.exists & free.slopes.linear & ~free.slopes.steep & ~free.hosts.cycles

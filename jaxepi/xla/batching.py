@@ -1,4 +1,4 @@
-"""`vmap` for the step of a model with array states on the CPU, with the lanes always last.
+"""`vmap` for the step of a model with array states or whole people on the CPU, with the lanes always last.
 
 `jax.vmap` moves the batch axis to the front whenever an array meets a parameter, and XLA then
 transposes inside the loop. Small sums and matrix products are also written out here as elementwise
@@ -8,24 +8,29 @@ work, which vectorises over the lanes and needs no library call.
 import contextlib
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from .fusion import ELEMENTWISE, materialize
 from .staging import Staged, bind
 
+T = TypeVar("T")
+FEW = 3  # calls that `for_each` writes out
 _MOST_TERMS = 32  # of a sum that is written out
 _REDUCTIONS = {
     "reduce_sum": jnp.add,
     "reduce_max": jnp.maximum,
     "reduce_min": jnp.minimum,
     "reduce_or": jnp.logical_or,
+    "reduce_and": jnp.logical_and,
 }
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the parameter that holds the function
 
 
 class _Batched(NamedTuple):
@@ -72,25 +77,125 @@ def _written_out_reduction(equation: JaxprEqn, value: Array, always: Array) -> A
     return materialize(always, lambda: functools.reduce(_REDUCTIONS[equation.primitive.name], list(rows)))
 
 
+def _with_lanes(operand: Operand, width: int) -> Array:
+    if isinstance(operand, _Batched):
+        return operand.value
+    return _broadcast(operand, (*jnp.shape(operand), width))
+
+
+def _values(operands: Sequence[Operand]) -> list[Array]:
+    return [operand.value if isinstance(operand, _Batched) else operand for operand in operands]
+
+
+def _rearranged(equation: Any, operands: Sequence[Operand], width: int) -> Sequence[Array] | None:
+    """The results of an operation that only picks, joins or stores elements; None if it is no such one."""
+    name, params = equation.primitive.name, equation.params
+    if name == "concatenate":
+        return [lax.concatenate([_with_lanes(operand, width) for operand in operands], params["dimension"])]
+    if name == "broadcast_in_dim" and len(operands) == 1:
+        shape, axes = params["shape"], params["broadcast_dimensions"]
+        return [lax.broadcast_in_dim(_values(operands)[0], (*shape, width), (*axes, len(shape)))]
+    arrays = {"dynamic_slice": 1, "dynamic_update_slice": 2, "reduce": len(operands) // 2}.get(name)
+    if arrays is None or any(isinstance(operand, _Batched) for operand in operands[arrays:]):
+        return None
+    values, others = [_with_lanes(operand, width) for operand in operands[:arrays]], _values(operands[arrays:])
+    if name == "reduce":
+        return bind(equation, [*values, *others])
+    starts = [*others, jnp.zeros_like(others[0])]
+    if name == "dynamic_slice":
+        return [lax.dynamic_slice(values[0], starts, (*params["slice_sizes"], width), allow_negative_indices=False)]
+    return [lax.dynamic_update_slice(values[0], values[1], starts, allow_negative_indices=False)]
+
+
+def _evaluate(closed: Any, operands: Sequence[Operand], width: int, always: Array) -> list[Operand]:
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands]))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, _apply(equation, read(equation.invars), width, always)))
+    return read(jaxpr.outvars)
+
+
+def _may_have_lanes(closed: Any, has_lanes: Sequence[bool]) -> list[bool]:
+    """For each result, given it for each argument."""
+    reached = {v for v, has in zip(closed.jaxpr.invars, has_lanes) if has}
+    for equation in closed.jaxpr.eqns:
+        if any(not isinstance(v, Literal) and v in reached for v in equation.invars):
+            reached.update(equation.outvars)
+    return [not isinstance(v, Literal) and v in reached for v in closed.jaxpr.outvars]
+
+
+class _LanesDiffer(Exception):
+    """In how long a loop runs."""
+
+
+def _looped(equation: Any, operands: Sequence[Operand], width: int, always: Array) -> list[Operand]:
+    """A `while` that ends for all lanes at once."""
+    params = equation.params
+    tests, constants = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    has_lanes = [isinstance(operand, _Batched) for operand in operands[tests:]]
+    fixed, carried = has_lanes[: constants - tests], has_lanes[constants - tests :]
+    for _ in carried:
+        carried = list(map(operator.or_, carried, _may_have_lanes(params["body_jaxpr"], fixed + carried)))
+
+    def packed(carry: Sequence[Operand]) -> list[Array]:
+        return [_with_lanes(value, width) if has else value for value, has in zip(carry, carried)]  # type: ignore[misc]
+
+    def unpacked(carry: Sequence[Array]) -> list[Operand]:
+        return [_Batched(value) if has else value for value, has in zip(carry, carried)]
+
+    def going(carry: list[Array]) -> Array:
+        (goes,) = _evaluate(params["cond_jaxpr"], [*operands[:tests], *unpacked(carry)], width, always)
+        if isinstance(goes, _Batched):
+            raise _LanesDiffer
+        return goes
+
+    def body(carry: list[Array]) -> list[Array]:
+        return packed(_evaluate(params["body_jaxpr"], [*operands[tests:constants], *unpacked(carry)], width, always))
+
+    return unpacked(lax.while_loop(going, body, packed(operands[constants:])))
+
+
+def _branched(equation: Any, operands: Sequence[Any], width: int, always: Array) -> list[Operand]:
+    """A `cond` on which all lanes agree."""
+
+    def branch(closed: Any) -> list[Array]:
+        return [_with_lanes(result, width) for result in _evaluate(closed, operands[1:], width, always)]
+
+    branches = [functools.partial(branch, closed) for closed in equation.params["branches"]]
+    return list(map(_Batched, lax.switch(operands[0], branches)))
+
+
 def _apply(equation: Any, operands: Sequence[Operand], width: int, always: Array) -> Sequence[Operand]:
     name = equation.primitive.name
     batched = [isinstance(operand, _Batched) for operand in operands]
-    values = [operand.value if isinstance(operand, _Batched) else operand for operand in operands]
+    values = _values(operands)
     if not any(batched):
         return bind(equation, values)
     if name in ELEMENTWISE:
         shape = (*equation.outvars[0].aval.shape, width)
         return [_Batched(bind(equation, [_broadcast(operand, shape) for operand in operands])[0])]
+    if name in _CALLS:
+        return _evaluate(equation.params[_CALLS[name]], operands, width, always)
+    if name == "cond" and not batched[0]:
+        return _branched(equation, operands, width, always)
+    if name == "while":
+        with contextlib.suppress(_LanesDiffer):
+            return _looped(equation, operands, width, always)
     if name == "dot_general" and _is_small_product(equation):
         return [_Batched(_written_out_product(equation, operands, always))]
     if name in _REDUCTIONS and 1 < _terms(equation, values[0]) <= _MOST_TERMS:
         return [_Batched(_written_out_reduction(equation, values[0], always))]
+    if (results := _rearranged(equation, operands, width)) is not None:
+        return list(map(_Batched, results))
     lane_axes = [-1 if has_lanes else None for has_lanes in batched]
     if name == "custom_vmap_call":
         with contextlib.suppress(ValueError):  # `in_any_lane` and `lane_range` give one answer for all lanes
             return jax.vmap(lambda *args: bind(equation, args), lane_axes, None)(*values)
-    results = jax.vmap(lambda *args: bind(equation, args), lane_axes, -1)(*values)
-    return [_Batched(result) for result in results]
+    return list(map(_Batched, jax.vmap(lambda *args: bind(equation, args), lane_axes, -1)(*values)))
 
 
 def across_lanes(function: Callable[..., Any], shared: Any, batched: Any, width: int, always: Array) -> Any:
@@ -99,10 +204,38 @@ def across_lanes(function: Callable[..., Any], shared: Any, batched: Any, width:
     staged = Staged(function, shared, one_lane, inline_custom_rules=True)
     leaves = [*jax.tree.leaves(shared), *map(_Batched, jax.tree.leaves(batched))]
     results = staged.replay(leaves, lambda equation, operands, _: _apply(equation, operands, width, always))
+    return jax.tree.map(lambda result: _with_lanes(result, width), results, is_leaf=lambda r: isinstance(r, _Batched))
 
-    def with_lanes(result: Operand) -> Array:
-        if isinstance(result, _Batched):
-            return result.value
-        return jnp.broadcast_to(jnp.asarray(result)[..., None], (*jnp.shape(result), width))
 
-    return jax.tree.map(with_lanes, results, is_leaf=lambda result: isinstance(result, _Batched))
+def counted_loop(count: int, body: Callable[[Array, T], T], carry: T) -> T:
+    """`fori_loop` as a `while`, in which `across_lanes` keeps the lanes last."""
+    first = jnp.int32(0), carry
+    return lax.while_loop(lambda both: both[0] < count, lambda both: (both[0] + 1, body(*both)), first)[1]
+
+
+def row(rows: Array, i: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, i, 0, keepdims=False, allow_negative_indices=False)
+
+
+def for_each(function: Callable[..., Array], calls: Sequence[Sequence[Array]], on_cpu: bool) -> list[Array]:
+    """`function(*call)` for each call, of an elementwise function whose result is like an integer.
+
+    Calls of one shape are compiled once if they are many: in turn on a CPU, and elsewhere side by side.
+    """
+    shapes = [jnp.broadcast_shapes(*map(jnp.shape, call)) for call in calls]
+    results: dict[int, Array] = {}
+    for shape in dict.fromkeys(shapes):
+        alike = [i for i, own in enumerate(shapes) if own == shape]
+        if len(alike) <= FEW:
+            results |= {i: function(*calls[i]) for i in alike}
+            continue
+        columns = zip(*(calls[i] for i in alike))
+        stacked = [lax.concatenate([jnp.broadcast_to(a, (1, *shape)) for a in column], 0) for column in columns]
+
+        def fill(i: Array, found: Array, stacked: list[Array] = stacked) -> Array:
+            result = function(*(row(column, i) for column in stacked))
+            return lax.dynamic_update_index_in_dim(found, result, i, 0, allow_negative_indices=False)
+
+        found = counted_loop(len(alike), fill, jnp.zeros(stacked[0].shape, int)) if on_cpu else function(*stacked)
+        results |= {i: lax.index_in_dim(found, place, keepdims=False) for place, i in enumerate(alike)}
+    return [results[i] for i in range(len(calls))]

@@ -104,10 +104,10 @@ def lane_range(x: Array) -> tuple[Array, Array]:
 
     It is `in_any_lane` for comparisons with a positive bound, and needs no array of flags.
     """
-    integers = np.dtype(f"int{8 * x.dtype.itemsize}")
-    bits, limits = lax.bitcast_convert_type(x, integers), np.iinfo(integers)
     if not x.ndim:
         return x, x
+    integers = np.dtype(f"int{8 * x.dtype.itemsize}")
+    bits, limits = lax.bitcast_convert_type(x, integers), np.iinfo(integers)
     starts = integers.type(limits.max), integers.type(limits.min)
     ends = lax.reduce((bits, bits), starts, lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), range(x.ndim))
     return lax.bitcast_convert_type(ends[0], x.dtype), lax.bitcast_convert_type(ends[1], x.dtype)

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import gbm, quietly
-from references import gbm_passage, sis_passage
+from helpers import gbm, noisy_sis, quietly
+from references import gbm_passage, noisy_sis_extinctions, sis_passage
 from scipy import optimize, stats
 
 import jaxepi
 from jaxepi import JaxepiError, Model, models
+from jaxepi.calibration import search, uncertainty
 
 TIMES = np.array([2, 4, 6, 10.0])
 TOTALS = np.array([300, 310, 320, 330])
@@ -161,3 +162,31 @@ def test_two_values_and_tangled_parameters_are_flagged():
 def test_bad_input(settings, message):
     with pytest.raises(JaxepiError, match=message):
         fit(gbm(), **{"data": counts(0.1)} | settings)
+
+
+def test_whole_people_are_fitted_in_a_rate_and_in_sigma():
+    """Expected counts in place of drawn ones, so that the exact likelihood's optimum is the truth."""
+    times = [0.5, 1, 2, 4, 8]
+    data = {"time": times, "total": 2000, "cohort": "all"}
+    data["extinct"] = np.round(2000 * noisy_sis_extinctions(2, 1.5, 30, 4, 0.25, times))
+    for name, truth in (("sigma", 1.5), ("beta", 2)):
+        guess = noisy_sis().replace(**{name: truth / 2})
+        found = jaxepi.calibrate(guess, data, fit=[name], extinct_below=0, dt=0.25, scheme="exact", paths=8192)
+        low, high = found.intervals[name]
+        assert found.converged and low < truth < high and high - low < 0.25 * truth
+    with pytest.raises(jaxepi.JaxepiError, match="no slope in I: it sets a whole number"):
+        jaxepi.calibrate(noisy_sis(), data, fit=["I"], extinct_below=0, dt=0.25, scheme="exact")
+
+
+def test_a_search_that_stalled_on_the_way_is_no_rival(monkeypatch):
+    """The data only say that sigma is small, so the likelihood is flat below the best value."""
+
+    def with_a_stalled_one(simulator, approximate, cells, *args):
+        best, *_ = search.maximise(simulator, approximate, cells, *args)
+        stalled = simulator.near(best.prediction.theta - 3, None)
+        assert search.deviance(cells, stalled) < best.deviance + 4
+        return [best, search.Optimum(stalled, search.deviance(cells, stalled), True)]
+
+    monkeypatch.setattr("jaxepi.calibration.fit.maximise", with_a_stalled_one)
+    monkeypatch.setattr(uncertainty.Errors, "stderr", np.array([0.1]))
+    assert not warned(fit(gbm(mu=0.3), counts(np.zeros(len(TIMES)))), "Two values")

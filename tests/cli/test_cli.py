@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import EXAMPLES
+from helpers import EXAMPLES, WHOLE_SIS
 from references import sis_passage
 
 import jaxepi
@@ -188,3 +188,12 @@ def test_idle_gpus_under_slurm_are_named(monkeypatch):
     monkeypatch.setenv("SLURM_GPUS_ON_NODE", "4")
     monkeypatch.setenv("SLURM_STEP_NUM_NODES", "1")
     assert "JAX_LOCAL_DEVICE_IDS=0,1,2,3" in cluster._idle_gpus_note()
+
+
+def test_the_commands_run_whole_people(command, tmp_path):
+    (tmp_path / "sis.toml").write_text(WHOLE_SIS)
+    _, printed, _ = command("extinction", "sis.toml", "--tolerance", 0.005, "--json")
+    assert json.loads(printed)["value"] == pytest.approx(0.128546, abs=0.02)
+    _, printed, _ = command("run", "sis.toml", "--paths", 4096, "--out", "out")
+    result = xr.load_dataset(tmp_path / "out" / "result.nc")
+    assert "event by event" in printed and result.extinct[-1] == pytest.approx(0.128546, abs=0.021)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_same_result
+from helpers import WHOLE_SIS, assert_same_result
 
 import jaxepi
 from jaxepi import models
@@ -101,6 +101,15 @@ def test_two_processes_give_one_process_result(tmp_path, uninterrupted):
     assert [process.returncode for process in processes] == [0, 0]
     assert json.loads(summary)["paths"] == PATHS and not silent
     assert_same_result(xr.load_dataset(tmp_path / "result.nc"), uninterrupted)
+
+
+def test_two_processes_share_whole_people(tmp_path):
+    (study := tmp_path / "sis.toml").write_text(WHOLE_SIS)
+    with job_of_two("run", study, "--paths", 4096, "--out", tmp_path / "out") as processes:
+        assert [process.wait(180) for process in processes] == [0, 0]
+    model = jaxepi.load_study(study).model
+    alone = jaxepi.simulate(model, t_end=20, dt=0.01, paths=4096, scheme="exact", extinct_below=0)
+    assert_same_result(xr.load_dataset(tmp_path / "out" / "result.nc"), alone)
 
 
 def test_a_dead_process_ends_the_job_with_an_error(tmp_path):

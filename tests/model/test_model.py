@@ -112,3 +112,11 @@ def test_importing_changes_no_setting_and_loads_no_plotting():
         "assert not {'matplotlib', 'xarray', 'diffrax', 'numba'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_model_that_jit_has_closed_over_still_runs_in_the_other_precision():
+    model = jaxepi.models.sis()
+    scaled = jax.jit(lambda x: x * model.params["beta"])
+    scaled(1.0)
+    with jax.enable_x64():
+        assert jax.jit(lambda own: own.params["beta"])(model) == 0.9

@@ -6,7 +6,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from helpers import assert_same_result, example, quietly
+from helpers import assert_same_result, example, noisy_sis, quietly
 from jax import export
 
 import jaxepi
@@ -46,7 +46,7 @@ def test_the_loop_is_right_without_xlas_marks(monkeypatch):
     assert_same_result(marked, jaxepi.simulate(models.sis(), **settings))
 
 
-def ensemble(monkeypatch):
+def chunk_of(monkeypatch, model, **settings):
     calls = []
 
     def record(*args):
@@ -55,10 +55,30 @@ def ensemble(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):
         patch.setattr(kernels, "run_chunk", record)
-        jaxepi.simulate(models.sirs_logistic(), t_end=10, dt=0.01, paths=10**5, extinct_below=1e-3)
-    model, path, clock, varied, key, _, _, first, count, plan = calls[0]
-    scales, counts = [np.ones((5, 1, 101), np.float32)] * 3, [np.zeros(101 * 2048, np.int32)] * 3
-    return lambda m: kernels.run_chunk(m, path, clock, varied, key, scales, counts, first, count, plan), model
+        jaxepi.simulate(model, t_end=10, dt=0.01, paths=10**5, extinct_below=1e-3, **settings)
+    own, path, clock, varied, key, _, _, first, count, plan = calls[0]
+    states = len(model.states)
+    scales, counts = [np.ones((5, 1, 101), np.float32)] * states, [np.zeros(101 * 2048, np.int32)] * states
+    return lambda m: kernels.run_chunk(m, path, clock, varied, key, scales, counts, first, count, plan), own
+
+
+def ensemble(monkeypatch):
+    return chunk_of(monkeypatch, models.sirs_logistic())
+
+
+def leaps(monkeypatch):
+    return chunk_of(monkeypatch, noisy_sis(), scheme="binomial")
+
+
+def events(monkeypatch):
+    return chunk_of(monkeypatch, noisy_sis(), scheme="exact")
+
+
+def score(_):
+    settings = dict(times=5, extinct_below=0, dt=0.01, paths=10**5, scheme="binomial")
+    return jax.grad(
+        lambda sigma: jaxepi.extinction_probability(noisy_sis().replace(sigma=sigma), **settings).value
+    ), 0.8
 
 
 def rate(_):
@@ -74,7 +94,7 @@ def gradient(_):
     return jax.grad(lambda sigma: chance(sigma).value), 0.8
 
 
-@pytest.mark.parametrize("program", [ensemble, rate, gradient])
+@pytest.mark.parametrize("program", [ensemble, rate, gradient, leaps, events, score])
 def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_accelerator, monkeypatch):
     as_accelerator()
     function, argument = program(monkeypatch)
@@ -84,7 +104,7 @@ def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_acc
         text = export.export(flat, platforms=[platform])(*leaves).mlir_module()
         assert "stablehlo.while" in text and "xla_cpu" not in text
         assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
-        assert not re.search(r"[x<]f64>", text)
+        assert not re.search(r"[x<]f64>|x[us]?i64>", text)
 
 
 def test_an_accelerator_starts_and_reads_its_own_histograms(as_accelerator, monkeypatch):
