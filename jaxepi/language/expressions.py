@@ -12,10 +12,11 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import JaxepiError, UnknownName, hint
-from .functions import FUNCTIONS, OPERATORS
+from .functions import FUNCTIONS, OPERATORS, indexed
 from .syntax import Node, parse
 
 EQUILIBRIUM = "equilibrium of "  # with a state's name, what `equilibrium(S)` looks up
+_DELAYS = ("delay", "lag", "lagvalue", "past")
 MOST_ELEMENTS = 2**25  # of an array that an expression makes
 
 
@@ -47,13 +48,16 @@ def _checked(node: Node, known: Collection[str], states: Collection[str]) -> Nod
         raise JaxepiError(f"Unknown name {node.value!r}.{power} {hint(node.value, known)}")
     if node.kind == "number" and not math.isfinite(node.value):
         raise JaxepiError("A number is too large.")
-    if node.kind == "index" and not all(p.kind == "number" and p.value.is_integer() for p in node.parts[1:]):
-        raise JaxepiError("An index must be a whole number, counted from 0.")
     if node.kind == "call" and node.value == "equilibrium":
         if len(node.parts) != 1 or node.parts[0].kind != "name" or node.parts[0].value not in states:
             raise JaxepiError("equilibrium takes the name of one state, and belongs in a noise's table.")
         return Node("name", EQUILIBRIUM + node.parts[0].value)
     if node.kind == "call":
+        if node.value.lower() in _DELAYS and node.value not in known:
+            raise JaxepiError(
+                "There are no delays, since a path has no memory. Let the wait pass through stages instead: with k "
+                'flows such as "E1 -> E2", each k times as fast, it has the same mean and 1/k of the variance.'
+            )
         if node.value not in FUNCTIONS:
             advice = (
                 f"For a product, write {node.value} * (...)." if node.value in known else hint(node.value, FUNCTIONS)
@@ -103,10 +107,11 @@ def _value(node: Node, names: Mapping[str, Any]) -> Any:
         case "list":
             return _listed(parts)
         case "index":
-            index = tuple(map(int, parts[1:]))
-            if len(index) > np.ndim(parts[0]) or any(i >= n for i, n in zip(index, np.shape(parts[0]))):
-                raise JaxepiError(f"The index {list(index)} is outside the shape {np.shape(parts[0])}; count from 0.")
-            return parts[0][index]
+            return indexed(parts[0], [part if isinstance(part, slice) else int(part) for part in parts[1:]])
+        case "slice":
+            return slice(*node.value)
+        case "not":
+            return jnp.where(parts[0] == 0, 1.0, 0.0)
         case "power":
             whole = type(parts[1]) is float and parts[1].is_integer() and abs(parts[1]) <= 64
             return _applied(jnp.power, parts[0], int(parts[1]) if whole else parts[1])

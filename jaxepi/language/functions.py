@@ -37,6 +37,31 @@ def interp(t: Any, times: Any, values: Any) -> Any:
     return found
 
 
+def indexed(array: Any, places: list[int | slice]) -> Any:
+    """Unlike NumPy, it refuses a slice that reaches past the end or is empty: such a one counts from 1 by mistake."""
+
+    def fits(place: int | slice, size: int) -> bool:
+        if isinstance(place, int):
+            return -size <= place < size
+        return bool(range(size)[place]) and all(abs(end or 0) <= size for end in (place.start, place.stop))
+
+    if len(places) > np.ndim(array) or not all(map(fits, places, np.shape(array))):
+        raise JaxepiError(
+            f"An index is outside the shape {np.shape(array)}, or picks nothing. Count from 0; "
+            "the slice 1:3 has the elements 1 and 2."
+        )
+    return array[tuple(places)]
+
+
+def total(array: Any, axis: Any = None) -> Any:
+    if axis is not None and not (type(axis) is float and axis in range(-np.ndim(array), np.ndim(array))):
+        raise JaxepiError(
+            f"The axis of a sum must be a whole number below {np.ndim(array)}, for the shape {np.shape(array)}; "
+            "0 is the first. To add two values, write a + b."
+        )
+    return jnp.sum(array, None if axis is None else int(axis))
+
+
 def _compare(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda a, b: jnp.where(test(a, b), 1.0, 0.0)
 
@@ -45,8 +70,10 @@ def _compare(test: Callable[..., Any]) -> Callable[..., Any]:
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **{
         name: (getattr(jnp, name), 1, 1)
-        for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "round", "sum")
+        for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "round")
     },
+    "sum": (total, 1, 2),
+    "transpose": (jnp.transpose, 1, 1),
     "mod": (jnp.mod, 2, 2),
     "min": (lambda *values: functools.reduce(jnp.minimum, values), 2, 32),
     "max": (lambda *values: functools.reduce(jnp.maximum, values), 2, 32),
@@ -61,6 +88,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "*": jnp.multiply,
     "/": jnp.divide,
     "@": functools.partial(jnp.matmul, precision="highest"),
+    "and": _compare(jnp.logical_and),
+    "or": _compare(jnp.logical_or),
     "<": _compare(jnp.less),
     "<=": _compare(jnp.less_equal),
     ">": _compare(jnp.greater),

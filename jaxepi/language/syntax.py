@@ -1,7 +1,8 @@
 """Parses the expression language into trees. Nothing here, or later, gives text to `eval`."""
 
+import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from ..base.errors import JaxepiError
@@ -11,14 +12,15 @@ MOST_CHARACTERS = 2000
 MOST_DEPTH = 32
 _TOKEN = re.compile(rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({NAME})|(\*\*|<=|>=|\S))")
 _SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
-_LEVELS = (("<", "<=", ">", ">="), ("+", "-"), ("*", "/", "@"))
+_COMPARISONS = ("<", "<=", ">", ">=")
+_LEVELS = (("or",), ("and",), _COMPARISONS, ("+", "-"), ("*", "/", "@"))
 
 
 class Node(NamedTuple):
-    """`kind` is number, name, call, list, index, negative, power or chain.
+    """`kind` is number, name, call, list, index, slice, negative, not, power or chain.
 
     A chain is operands of one precedence, with their operators as its `value`; so a long sum is
-    wide, not deep.
+    wide, not deep. A slice has its two ends as its `value`, each an integer or None.
     """
 
     kind: str
@@ -43,9 +45,12 @@ class _Parser:
         return self.tokens[self.at] if self.at < len(self.tokens) else None
 
     def take(self, *signs: str) -> str | None:
-        if (token := self.peek()) in signs:
+        """`and` and `or` are operators only where one is due, so that a parameter may still have such a name."""
+        token = self.peek()
+        sign = token.value if isinstance(token, Node) and token.kind == "name" else token
+        if sign in signs:
             self.at += 1
-            return token
+            return sign
         return None
 
     def unexpected(self, wanted: str) -> JaxepiError:
@@ -57,40 +62,74 @@ class _Parser:
             return JaxepiError(f"An operator is missing before {shown!r}. Write a product with *, as in beta * S.")
         if token == ",":
             return JaxepiError("A comma is out of place. Write decimals with a point, as in 0.5.")
-        return JaxepiError(f"Expected {wanted}, not {token!r}. The operators are + - * / ^ @ < <= > >=.")
+        return JaxepiError(f"Expected {wanted}, not {token!r}. The operators are + - * / ^ @ < <= > >= and or not.")
 
     def chain(self, level: int = 0) -> Node:
         if level == len(_LEVELS):
             return self.unary()
+        if _LEVELS[level] == _COMPARISONS and self.at_negation():
+            with self.deeper():
+                self.at += 1
+                return Node("not", None, (self.chain(level),))
         parts, signs = [self.chain(level + 1)], []
         while sign := self.take(*_LEVELS[level]):
             signs.append(sign)
             parts.append(self.chain(level + 1))
-        if level == 0 and len(signs) > 1:
-            raise JaxepiError("Comparisons do not chain. Write (a < t) * (t < b).")
+        if _LEVELS[level] == _COMPARISONS and len(signs) > 1:
+            raise JaxepiError("Comparisons do not chain. Write a < t and t < b.")
         return Node("chain", tuple(signs), tuple(parts)) if signs else parts[0]
 
-    def unary(self) -> Node:
+    def at_negation(self) -> bool:
+        """As with `and`, only where the name `not` would make no sense."""
+        word, following = (*self.tokens[self.at : self.at + 2], None, None)[:2]
+        return word == Node("name", "not") and (isinstance(following, Node) or following == "(")
+
+    @contextlib.contextmanager
+    def deeper(self) -> Iterator[None]:
         self.depth += 1
         if self.depth > MOST_DEPTH:
             raise JaxepiError(
                 f"The expression is nested over {MOST_DEPTH} deep, the limit. Name its parts under `let`."
             )
-        if sign := self.take("-", "+"):
-            node = Node("negative", None, (self.unary(),)) if sign == "-" else self.unary()
-        else:
-            node = self.atom()
-            if self.take("["):
-                node = Node("index", None, (node, *self.items("]")))
-            if self.take("^"):
-                node = Node("power", None, (node, self.unary()))
+        yield
         self.depth -= 1
-        return node
 
-    def items(self, close: str) -> tuple[Node, ...]:
-        found = [self.chain()]
+    def unary(self) -> Node:
+        with self.deeper():
+            if sign := self.take("-", "+"):
+                return Node("negative", None, (self.unary(),)) if sign == "-" else self.unary()
+            node = self.indexed(self.atom())
+            return Node("power", None, (node, self.unary())) if self.take("^") else node
+
+    def indexed(self, node: Node) -> Node:
+        if not self.take("["):
+            return node
+        with self.deeper():
+            return self.indexed(Node("index", None, (node, *self.items("]", self.place))))
+
+    def end(self) -> int | None:
+        """Of a slice, or a whole index."""
+        if self.peek() in (":", ",", "]"):
+            return None
+        node = self.chain()
+        sign, number = (-1, node.parts[0]) if node.kind == "negative" else (1, node)
+        if number.kind != "number" or not number.value.is_integer():
+            raise JaxepiError("An index must be a whole number, counted from 0; -1 is the last.")
+        return sign * int(number.value)
+
+    def place(self) -> Node:
+        first = self.end()
+        if self.take(":"):
+            return Node("slice", (first, self.end()))
+        if first is None:
+            raise self.unexpected("an index")
+        return Node("number", float(first))
+
+    def items(self, close: str, item: Callable[[], Node] | None = None) -> tuple[Node, ...]:
+        item = item or self.chain
+        found = [item()]
         while self.take(","):
-            found.append(self.chain())
+            found.append(item())
         if not self.take(close):
             raise self.unexpected(f"a closing {close!r}")
         return tuple(found)

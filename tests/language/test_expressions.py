@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jaxepi import JaxepiError
 from jaxepi.language.expressions import Expression
 
-NAMES = {"lambda": 2.0, "I": 3.0, "E": 5.0, "β": 0.5, "t": 25.0}
+NAMES = {"lambda": 2.0, "I": 3.0, "E": 5.0, "β": 0.5, "t": 25.0, "or": 7.0}
 
 
 def value(text):
@@ -33,6 +33,15 @@ def value(text):
         ("step(t, [0, 30], [I, E])", 3),
         ("interp(t, [20, 30], [I, E]) + interp(t, [0, 1], [0, 7])", 11),
         ("+".join(["1"] * 900), 900),
+        ("t > 20 and t < 30", 1),
+        ("t < 20 and I or E and not I > E", 1),
+        ("not t > 20 or not (I)", 0),
+        ("not not E", 1),
+        ("or * 2 or 0", 1),
+        ("sum([1, 2, 4, 8][1:3]) + sum([1, 2, 4][:-1]) + [I, E][-1]", 14),
+        ("[[1, 2], [4, 8]][:, 1] @ [1, 10] + [[1, 2], [4, 8]][1][0]", 86),
+        ("sum([[1, 2], [4, 8]], 0)[1] + 100 * sum([[1, 2], [4, 8]], -1)[1]", 1210),
+        ("transpose([[1, 2, 3], [4, 8, 9]])[2, 0]", 3),
         ("9^9^9", math.inf),
     ],
 )
@@ -58,6 +67,16 @@ def test_values(text, expected):
         ("[1, 2] + [1, 2, 3]", "shapes do not fit"),
         ("step(t, [2, 1], [0, 1])", "must increase"),
         ("interp(t, [1, 2], [0])", "one for each time"),
+        ("[1, 2][1:3]", "outside the shape .2,.*Count from 0"),
+        ("[1, 2][1:1]", "picks nothing"),
+        ("[1, 2][I]", "whole number"),
+        ("[1, 2][]", "Expected an index"),
+        ("sum([1, 2], 1)", "axis of a sum must be a whole number below 1"),
+        ("sum(I, E)", r"write a \+ b"),
+        ("I > 1 && E", "and or not"),
+        ("not " * 100 + "I", "nested over 32"),
+        ("I" + "[0]" * 500, "nested over 32"),
+        ("delay(I, 5)", "stages"),
         ("1e999", "too large"),
         ("__import__('os')", "Expected"),
         ("I.real", "Expected"),
@@ -91,7 +110,7 @@ def test_any_arithmetic_has_its_usual_value(case):
 @given(
     st.one_of(
         st.text(max_size=30),
-        st.lists(st.sampled_from([*"()[],+-*/^@<.1eI ", "exp", "step", "t"])).map("".join),
+        st.lists(st.sampled_from([*"()[],+-*/^@<.:1eI ", "exp", "step", "t", " and ", "not "])).map("".join),
     )
 )
 def test_any_text_is_parsed_or_refused_plainly(text):
