@@ -48,6 +48,14 @@ def _parse(cell: Cell, name: str, decimal: str | None, whole: bool, percent: boo
     return readings.popitem()[1] / scale
 
 
+def is_number(value: Any) -> bool:
+    """By either decimal mark."""
+    try:
+        return value is not None and math.isfinite(_parse(Cell(value, ""), "", ".", whole=False, percent=True))
+    except JaxepiError:
+        return False
+
+
 def parse_column(
     cells: Sequence[Cell], name: str, decimal: str | None, *, whole: bool, blank: bool, percent: bool
 ) -> np.ndarray:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..base.cells import clean
 from ..base.errors import JaxepiError, hint
 from ..base.numerals import Cell
-from ..base.tables import Table, clean, match_names, read_table
+from ..base.tables import Table, match_names, read_table
 from ..model.model import Model, followers, require_signs
 
 if TYPE_CHECKING:

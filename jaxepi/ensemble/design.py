@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import JaxepiError, require_known
-from ..base.tables import read_columns
 from ..model.model import Model, require_signs
+from .rows import columns_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,13 +68,7 @@ def _column(model: Model, name: str, values: Any, where: str) -> np.ndarray:
 
 
 def _rows(model: Model, rows: Any) -> dict[str, np.ndarray]:
-    if isinstance(rows, str | os.PathLike):
-        rows = read_columns(rows, [*model.params, *model.initial])
-    elif isinstance(rows, list | tuple) and rows and all(isinstance(row, Mapping) for row in rows):
-        rows = {name: [row.get(name) for row in rows] for name in dict.fromkeys(k for row in rows for k in row)}
-    if not hasattr(rows, "keys") or not len(rows.keys()):
-        raise JaxepiError("rows must be a DataFrame, a dict of columns or a table file, with at least one column.")
-    columns = {name: _column(model, name, rows[name], "rows") for name in list(rows.keys())}
+    columns = {name: _column(model, name, values, "rows") for name, values in columns_of(model, rows).items()}
     if len(lengths := {len(values) for values in columns.values()}) > 1:
         raise JaxepiError(f"The columns of rows must have one length, not {sorted(lengths)}.")
     return columns

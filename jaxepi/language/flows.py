@@ -14,7 +14,8 @@ from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
 from ..model.flows import NAME, demographic_noise_of, ends_of, is_named
-from ..model.model import Model, altered, with_structure
+from ..model.model import Model, altered, checked_labels, with_structure
+from .arrays import Groups
 from .expressions import EQUILIBRIUM, Expression, quoting
 from .linearity import degrees_in
 from .people import split
@@ -189,7 +190,8 @@ def from_flows(
     Args:
         flows: such as `{"S -> I": "beta * S * I", "I ->": "mu * I"}`.
         equations: a drift for each state, in place of flows or added to them.
-        initial: numbers, arrays, or expressions of the parameters and the other initial values.
+        params: numbers, arrays, or the paths of files with a vector or a matrix.
+        initial: the same, or expressions of the parameters and the other initial values.
         let: names for shared expressions.
         noise: for each Brownian motion, its size on a parameter or on a state.
         demographic_noise: give each flow a Brownian motion of its own, of size √rate.
@@ -208,8 +210,10 @@ def from_flows(
     """
     tables = dict(flows=flows, equations=equations, let=let, noise=noise, counts=counts)
     flows, equations, let, noise, counts = (_table(table, key) for key, table in tables.items())
-    params = {k: checks.numbers(v, f"The parameter {k!r}") for k, v in _table(params, "params").items()}
-    initial = _table(initial, "initial")
+    params, initial = _table(params, "params"), _table(initial, "initial")
+    labels = Groups(dict(checked_labels(groups or {})), [*params, *initial, *counts])
+    params = {k: checks.numbers(v, f"The parameter {k!r}") for k, v in labels.read(params).items()}
+    initial = labels.read(initial)
     compartments = [k for k in initial if k not in counts]
     initial |= {k: 0.0 for k in counts if k not in initial}
     _require_distinct(params=params, initial=initial, let=let)
@@ -257,7 +261,7 @@ def from_flows(
             *map(demographic_noise_of, flows if demographic else ()),
         ),
         pools=pools if flows else None,
-        groups=groups,
+        groups=labels.labels,
         name=name,
     )
     written = _as_json(tables | {"demographic_noise": demographic_noise})

@@ -13,7 +13,9 @@ def _degree(node: Node, degrees: Mapping[str, int]) -> int:
         return degrees.get(node.value, 0)
     if node.kind == "chain" and node.value[0] in "*/@":
         return min(sum(d * (2 if sign == "/" else 1) for sign, d in zip(("*", *node.value), parts)), 2)
-    linear = {"sum": 0, "transpose": 0, "where": 1, "step": 2, "interp": 2}.get(node.value) if node.kind == "call" else None
+    linear = (
+        {"sum": 0, "transpose": 0, "where": 1, "step": 2, "interp": 2}.get(node.value) if node.kind == "call" else None
+    )
     if node.kind in ("negative", "list", "index") or (node.kind == "chain" and node.value[0] in "+-"):
         linear = 0
     return 2 if any(parts[:linear]) else max(parts, default=0)

@@ -142,7 +142,7 @@ class Model(eqx.Module):
         self.params = Named({k: _leaf(v, f"The parameter {k!r}") for k, v in params.items()})
         rules = tuple((k, v) for k, v in initial.items() if callable(v))
         self.initial, self._starts = _settled(self.params, initial, rules)
-        self.groups = _labels(groups or {})
+        self.groups = checked_labels(groups or {})
         require_signs(self, {**self.params, **self.initial})
         self._structure = examine(
             Equations(self.drift, self.diffusion),
@@ -177,7 +177,7 @@ def _among(value: Any, known: Mapping[str, Any], what: str, where: str) -> tuple
     return found
 
 
-def _labels(groups: Mapping[str, Any]) -> tuple[tuple[str, tuple[Hashable, ...]], ...]:
+def checked_labels(groups: Mapping[str, Any]) -> tuple[tuple[str, tuple[Hashable, ...]], ...]:
     for axis, labels in _table(groups, "groups").items():
         if np.ndim(np.asarray(labels, object)) != 1 or not 0 < len(labels) == len(set(map(str, labels))):
             raise JaxepiError(f"The group {axis!r} needs a list of distinct labels, not {labels!r:.80}.")

@@ -17,6 +17,7 @@ from .. import models
 from ..base import checks, files
 from ..base.errors import JaxepiError, hint, require_known
 from ..ensemble.simulate import simulate
+from ..language.arrays import Groups, names_a_file
 from ..language.expressions import ExpressionError
 from ..language.flows import from_flows
 from ..model.model import Model
@@ -85,9 +86,14 @@ def _python_model(reference: str, folder: Path) -> Model:
     return found
 
 
+def _from_files(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+    return Groups(dict(model.groups), [*model.params, *model.initial]).read(values)
+
+
 def _named_model(name: str, folder: Path, values: dict[str, Any]) -> Model:
     if re.search(r"\.py(:\w+)?$", name):
-        return _python_model(name, folder).replace(**values)
+        model = _python_model(name, folder)
+        return model.replace(**_from_files(model, values))
     require_known([name], models._BUILT_INS, "built-in model")
     return models._BUILT_INS[name](**values)
 
@@ -97,13 +103,15 @@ def _study(data: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> St
     for key in _TABLES:
         if not isinstance(data.setdefault(key, {}), dict):
             raise JaxepiError(f"{key} must be a table: put its entries under a line [{key}].")
+    for key in ("params", "initial"):
+        data[key] = {k: path.parent / v.strip() if names_a_file(v) else v for k, v in data[key].items()}
     require_known(data["run"], _RUN_KEYS, "key", "[run]")
     if isinstance(described := data.get("model"), str):
         model = _named_model(described, path.parent, {**data["params"], **data["initial"], **overrides})
     elif isinstance(described, dict):
         require_known(described, _MODEL_KEYS, "key", "[model]")
         model = from_flows(params=data["params"], initial=data["initial"], **{"name": path.stem, **described})
-        model = model.replace(**overrides)
+        model = model.replace(**_from_files(model, overrides))
     else:
         raise JaxepiError('There is no model. Add a [model] table, or a first line such as model = "sis".')
     settings = dict(data["run"])
