@@ -77,9 +77,6 @@ def coverage():
             f"{sum(bool(fit.warnings) for fit in fits)} warned",
             flush=True,
         )
-        for fit in fits:
-            for note in fit.warnings:
-                print("   ", note[:150])
 
 
 if __name__ == "__main__":

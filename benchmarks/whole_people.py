@@ -1,6 +1,6 @@
 """Binomial leaps and exact events beside their peers, in one run, and memory against the number of paths.
 
-It needs `pip install numba pypomp rebop`. Every program has both cores, and keeps final states only.
+Every program has both cores, and keeps final states only.
 
     python benchmarks/whole_people.py [leaps] [events] [memory]
 """
@@ -125,10 +125,10 @@ def leaps():
     for people in (10**4, 10**6):
         programs = {"jaxepi": (2**17, ours("binomial", people, 10, 2**17))}
         programs["Numba"] = 2**14, with_numba(numba_leaps, people, 10, 2**14)
-        for size in (2048, 4096, 8192, 16384):
+        for size in (4096, 16384, 32768):
             chunk = functools.partial(pypomp_leaps, people=float(people), cases=10.0, paths=size)
-            programs[f"pypomp, chunks of {size}"] = 2**15, functools.partial(on_threads, chunk, 2**15 // size)
-        for name, (_, seconds, (S, _)) in race({name: run for name, (_, run) in programs.items()}).items():
+            programs[f"pypomp, chunks of {size}"] = 2**16, functools.partial(on_threads, chunk, 2**16 // size)
+        for name, (_, seconds, (S, _)) in race({name: run for name, (_, run) in programs.items()}, 3).items():
             print(f"  N = {people:<9,} {name:<24}{programs[name][0] * STEPS / seconds / 1e6:8.1f}{S / people:9.4f}")
 
 

@@ -18,7 +18,7 @@ from .predictors import Prediction, Predictor, Simulator
 from .unknowns import Unknowns
 
 _ENOUGH = 0.01  # a gain in deviance; it is a step of a tenth of a standard error
-_ENOUGH_IF_ROUGH = 0.04  # smaller gains are lost in the error of the slopes
+_ENOUGH_IF_ROUGH = 0.04  # another simulation could not check a smaller gain
 _SCAN = np.linspace(-2.1, 2.1, 25)  # a factor of 8 either way
 _SCAN_PATHS = 512
 
@@ -81,8 +81,9 @@ def descend(
     theta: np.ndarray,
     most: int,
     enough: float = _ENOUGH,
+    trusts_last_step: bool = False,
 ) -> Optimum:
-    """At most `most` steps from `theta`."""
+    """At most `most` steps from `theta`. A last one that gains less than `enough` is left out, or taken on trust."""
     best, radius = predict(theta, None), 0.7
     lowest = deviance(cells, best)
     for taken in range(most + 1 if np.isfinite(lowest) else 0):
@@ -92,7 +93,10 @@ def descend(
         )
         theta, promised = local_best(cells, best, low, high)
         if not lowest - promised > enough:
-            return Optimum(best, lowest, True)
+            last = best._replace(theta=theta, odds=best.odds + (theta - best.theta) @ best.slopes)
+            return (
+                Optimum(last, promised, True) if trusts_last_step and promised < lowest else Optimum(best, lowest, True)
+            )
         if taken < most:
             trial, length = predict(theta, best), np.abs(theta - best.theta).max()
             gain = (lowest - deviance(cells, trial)) / (lowest - promised)
@@ -145,5 +149,5 @@ def maximise(
             optimum.deviance < near[0].deviance + slack
             and all(np.abs(theta - o.prediction.theta).max() > 0.15 for o in found)
         ):
-            found.append(descend(simulator.near, cells, unknowns, theta, most, enough))
+            found.append(descend(simulator.near, cells, unknowns, theta, most, enough, simulator.is_rough))
     return sorted(found, key=lambda optimum: optimum.deviance)

@@ -10,6 +10,8 @@ from .predictors import Prediction, Simulator
 from .search import Optimum, deviance, local_best
 from .unknowns import Unknowns
 
+_REACH = 0.5  # of a linear model, in the parameters that a profile leaves free
+_TRIES = 4  # simulations for one point of a profile
 POOR_FIT = 0.01  # below this p-value the intervals are widened for overdispersion
 
 
@@ -70,12 +72,30 @@ class Profile(NamedTuple):
 
 def best_of_the_others(cells: Cells, unknowns: Unknowns, at: Prediction, i: int) -> tuple[np.ndarray, float]:
     """The best values near `at` with parameter `i` held, and their deviance."""
-    reach = 0.5 * (np.arange(len(at.theta)) != i)
+    reach = _REACH * (np.arange(len(at.theta)) != i)
     if not reach.any():
         return at.theta, deviance(cells, at)
     return local_best(
         cells, at, np.maximum(at.theta - reach, unknowns.low), np.minimum(at.theta + reach, unknowns.high)
     )
+
+
+def _profile_point(
+    simulator: Simulator, cells: Cells, unknowns: Unknowns, theta: np.ndarray, at: Prediction, i: int
+) -> tuple[Prediction, np.ndarray, float]:
+    """The last prediction, the best values with parameter `i` held, and their deviance.
+
+    The others may have further to go than the linear model reaches, and noisy slopes may promise too much.
+    """
+    for _ in range(_TRIES):
+        at = simulator.near(theta, at)
+        if not np.isfinite(simulated := deviance(cells, at)):
+            return at, theta, simulated
+        theta, value = best_of_the_others(cells, unknowns, at, i)
+        doubtful = simulator.is_rough or np.abs(theta - at.theta).max() > 0.98 * _REACH
+        if not (doubtful and simulated - value > Z95**2):
+            break
+    return at, theta, value
 
 
 def _side(
@@ -89,10 +109,9 @@ def _side(
         theta = np.clip(theta + sign * step * np.clip(ridge, -4, 4), unknowns.low, unknowns.high)
         if theta[i] == points[-1][0]:
             break
-        at = simulator.near(theta, at)
-        if not np.isfinite(deviance(cells, at)):
+        at, theta, value = _profile_point(simulator, cells, unknowns, theta, at, i)
+        if not np.isfinite(value):
             break
-        theta, value = best_of_the_others(cells, unknowns, at, i)
         points.append((theta[i], max(value - best.deviance, 0)))
         if points[-1][1] >= found.cutoff[i]:
             places, rises = zip(*points[-2:])

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..model.model import Model
-from ..xla.batching import FEW, counted_loop, row
 from ..xla.fusion import lane_range, materialize
+from ..xla.loops import FEW, counted_loop, row
 from . import faults, variates
 from .noise import threefry
 from .people import Rates, RatesAt, Walk, WholePath, moving, with_moves
@@ -105,17 +105,14 @@ class Gillespie(WholePath):
         for width in widths:
             within = jnp.where(search[1] >= 0, search[1], within)
             search = _passed(search, width.sum(dtype=jnp.int32))
-        flow = (
-            materialize(lane_range(place)[1] >= 0, lambda: search[0])
-            if self.on_cpu and len(widths) > FEW
-            else search[0]
-        )
+        flow = search[0]
+        if self.on_cpu and len(widths) > FEW:  # or each state would work it out again
+            flow = materialize(lane_range(place)[1] >= 0, lambda: search[0])
         marks: dict[tuple[int, ...], Array] = {(): jnp.array(True)}
-        for shape in {width.shape for width in widths} - {()}:
+        for shape in sorted({width.shape for width in widths} - {()}):
             own = sum(jnp.where(flow == i, width, 0) for i, width in enumerate(widths) if width.shape == shape)
-            marks[shape] = np.arange(math.prod(shape), dtype=np.int32).reshape(shape) == _element(
-                jnp.ravel(own), within, self.on_cpu
-            )
+            element = _element(jnp.ravel(own), within, self.on_cpu)
+            marks[shape] = np.arange(math.prod(shape), dtype=np.int32).reshape(shape) == element
         return [(flow == i) & marks[width.shape] for i, width in enumerate(widths)]
 
     def _next_event(self, model: Model, walk: Walk, now: _Within, rates_at: RatesAt, end: Array) -> _Within:

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from ..model.model import Model, people_of
 from ..xla import guards, series
-from ..xla.batching import for_each
 from ..xla.fusion import in_any_lane
+from ..xla.loops import for_each
 from . import faults, variates
 from .people import Rates, RatesAt, Walk, WholePath, moving, with_moves
 

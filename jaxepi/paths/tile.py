@@ -11,10 +11,11 @@ from jax import Array
 
 from ..model.equations import State
 from ..model.model import Model, assign, structure_of
-from ..xla.batching import FEW, across_lanes
+from ..xla.batching import across_lanes
 from ..xla.cpu_kernel import one_kernel
 from ..xla.devices import LoopShape
 from ..xla.fusion import fuse_step
+from ..xla.loops import FEW
 from ..xla.staging import Staged
 from .clock import Clock
 from .loop import Draws, Record, Sources, time_loop
