@@ -158,7 +158,7 @@ w.ours(sys.argv[1], 200, 1, float(sys.argv[2]), t_end=10, dt=0.1, save_at=None, 
 print([line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line][0])
 """
     for scheme in ("binomial", "exact"):
-        for paths in (10**5, 10**6, 10**7):
+        for paths in (10**5, 3 * 10**6):
             command = [sys.executable, "-c", code, scheme, str(paths)]
             found = subprocess.run(command, check=True, capture_output=True, cwd=os.path.dirname(__file__) or ".")
             print(f"  {scheme:<10}{paths:>12,} paths{int(found.stdout) / 1000:8.0f}")
