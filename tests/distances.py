@@ -28,7 +28,7 @@ def counts(words, n, p, on_cpu=True):
 
 
 def count_distance(n, p, words=_BLOCK):
-    """With fewer than all 2³² words, it includes about 1 / words for each likely count, and suits only means up to 30,000."""
+    """With fewer than 2³² words, it includes about 1 / words for each likely count, so suits means up to 30,000."""
     p = float(np.float32(p))
     law = stats.poisson(p) if n is None else stats.binom(n, p)
     low = max(int(law.mean() - 8 * law.std()) - 40, 0)

@@ -1,8 +1,9 @@
 """Checks of users' arguments, each of which returns the value in its plain form."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -64,6 +65,15 @@ def names(value: Any, name: str) -> tuple[str, ...]:
     if not all(isinstance(item, str) for item in found):
         raise JaxepiError(f"{name} must be a list of names, not {value!r:.80}.")
     return tuple(dict.fromkeys(found))
+
+
+def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled code is cached by the function."""
+    try:
+        hash(function)
+    except TypeError:
+        return functools.wraps(function)(lambda *arguments: function(*arguments))
+    return function
 
 
 def default_devices() -> list[Any]:

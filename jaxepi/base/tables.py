@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import DELIMITERS, Row, Unstored, decimal_mark, is_comment, read_content, require_no_total, split, tidy
+from .dates import is_date, parse_dates
 from .errors import JaxepiError
-from .numerals import Cell, parse_column
+from .numerals import Cell, is_number, parse_column
+from .timeline import Timeline
 
+TIME_COLUMNS = ("time", "date")
 _HEADER_SEARCH = 50  # rows with text that may stand above the header
 
 
@@ -23,6 +26,36 @@ class Table(NamedTuple):
 
     def numbers(self, name: str, *, whole: bool = False, blank: bool = False, percent: bool = True) -> np.ndarray:
         return parse_column(self.columns[name], name, self.decimal, whole=whole, blank=blank, percent=percent)
+
+    def time_header(self, timeline: Timeline) -> str:
+        """Of `time` or `date`; of both, the one that suits the model. A column named like its unit will do too."""
+        names = [*(TIME_COLUMNS[::-1] if timeline.date else TIME_COLUMNS), "t", *filter(None, [timeline.unit])]
+        for name in names:
+            if found := match_names(self.columns, [name], self.source):
+                return next(iter(found))
+        raise JaxepiError(f"{self.source} has no column `time` or `date`. Its columns: {', '.join(self.columns):.200}.")
+
+    def _shows_dates(self, header: str) -> bool:
+        return any(not is_number(cell.value) and is_date(cell.value) for cell in self.columns[header])
+
+    def has_dates(self, header: str) -> bool:
+        """Under the header `date`, a number is a spreadsheet's count of days."""
+        return _folded(header) == "date" or self._shows_dates(header)
+
+    def times(self, header: str, timeline: Timeline, *, blank: bool = False) -> np.ndarray:
+        """On the model's clock, from numbers or dates. With `blank`, an empty cell is NaN."""
+        cells = self.columns[header]
+        filled = [cell for cell in cells if cell.value is not None or not blank]
+        if not self.has_dates(header):
+            return self.numbers(header, blank=blank, percent=False)
+        dates = iter(parse_dates(filled, header, timeline.date.year if timeline.date else 2000))
+        where = [None if blank and cell.value is None else f"{cell.where}: {header}" for cell in cells]
+        return np.array([np.nan if name is None else timeline.time_of(next(dates), name) for name in where])
+
+    def values(self, header: str, timeline: Timeline, *, blank: bool = False) -> np.ndarray:
+        """Of a parameter, which may be a date."""
+        has_dates = timeline.date and self._shows_dates(header)
+        return self.times(header, timeline, blank=blank) if has_dates else self.numbers(header, blank=blank)
 
 
 def _folded(name: str) -> str:

@@ -13,8 +13,9 @@ from ..extinction import doubts
 from ..extinction.walker import for_extinction, low_level_note, observed_at
 from ..model.model import Model, require_model
 from ..paths.clock import step_count
+from ..paths.refusals import by_events, no_slope, refused
 from ..paths.schemes import find_scheme
-from ..paths.switches import no_slope, switching_parameters
+from ..paths.switches import series_note
 from ..xla import devices
 from . import diagnostics
 from .likelihood import Cells
@@ -75,7 +76,8 @@ def _table(observations: Observations, check: diagnostics.Check) -> "pd.DataFram
         "fitted_stderr": check.stderr,
         "step_error": check.bias,
     }
-    return pd.DataFrame(columns | settings | fitted)
+    dates = {"date": observations.timeline.dates(observations.elapsed)} if observations.timeline.date else {}
+    return pd.DataFrame(dates | columns | settings | fitted)
 
 
 @suggests_keywords
@@ -108,11 +110,12 @@ def calibrate(
     require_model(model, infected_for="calibrate")
     unknowns = make_unknowns(model, fit, bounds)
     data = match(observations, model, unknowns.scale.names)
-    times, precision, method = np.unique(data.columns["time"]), checks.float_type(dtype), find_scheme(scheme)
+    times, precision, method = np.unique(data.elapsed), checks.float_type(dtype), find_scheme(scheme)
     if not times[-1]:
-        raise JaxepiError("Every observation is at time 0, which says nothing of the parameters. Add later ones.")
-    if switching := switching_parameters(model, times[-1], unknowns.scale.names):
-        raise JaxepiError(no_slope(switching))
+        raise JaxepiError("Every observation is at the start, which says nothing of the parameters. Add later ones.")
+    if reasons := refused(model, times[-1], by_events(model, method, scored=True), unknowns.scale.names):
+        raise JaxepiError(no_slope(reasons))
+    about_series = series_note(model, times[-1])
     steps = step_count(times[-1], checks.number(dt, "dt", positive=True))
     count = _default_paths(data, steps) if paths is None else checks.count(paths, "paths", BATCHES, 2**30)
     unit = BATCHES * (256 if paths is None else 1)
@@ -128,7 +131,7 @@ def calibrate(
         if staircase := doubts.without_slope(model, method, list(unknowns.scale.names)):
             raise JaxepiError(doubts.staircase_note(staircase))
         walker, clock = observed_at(model, method, walker, steps, times)
-        simulator = Simulator(prepared, data, unknowns.scale, walker, clock, count, seed, threads, bar)
+        simulator = Simulator(prepared, data, unknowns.scale, method, walker, clock, count, seed, threads, bar)
         approximate = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
         best, *_ = optima = maximise(simulator, approximate, cells, unknowns, most)
         if not np.isfinite(best.deviance):
@@ -156,7 +159,7 @@ def calibrate(
     check = diagnostics.check_afresh(fitted, data, settings)
     notes = [
         *data.notes,
-        *filter(None, [low_level_note(model, method, extinct_below)]),
+        *filter(None, [about_series, low_level_note(model, method, extinct_below)]),
         *diagnostics.about_search(best, unknowns, found),
         *rivals,
         *diagnostics.about_intervals(intervals, unknowns),

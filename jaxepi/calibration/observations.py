@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.cells import clean
+from ..base.dates import as_date, parse_dates
 from ..base.errors import JaxepiError, hint
 from ..base.numerals import Cell
 from ..base.tables import Table, match_names, read_table
-from ..model.model import Model, followers, require_signs
+from ..base.timeline import Timeline
+from ..model.model import Model, followers, require_signs, timeline_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-COLUMNS = ("time", "extinct", "total", "probability", "cohort")
+COLUMNS = ("time", "extinct", "total", "probability", "cohort", "date")
 
 
 def _from_memory(data: Any) -> Table:
@@ -41,7 +43,9 @@ def _from_memory(data: Any) -> Table:
         raise JaxepiError("The observations have no rows.")
 
     def plain(value: Any) -> Any:
-        value = value.item() if hasattr(value, "item") else value
+        value = (
+            as_date(value) if isinstance(value, np.datetime64) else value.item() if hasattr(value, "item") else value
+        )
         return None if pd.isna(value) is True else clean(value)
 
     columns = {
@@ -60,21 +64,32 @@ def _label(value: Any) -> str | None:
     return None if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
-def _core(table: Table, headers: dict[str, str]) -> dict[str, Any]:
+def _times(table: Table, header: str, timeline: Timeline | None) -> np.ndarray:
+    """Without a model's timeline, dates stay dates."""
+    cells = table.columns[header]
+    if timeline is None and table.has_dates(header):
+        return np.array(parse_dates(cells, header), "datetime64[s]")
+    times = table.times(header, timeline or Timeline())
+    if timeline is not None and (timeline.start or timeline.date):
+        _refuse_where(times < timeline.start, cells, f"{header} is before the model's start, {timeline.label(0)}.")
+    else:
+        _refuse_where(times < 0, cells, "time is negative. Count it from the start of the replicates.")
+    return times
+
+
+def _core(table: Table, headers: dict[str, str], timeline: Timeline | None) -> dict[str, Any]:
     """The checked columns among `COLUMNS`. `headers` gives each one's header."""
     wanted = ("time", "probability") if "probability" in headers and "extinct" not in headers else COLUMNS[:3]
     for name in wanted:
         if name not in headers:
             raise JaxepiError(
-                f"{table.source} has no column {name!r}. It needs `time`, and `extinct` with `total`, or "
+                f"{table.source} has no column {name!r}. It needs `time` or `date`, and `extinct` with `total`, or "
                 f"`probability`. Its columns: {hint(name, table.columns).replace('Known: ', '')}"
             )
-    found: dict[str, Any] = {
-        name: table.numbers(headers[name], whole=name in ("extinct", "total"), percent=name == "probability")
-        for name in wanted
-    }
+    found: dict[str, Any] = {"time": _times(table, headers["time"], timeline)}
+    for name in wanted[1:]:
+        found[name] = table.numbers(headers[name], whole=name != "probability", percent=name == "probability")
     cells = table.columns[headers["time"]]
-    _refuse_where(found["time"] < 0, cells, "time is negative. Count it from the start of the replicates.")
     if "probability" in found:
         outside = (found["probability"] < 0) | (found["probability"] > 1)
         _refuse_where(outside, cells, "probability must be from 0 to 1. Write a percentage with its sign, as 35%.")
@@ -106,7 +121,9 @@ def _check_cohorts(found: dict[str, Any], cells: Sequence[Cell]) -> None:
     for rows in cohort_rows(found):
         later, cohort = [cells[row] for row in rows[1:]], f"the cohort {found['cohort'][rows[0]]!r}"
         share = found["extinct" if "extinct" in found else "probability"][rows]
-        _refuse_where(np.diff(found["time"][rows]) == 0, later, f"{cohort} has this time twice. Keep one row.")
+        _refuse_where(
+            found["time"][rows][1:] == found["time"][rows][:-1], later, f"{cohort} has this time twice. Keep one row."
+        )
         if "total" in found:
             _refuse_where(
                 np.diff(found["total"][rows]) != 0,
@@ -120,22 +137,26 @@ def _check_cohorts(found: dict[str, Any], cells: Sequence[Cell]) -> None:
         )
 
 
-def _read(source: Any) -> tuple[Table, dict[str, str], dict[str, Any]]:
+def _read(source: Any, timeline: Timeline | None) -> tuple[Table, dict[str, str], dict[str, Any]]:
     table = read_table(source, COLUMNS) if isinstance(source, str | os.PathLike) else _from_memory(source)
     headers = {name: header for header, name in match_names(table.columns, COLUMNS, table.source).items()}
-    found = _core(table, headers)
+    if "date" in headers and ("time" not in headers or (timeline and timeline.date)):
+        headers["time"] = headers["date"]
+    found = _core(table, headers, timeline)
     return table, {name: headers[name] for name in found}, found
 
 
 def read_observations(path: Any) -> "pd.DataFrame":
     """The checked table from a CSV, TSV or xlsx file, or from a DataFrame or a dict.
 
-    It needs `time`, and `extinct` with `total`, or `probability`. Rows of one `cohort` count the
+    It needs `time` or `date`, and `extinct` with `total`, or `probability`. Rows of one `cohort` count the
     same replicates. Other columns are kept, as numbers where they can be read as such.
     """
     import pandas as pd
 
-    table, headers, found = _read(path)
+    table, headers, found = _read(path, None)
+    if found["time"].dtype.kind == "M":
+        found = {"date" if name == "time" else name: column for name, column in found.items()}
     for header, cells in table.columns.items():
         if header not in headers.values():
             found[header] = [cell.value for cell in cells]
@@ -150,6 +171,11 @@ class Observations:
     settings: dict[str, np.ndarray]  # the parameters and initial values of each distinct group of rows
     group: np.ndarray  # of each row
     notes: list[str]
+    timeline: Timeline
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        return self.columns["time"] - self.timeline.start
 
     @property
     def counted(self) -> bool:
@@ -176,7 +202,7 @@ def _unmarked_cohort(columns: dict[str, Any], group: np.ndarray) -> bool:
 
 def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
     """The observations, with the columns that are named like the model's values."""
-    table, headers, columns = _read(source)
+    table, headers, columns = _read(source, timeline_of(model))
     current, others = (
         {**model.params, **model.initial},
         [h for h in table.columns if h not in headers.values()],
@@ -185,7 +211,7 @@ def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
     for header, name in names.items():
         if name in fitted:
             raise JaxepiError(f"{name!r} is to be fitted, but the column {header!r} sets it. Drop one of the two.")
-        column = table.numbers(header, blank=True)
+        column = table.values(header, timeline_of(model), blank=True)
         if np.ndim(current[name]) or name in followers(model):
             _refuse_where(np.isnan(column), table.columns[header], f"{header} is empty. Fill the cell.")
         values[name] = np.where(np.isnan(column), np.mean(current[name]), column)
@@ -207,4 +233,4 @@ def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
             "Some rows have one total and counts that never fall, like one cohort seen at several times. If they "
             "are, give them one label in a `cohort` column; as independent rows they make the intervals too narrow."
         )
-    return Observations(columns, dict(zip(values, distinct[1:])), group, notes)
+    return Observations(columns, dict(zip(values, distinct[1:])), group, notes, timeline_of(model))

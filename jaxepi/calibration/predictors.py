@@ -19,9 +19,9 @@ from ..extinction.walker import Extinction
 from ..model.model import Model, assign, cast, infected_total, start, structure_of
 from ..paths.averages import PathRange, Placement, place
 from ..paths.clock import Clock
-from ..paths.headcount import exact_starts
 from ..paths.noise import words
-from ..paths.people import WholePath
+from ..paths.process import with_extras
+from ..paths.schemes import Scheme
 from ..thresholds.disease_free import Plan, disease_free, inspect, require_process
 from ..thresholds.invasion import invasion
 from ..xla.devices import DeviceThreads
@@ -47,7 +47,7 @@ class Prediction(NamedTuple):
     def smoothed_from(self, anchor: "Prediction") -> "Prediction":
         """With odds that also draw on the anchor's and on the slopes between, each by its precision.
 
-        For whole people even fixed noise gives odds that jump about from one value to the next; slopes do not add that up.
+        Among whole people even fixed noise gives odds that jump from one value to the next; slopes do not add that up.
         """
         assert self.variances is not None and anchor.variances is not None
         step, variances = self.theta - anchor.theta, self.variances + anchor.variances
@@ -61,11 +61,11 @@ class Prediction(NamedTuple):
 Predictor = Callable[[np.ndarray, Prediction | None], Prediction]  # at some values, for comparison with another
 
 
-def _settings(model: Model, observations: Observations, whole: bool = False) -> list[dict[str, np.ndarray]]:
+def _settings(model: Model, observations: Observations, scheme: Scheme | None = None) -> list[dict[str, np.ndarray]]:
     design = Design({"row": observations.settings} if observations.settings else {})
     values = design.at(model, np.arange(observations.groups))
-    if whole:
-        values |= exact_starts(model, values, checks.float_type(None))
+    if scheme is not None:
+        values = with_extras(model, scheme, values, checks.float_type(None))
     return [{name: column[i] for name, column in values.items()} for i in range(observations.groups)]
 
 
@@ -99,6 +99,7 @@ class Simulator:
     model: Model
     observations: Observations
     scale: Scale
+    scheme: Scheme
     walker: Extinction
     clock: Clock
     paths: int
@@ -108,11 +109,11 @@ class Simulator:
 
     @property
     def is_rough(self) -> bool:
-        return isinstance(self.walker.path, WholePath)
+        return self.scheme.whole or any(event.rate or event.laws for event in structure_of(self.model).events)
 
     @functools.cached_property
     def settings(self) -> list[dict[str, np.ndarray]]:
-        return _settings(self.model, self.observations, self.is_rough)
+        return _settings(self.model, self.observations, self.scheme)
 
     def many(self, thetas: Sequence[np.ndarray], paths: int, batches: int) -> list[Prediction]:
         settings, size = self.settings, paths // batches
@@ -195,13 +196,13 @@ def approximation(
 
     Unlike a simulation, it has a slope even where extinction is vanishingly rare.
     """
-    settings, times = _settings(model, observations), observations.columns["time"]
+    settings, times = _settings(model, observations), observations.elapsed
     if level <= 0 or structure_of(model).infected_power != 1:
         return None
     try:
         plan, origins, free = inspect(model.replace(**settings[0], **scale.values(theta, np)))
         assert free is not None
-        require_process(free, invariant=True)
+        require_process(model, free, invariant=True)
     except JaxepiError:
         return None
 

@@ -86,16 +86,17 @@ def _profile_point(
     """The last prediction, the best values with parameter `i` held, and their deviance.
 
     The others may have further to go than the linear model reaches, and noisy slopes may promise too much.
+    If they are still on their way after all tries, the deviance is not known.
     """
     for _ in range(_TRIES):
         at = simulator.near(theta, at)
         if not np.isfinite(simulated := deviance(cells, at)):
             return at, theta, simulated
         theta, value = best_of_the_others(cells, unknowns, at, i)
-        doubtful = simulator.is_rough or np.abs(theta - at.theta).max() > 0.98 * _REACH
-        if not (doubtful and simulated - value > Z95**2):
-            break
-    return at, theta, value
+        on_their_way = np.abs(theta - at.theta).max() > 0.98 * _REACH
+        if not ((simulator.is_rough or on_their_way) and simulated - value > Z95**2):
+            return at, theta, value
+    return at, theta, np.nan if on_their_way else value
 
 
 def _side(
@@ -105,6 +106,7 @@ def _side(
     theta, points = best.prediction.theta, [(best.prediction.theta[i], 0.0)]
     ridge, step = found.covariance[i] / found.covariance[i, i], min(0.8 * found.stderr[i], 0.25)
     at = best.prediction
+    longest = _TRIES * _REACH / 2 if len(theta) > 1 and unknowns.scale.units[i] is None else np.inf  # for the others
     for taken in range(9):
         theta = np.clip(theta + sign * step * np.clip(ridge, -4, 4), unknowns.low, unknowns.high)
         if theta[i] == points[-1][0]:
@@ -116,7 +118,7 @@ def _side(
         if points[-1][1] >= found.cutoff[i]:
             places, rises = zip(*points[-2:])
             return points[1:], float(np.interp(np.sqrt(found.cutoff[i]), np.sqrt(rises), places))
-        step *= 1 if taken < 2 else 1.7
+        step = min(step * (1 if taken < 2 else 1.7), longest)
     return points[1:], None
 
 

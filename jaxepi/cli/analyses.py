@@ -9,7 +9,7 @@ import click
 from ..base.errors import JaxepiError
 from ..calibration.fit import calibrate as find_fit
 from ..extinction.multilevel import estimate_extinction
-from ..model.model import require_model
+from ..model.model import Model, require_model, timeline_of
 from ..paths.schemes import find_scheme
 from ..report import page, plot
 from ..report.tables import write_csv
@@ -21,11 +21,12 @@ from . import output
 from .options import flags, pairs, picked, study_with
 
 
-def _ranges(entries: tuple[str, ...], flag: str) -> dict[str, Any]:
+def _ranges(entries: tuple[str, ...], flag: str, model: Model) -> dict[str, Any]:
     found = {}
     for name, text in pairs(entries, flag).items():
+        ends = timeline_of(model).without_dates(text.split(":"), name)
         try:
-            low, high = (float(end) if end.strip() else None for end in text.split(":"))
+            low, high = (float(end) if str(end).strip() else None for end in ends)
         except ValueError:
             raise JaxepiError(f"{flag} needs NAME=LOW:HIGH, not {name}={text}.") from None
         found[name] = low, high
@@ -39,7 +40,8 @@ def _ranges(entries: tuple[str, ...], flag: str) -> dict[str, Any]:
 def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
     """Say whether STUDY's infection dies out or persists. With a grid, draw the phase diagram."""
     with output.shown_warnings() as warnings:
-        loaded, brackets = study_with(study, given), _ranges(critical, "--critical")
+        loaded = study_with(study, given)
+        brackets = _ranges(critical, "--critical", loaded.model)
         # A file's paths are those of its run; only the flag sets the threshold's.
         model, settings = (
             loaded.model,
@@ -111,9 +113,8 @@ def extinction(study: str, **given: Any) -> None:
         if scheme is not None and (given["scheme"] or find_scheme(scheme).whole):
             settings["scheme"] = scheme
         found = estimate_extinction(loaded.model, progress=True, **settings)
-    text = (
-        f"{loaded.model.name}: P(infected touch {settings['extinct_below']:g} by time {settings['t_end']:g}) = {found}"
-    )
+    end = timeline_of(loaded.model).moment(settings["t_end"])
+    text = f"{loaded.model.name}: P(infected touch {settings['extinct_below']:g} by {end}) = {found}"
     summary = {"model": loaded.model.name, **found._asdict(), **settings, "warnings": warnings}
     click.echo(output.as_json(summary) if given["json"] else text)
 
@@ -144,7 +145,7 @@ def calibrate(study: str, observations: str, fit: tuple[str, ...], bounds: tuple
                 loaded.model,
                 observations,
                 fit=names,
-                bounds=_ranges(bounds, "--bounds"),
+                bounds=_ranges(bounds, "--bounds", loaded.model),
                 progress=True,
                 **settings,
             )

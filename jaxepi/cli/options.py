@@ -8,8 +8,9 @@ from typing import Any
 import click
 import numpy as np
 
+from ..base.dates import as_date
 from ..base.errors import JaxepiError
-from ..model.model import Model, structure_of
+from ..model.model import Model, structure_of, timeline_of
 from ..studies.study import Study, open_study, parse_values
 
 DEFAULTS = {"t_end": 20.0, "dt": 0.01, "paths": 10_000}
@@ -27,12 +28,22 @@ class _Count(click.ParamType):
             self.fail(f"{value!r} is not a number.", param, ctx)
 
 
+class _Time(click.ParamType):
+    name = "time"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return as_date(value) or float(value)
+        except ValueError:
+            self.fail(f"{value!r} is no number, and no date such as 2020-03-31.", param, ctx)
+
+
 _FLAGS: dict[str, dict[str, Any]] = {
     "set": dict(multiple=True, metavar="NAME=VALUE", help="Set a parameter or an initial value."),
     "grid": dict(multiple=True, metavar="NAME=LOW:HIGH:COUNT", help="Vary one; also NAME=A,B,C or ...:COUNT:log."),
     "rows": dict(type=click.Path(), help="A table with a parameter set in each row."),
     "paths": dict(type=_Count(), help="Paths for each parameter set."),
-    "t-end": dict(type=float, help="The time to run to."),
+    "t-end": dict(type=_Time(), help="The time to run to; or the date, if the model starts at one."),
     "dt": dict(type=float, help="The longest step."),
     "seed": dict(type=_Count(), help="The seed of the noise."),
     "extinct-below": dict(type=float, help="The infected total that counts as extinct."),
@@ -83,7 +94,9 @@ def study_with(source: str, given: dict[str, Any]) -> Study:
     overrides = {name: _value(text) for name, text in pairs(given.get("set", ()), "--set").items()}
     study = open_study(source, overrides)
     grid = {name: values for name, values in study.settings.get("grid", {}).items() if name not in overrides}
-    grid |= {name: parse_values(text, name) for name, text in pairs(given.get("grid", ()), "--grid").items()}
+    grid |= {
+        name: parse_values(text, name, study.model) for name, text in pairs(given.get("grid", ()), "--grid").items()
+    }
     plain = {k: v for k, v in given.items() if v is not None and k not in ("set", "grid", "out", "overwrite", "json")}
     return Study(study.model, study.settings | plain | {"grid": grid or None})
 
@@ -101,5 +114,8 @@ def default_level(model: Model) -> float | None:
 
 def picked(study: Study, *names: str) -> dict[str, Any]:
     """Those of `names` that the study sets or that have a default; all its settings if none is named."""
+    timeline = timeline_of(study.model)
     settings = {**DEFAULTS, "extinct_below": default_level(study.model), **study.settings}
+    end = study.settings.get("t_end", timeline.start + DEFAULTS["t_end"])
+    settings["t_end"] = timeline.without_dates(end, "t_end")
     return {k: v for k, v in settings.items() if v is not None and (k in names or not names)}

@@ -16,9 +16,9 @@ from ..base.locks import locked
 from ..ensemble import checkpoint, hosts, identity, pilot
 from ..ensemble.design import Design, make_design
 from ..ensemble.simulate import simulate
-from ..model.model import Model
+from ..model.model import Model, timeline_of
 from ..report import page, plot
-from ..report.tables import grid_axes, main_state, summary_table, write_csv
+from ..report.tables import grid_axes, main_state, summary_table, timeline_in, write_csv
 from . import cluster, output
 from .options import flags, picked, study_with
 
@@ -45,7 +45,9 @@ def _default_folder(model: Model, settings: dict[str, Any], design: Design) -> P
         "values": [model.params, model.initial],
         **identity.code(model),
     }
-    text = output.as_json(study | {"kind": [model.infected, model.signed, model.calculus]})
+    text = output.as_json(
+        study | {"kind": [model.infected, model.signed, model.calculus], **timeline_of(model).attributes}
+    )
     return output.default_folder(model.name, hashlib.sha256(text.encode()).hexdigest()[:6])
 
 
@@ -96,7 +98,7 @@ def _lead(result: "xr.Dataset") -> str:
     at_each = f" at each of {points:,} points" if points > 1 else ""
     extinct = "" if level is None else f"; extinct at {level:g}"
     steps = "event by event" if result.scheme == "exact" else f"by {result.scheme} at dt = {result.attrs['dt']:g}"
-    return f"{result.paths:,} paths{at_each} to time {result.t_end:g}, {steps}{extinct}."
+    return f"{result.paths:,} paths{at_each} to {timeline_in(result).moment(result.t_end)}, {steps}{extinct}."
 
 
 def _headline(result: "xr.Dataset") -> "pd.DataFrame":

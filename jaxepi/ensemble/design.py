@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base import checks
 from ..base.errors import JaxepiError, require_known
-from ..model.model import Model, require_signs
+from ..model.model import Model, require_signs, timeline_of
 from .rows import columns_of
 
 
@@ -57,7 +56,7 @@ class Design:
 def _column(model: Model, name: str, values: Any, where: str) -> np.ndarray:
     current = {**model.params, **model.initial}
     require_known([name], current, "parameter or state", where)
-    array = checks.numbers(values, f"{where}[{name!r}]")
+    array = timeline_of(model).times(values, f"{where}[{name!r}]")
     shape = np.shape(current[name])
     if array.ndim == 0 or array.size == 0:
         raise JaxepiError(f"{where}[{name!r}] is {'empty' if array.ndim else 'one number'}; give a list of values.")
@@ -82,7 +81,7 @@ def make_design(model: Model, grid: Any, rows: Any) -> Design:
         if name in dimensions.get("row", ()):
             raise JaxepiError(f"{name!r} is set by both rows and grid; keep it in one of them.")
         dimensions[name] = {name: _column(model, name, values, "grid")}
-    design = Design(dimensions)
-    for name in design.columns.keys() & {"time", "path", "quantile", "row", "extinct", "clipped", "failed"}:
+    design, dated = Design(dimensions), ["date"] if timeline_of(model).date else []
+    for name in design.columns.keys() & {"time", "path", "quantile", "row", "extinct", "clipped", "failed", *dated}:
         raise JaxepiError(f"{name!r} cannot be varied, as results use that name. Rename it in the model.")
     return design

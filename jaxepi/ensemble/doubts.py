@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..model.stages import shown_states
 from ..paths import faults
 from ..paths.schemes import clipping_cause, handful_note
 from .job import Job
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 def _step_note(result: "xr.Dataset", job: Job) -> str | None:
     """About the quantity whose step bias most clearly exceeds its Monte Carlo error."""
     worst_of_each = []
-    for name in [f"{state}_mean" for state in job.model.states] + ["extinct"] * (job.level is not None):
+    for name in [f"{state}_mean" for state in shown_states(job.model)] + ["extinct"] * (job.level is not None):
         bias = np.abs(result[f"{name}_step_error"].values)
         doubt = result[f"{name}_step_error_stderr"].values
         value = np.abs(result[name].values)
@@ -33,8 +34,8 @@ def _step_note(result: "xr.Dataset", job: Job) -> str | None:
     if not ratio > 1:
         return None
     return (
-        f"The step dt = {job.dt:g} biases {name} by up to {bias:.2g}, which is {ratio:.1f} times its Monte Carlo "
-        f"error. Use dt = {job.dt / ratio / 2:.1g} or less."
+        f"The step dt = {job.span.dt:g} biases {name} by up to {bias:.2g}, which is {ratio:.1f} times its Monte Carlo "
+        f"error. Use dt = {job.span.dt / ratio / 2:.1g} or less."
     )
 
 

@@ -1,16 +1,20 @@
 """What makes two runs the same study, so that one may go on from the other's checkpoint."""
 
+import functools
 import hashlib
 import re
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..base import checks
 from ..base.version import __version__
-from ..model.equations import Equations
-from ..model.model import Model, cast, coefficients, start, structure_of
+from ..model.equations import State
+from ..model.model import Model, calls_of, cast, coefficients, equations_of, start, structure_of, timeline_of
+from ..paths.dice import Dice, Stream, owner
 from ..xla.staging import jit_quickly
 from .job import Job
 
@@ -32,28 +36,43 @@ def _brief(value: Any) -> Any:
 def settings(job: Job) -> dict[str, Any]:
     """Everything that the result depends on, but for the equations and the number of paths."""
     model = job.model
-    plain = ("t_end", "seed", "keep_paths", "dtype", "check_step", "outcomes")
+    plain = ("seed", "keep_paths", "dtype", "check_step", "outcomes")
     return {
         "the model's states": list(model.states),
-        "the model's noises": [[j.name, list(j.shape)] for j in structure_of(model).noises],
+        "the model's noises": [[j.name, list(j.shape)] for j in structure_of(model).all_noises],
         **{f"the model's {name}": list(getattr(model, name)) for name in ("infected", "signed", "transmission")},
         "the model's calculus": model.calculus,
         **{f"the parameter {name}": _brief(value) for name, value in model.params.items()},
         **{f"the initial {name}": _brief(value) for name, value in model.initial.items()},
         "the grid": [[axis, {k: _brief(v) for k, v in c.items()}] for axis, c in job.design.dimensions.items()],
+        **timeline_of(model).attributes,
+        "t_end": job.span.shown_end,
         **{name: getattr(job, name) for name in plain},
-        "dt": job.dt,
-        "save_at": _brief(job.times),
+        "dt": job.span.dt,
+        "save_at": _brief(job.span.shown_times),
         "scheme": job.scheme.name,
         "extinct_below": job.level,
         "quantiles": list(job.quantiles),
     }
 
 
+def _event_terms(model: Model, t: Any, x: State) -> list[Array]:
+    """Each event's trigger, and its new values on fixed draws."""
+    terms = []
+    for i, event in enumerate(structure_of(model).events):
+        calls, word = calls_of(model, event), jnp.uint32(0)
+        kind = [trigger is not None for trigger in (event.every, event.rate, event.when)] + [event.once]
+        new, _ = calls.new_values(t, x, functools.partial(Dice, on_cpu=False), Stream((word, word), word, owner(i)))
+        marked = [(1 + model.states.index(name)) * value for name, value in new.items()]
+        terms += [jnp.dot(np.array(kind, float), 2.0 ** np.arange(4)), *calls.trigger(t, x), *marked]
+    return terms
+
+
 def _everything(t: Any, model: Model) -> Any:
-    equations = Equations(model.drift, model.diffusion)
+    equations = equations_of(model)
     x = start(model)
-    return x, equations.plain_drift(t, x, model.params), equations.plain_diffusion(t, x, model.params)
+    terms = equations.plain_drift(t, x, model.params), equations.plain_diffusion(t, x, model.params)
+    return x, *terms, *_event_terms(model, t, x)
 
 
 def code(model: Model) -> dict[str, str]:
@@ -75,7 +94,7 @@ def _sample(model: Model, times: Any, factors: Any) -> Any:
         drift, diffusion = coefficients(model, t, x)
         f, g = drift(x), diffusion(x)
         terms = [f[name] for name in model.states] + [g[j][name] for j in g for name in model.states if name in g[j]]
-        return [term.sum() for term in terms]
+        return [term.sum().astype(float) for term in (*terms, *_event_terms(model, t, x))]
 
     return jax.vmap(one)(times, factors)
 
@@ -85,5 +104,5 @@ def probes(job: Job) -> np.ndarray:
     spread = np.arange(_PROBES)[:, None] * np.sqrt(np.arange(len(job.model.states)) + 2.5) % 1
     with checks.on_host():
         return np.array(
-            jax.device_get(_sample(job.model, np.linspace(0, job.t_end, _PROBES), 10 ** (0.5 - 3 * spread)))
+            jax.device_get(_sample(job.model, np.linspace(0, job.span.t_end, _PROBES), 10 ** (0.5 - 3 * spread)))
         )

@@ -9,6 +9,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..model.model import Model, axes
+from ..model.stages import shown_states
+from ..paths.clock import Span
 from ..paths.process import effort
 from ..paths.schemes import Scheme, log_states, whole_states
 from .design import Design
@@ -45,9 +47,7 @@ class Variable(NamedTuple):
 class Job:
     model: Model
     design: Design
-    t_end: float
-    steps: int
-    times: np.ndarray
+    span: Span
     paths: int
     seed: int
     scheme: Scheme
@@ -58,13 +58,9 @@ class Job:
     check_step: bool
     outcomes: bool
 
-    @property
-    def dt(self) -> float:
-        return self.t_end / max(self.steps, 1)
-
     @functools.cached_property
     def effort(self) -> int:
-        return effort(self.model, self.scheme, self.steps)
+        return effort(self.model, self.scheme, self.span.steps)
 
     @functools.cached_property
     def whole_rows(self) -> np.ndarray:
@@ -80,14 +76,14 @@ class Job:
         """The distributed ones come first."""
         variables: list[Variable] = []
         model = self.model
-        time: dict[str, Any] = {"time": self.times}
+        time: dict[str, Any] = {"time": self.span.shown_times}
 
         def add(name: str, origin: Origin, kind: Kind, coordinates: dict[str, Sequence[Hashable]]) -> None:
             first = variables[-1].rows.stop if variables else 0
             rows = slice(first, first + math.prod(map(len, coordinates.values())))
             variables.append(Variable(name, origin, kind, coordinates, rows))
 
-        for name in model.states:
+        for name in shown_states(model):
             add(name, "state", self._kind(name), time | axes(model, name))
         if self.outcomes:
             for name in ["peak", "peak_time"] + ["final_size"] * bool(model.transmission):

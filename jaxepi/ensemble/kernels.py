@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, structure_of
+from ..model.stages import shown_states, with_totals
 from ..paths.clock import Clock
-from ..paths.diffusion import Snapshot
+from ..paths.diffusion import Path, Snapshot
 from ..paths.faults import NONE, earliest
-from ..paths.loop import Sources
 from ..paths.people import as_float, is_known
 from ..paths.process import Process, halved
-from ..paths.schemes import HANDFUL
-from ..paths.tile import Tile, Walks
+from ..paths.schemes import HANDFUL, log_states
+from ..paths.tile import Numbers, Tile, Walks
 from ..xla.devices import LoopShape
 from ..xla.fusion import materialize
 from . import moments
@@ -43,7 +43,7 @@ class ChunkResult(NamedTuple):
     counts: list[Array]  # for each distributed variable, its histogram as [point × row × bin]
     sums: Array  # [field of `moments.Sums`, point, row]
     flags: Array  # [point, 3]: the numbers of paths that were clipped, that failed, and that had a handful of cases
-    faults: Array | None  # [point, 2]: the time and code of the earliest; for whole people
+    faults: Array | None  # [point, 2]: the time and code of the earliest; for whole people and events
     values: list[Array]  # for each distributed variable, [group, tile, row, point, path]
 
 
@@ -68,7 +68,7 @@ class _Summary(NamedTuple):
 
 
 def _states(model: Model) -> list[str]:
-    return [name for name in model.states if not name.startswith(COUNTER)]
+    return [name for name in shown_states(model) if not name.startswith(COUNTER)]
 
 
 def _difference(a: Array, b: Array) -> Array:
@@ -78,15 +78,17 @@ def _difference(a: Array, b: Array) -> Array:
 def _timed_values(tile: Tile, path: Process, plan: Plan, walks: Walks, t: Array) -> list[Array]:
     """The variables that have a value at each time, in the job's order."""
 
-    def listed(snapshot: Snapshot, y: State) -> list[Array]:
+    def listed(snapshot: Snapshot, y: State, logs: tuple[str, ...] = ()) -> list[Array]:
+        y = with_totals(tile.model, y, logs)
         return [y[name] for name in _states(tile.model)] + ([] if snapshot.extinct is None else [snapshot.extinct])
 
     seen = tile.observe(walks, t)
+    logs = log_states(tile.model, path.scheme) if isinstance(path, Path) else ()
     if not plan.check_step:
-        return listed(seen, seen.y)
+        return listed(seen, seen.y, logs)
     coarse, fine = (listed(side, path.natural(tile.model, side.y)) for side in seen)
     # With weak order 1, the bias at dt is twice its difference from the result at dt / 2.
-    return listed(seen.coarse, seen.coarse.y) + [2 * _difference(a, b) for a, b in zip(coarse, fine)]
+    return listed(seen.coarse, seen.coarse.y, logs) + [2 * _difference(a, b) for a, b in zip(coarse, fine)]
 
 
 def _outcome_values(last: Snapshot) -> list[Array]:
@@ -111,7 +113,7 @@ def _faults(last: Snapshot, valid: Array, layout: Layout) -> Array | None:
 
 
 def _run_tile(
-    tile: Tile, path: Process, clock: Clock, sources: Sources, valid: Array, plan: Plan, returned: int
+    tile: Tile, path: Process, clock: Clock, numbers: Numbers, valid: Array, plan: Plan, returned: int
 ) -> _TileResult:
     """With the values of each point's first `returned` paths."""
     points = plan.layout.points
@@ -139,9 +141,9 @@ def _run_tile(
 
     # A CPU takes the sums while the values are in its first cache; an accelerator all at once.
     if plan.shape == "tiled":
-        last, by_variable = tile.run(clock, sources, plan.shape, summarise)
+        last, by_variable = tile.run(clock, numbers, plan.shape, summarise)
     else:
-        last, stored = tile.run(clock, sources, plan.shape, store)
+        last, stored = tile.run(clock, numbers, plan.shape, store)
         parts = jnp.split(stored, np.cumsum([each.shape[0] for each in row_shapes])[:-1], 1)
         by_variable = summaries(timed, [part.view(each.dtype) for part, each in zip(parts, row_shapes)])
     if plan.check_step:
@@ -218,9 +220,9 @@ def run_chunk(
         group = index // layout.tiles
         offset = index % layout.tiles * layout.lanes
         tile = Tile(walker, model, _lane_values(varied, group, layout), layout.points * layout.lanes)
-        sources = tile.sources(key, jnp.stack([first[0], first[1] + offset.astype(jnp.uint32)]), layout.lanes)
+        numbers = tile.numbers(key, jnp.stack([first[0], first[1] + offset.astype(jnp.uint32)]), layout.lanes)
         valid = offset + jnp.arange(layout.lanes, dtype=jnp.int32) < count
-        result = _run_tile(tile, path, clock, sources, valid, plan, layout.lanes if counts else plan.returned)
+        result = _run_tile(tile, path, clock, numbers, valid, plan, layout.lanes if counts else plan.returned)
         counts = [_binned(c, v, s, valid, kind) for c, v, s, kind in zip(counts, result.values, scales, plan.kinds)]
         return counts, result._replace(values=[values[..., : plan.returned] for values in result.values])
 

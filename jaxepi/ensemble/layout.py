@@ -51,7 +51,7 @@ def _even_share(total: int, most: int) -> int:
 
 
 def _path_bytes(job: Job) -> int:
-    return (job.rows + 8 * job.distributed_rows // len(job.times)) * np.dtype(job.dtype).itemsize
+    return (job.rows + 8 * job.distributed_rows // len(job.span.times)) * np.dtype(job.dtype).itemsize
 
 
 def _cpu_tile(job: Job, paths: int) -> tuple[int, int]:

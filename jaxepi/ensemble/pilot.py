@@ -14,8 +14,9 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import JaxepiError, JaxepiWarning
-from ..model.model import Model, structure_of
-from ..paths.clock import step_count
+from ..model.model import Model, structure_of, timeline_of
+from ..model.stages import shown_states
+from ..paths.clock import make_span
 from ..paths.process import needs_steps
 from ..paths.schemes import Scheme, find_scheme
 from .design import Design
@@ -49,7 +50,7 @@ class _Bias(NamedTuple):
 
 def _biases(pilot: "xr.Dataset", model: Model, paths: int) -> Iterator[_Bias]:
     """The most suspect of each quantity, against the 95% interval that a study of `paths` paths will have."""
-    for name in [f"{state}_mean" for state in model.states] + ["extinct"] * ("extinct" in pilot):
+    for name in [f"{state}_mean" for state in shown_states(model)] + ["extinct"] * ("extinct" in pilot):
         if name == "extinct":
             spread = pilot.extinct_stderr.values * math.sqrt(pilot.paths)
             least = np.array(_LEAST_IN_A_PROBABILITY)
@@ -72,11 +73,11 @@ def _advice(model: Model, bias: _Bias, dt: float, scheme: Scheme) -> str:
 
 def step_note(model: Model, design: Design, settings: Mapping[str, Any]) -> str | None:
     """A warning if the step of `simulate(model, **settings)` biases it by more than its Monte Carlo error."""
-    t_end = checks.number(settings["t_end"], "t_end")
-    steps = step_count(t_end, checks.number(settings["dt"], "dt", positive=True))
+    span = make_span(timeline_of(model), settings["t_end"], settings["dt"], None)
+    t_end, steps = span.t_end, span.steps
     paths = checks.count(settings["paths"], "paths")
     scheme = find_scheme(settings.get("scheme", "milstein"))
-    if steps < 2 or (structure_of(model).demographic and not needs_steps(model, scheme)):
+    if steps < 2 or (structure_of(model).people and not needs_steps(model, scheme)):
         return None
     budget = min(max(_SHARE * paths * design.points, _A_MOMENT / steps), _MOST_PATHS)
     points = np.unique(np.linspace(0, design.points - 1, _POINTS).round().astype(np.int64))
@@ -84,7 +85,8 @@ def step_note(model: Model, design: Design, settings: Mapping[str, Any]) -> str 
     long_steps = steps // 2
     times = np.unique(np.ceil(np.arange(1, _TIMES + 1) * long_steps / _TIMES)) * (t_end / long_steps)
     shared = {name: settings[name] for name in ("scheme", "extinct_below", "dtype") if name in settings}
-    shared |= dict(t_end=t_end, dt=t_end / long_steps, save_at=times, quantiles=(), keep_paths=0, check_step=True)
+    shared |= dict(t_end=span.shown_end, dt=t_end / long_steps, save_at=timeline_of(model).start + times)
+    shared |= dict(quantiles=(), keep_paths=0, check_step=True)
 
     def values_at(point: int) -> dict[str, np.ndarray]:
         return {name: values[0] for name, values in design.at(model, np.array([point])).items()}

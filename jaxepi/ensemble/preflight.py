@@ -15,7 +15,7 @@ from ..paths.diffusion import needs_compensation
 from ..paths.headcount import most_people, require_whole
 from ..paths.process import coarse_leap_note
 from ..paths.schemes import clippable_states, whole_states
-from ..paths.switches import window_note
+from ..paths.switches import series_note, window_note
 from ..xla.staging import jit_quickly
 from .job import Job
 
@@ -89,7 +89,8 @@ def look_ahead(job: Job) -> Outlook:
         require_whole(name, starts[name].value, most_people(job.dtype))
     clippable = clippable_states(model, job.scheme)
     stopped = {flow.source for flow in structure_of(model).overdrawing_flows}
-    notes = [_overdraft_note(name, starts[name], job.dt) for name in clippable if name not in stopped]
-    notes += [coarse_leap_note(model, job.scheme, job.dt, varied), window_note(model, job.t_end, job.dt)]
-    small_steps = job.dtype == "float32" and any(_loses_digits(first, job.dt) for first in starts.values())
-    return Outlook(small_steps or needs_compensation(job.steps, job.dtype), [note for note in notes if note])
+    notes = [_overdraft_note(name, starts[name], job.span.dt) for name in clippable if name not in stopped]
+    notes += [coarse_leap_note(model, job.scheme, job.span.dt, varied), window_note(model, job.span.t_end, job.span.dt)]
+    notes.append(series_note(model, job.span.t_end))
+    small_steps = job.dtype == "float32" and any(_loses_digits(first, job.span.dt) for first in starts.values())
+    return Outlook(small_steps or needs_compensation(job.span.steps, job.dtype), [note for note in notes if note])

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base.estimate import wilson
 from ..base.version import __version__
-from ..model.model import Model, structure_of
+from ..model.model import Model, structure_of, timeline_of
+from ..model.stages import with_totals
 from ..paths.schemes import strong_order
 from .job import Job, Variable
 from .totals import RunningTotals
@@ -29,12 +30,14 @@ def _equations(model: Model) -> str:
 
 def describe(model: Model) -> dict[str, Any]:
     """A model as netCDF attributes."""
+    initial = with_totals(model, model.initial)
     return {
         "model": model.name,
         "equations": _equations(model),
         "params": json.dumps({name: np.asarray(value).tolist() for name, value in model.params.items()}),
-        "initial": json.dumps({name: np.asarray(value).tolist() for name, value in model.initial.items()}),
-        "infected": json.dumps(model.infected),
+        "initial": json.dumps({name: np.asarray(value).tolist() for name, value in initial.items()}),
+        "infected": json.dumps([name for name in model.infected if name in initial]),
+        **timeline_of(model).attributes,
         "calculus": model.calculus,
         "format_version": FORMAT,
         "jaxepi_version": __version__,
@@ -43,9 +46,12 @@ def describe(model: Model) -> dict[str, Any]:
 
 
 def _attributes(job: Job) -> dict[str, Any]:
-    plain = {name: getattr(job, name) for name in ("t_end", "dt", "steps", "paths", "seed", "dtype", "keep_paths")}
+    plain = {name: getattr(job, name) for name in ("paths", "seed", "dtype", "keep_paths")}
     return {
         **describe(job.model),
+        "t_end": job.span.shown_end,
+        "dt": job.span.dt,
+        "steps": job.span.steps,
         **plain,
         "scheme": job.scheme.name,
         **({} if job.scheme.whole else {"strong_order": strong_order(job.model, job.scheme)}),
@@ -99,6 +105,8 @@ def make_dataset(totals: RunningTotals) -> "xr.Dataset":
             )
     for name, counts in zip(("clipped", "failed"), totals.flags.T):
         data[name] = axes, counts.reshape(design.shape)
+    if timeline_of(job.model).date:
+        coordinates["date"] = "time", timeline_of(job.model).dates(job.span.times)
     if job.quantiles:
         coordinates["quantile"] = np.array(job.quantiles)
     if job.kept:

@@ -1,5 +1,6 @@
 """A table of parameter sets as a column for each parameter or state. A sampler's draws are read as it wrote them."""
 
+import functools
 import itertools
 import os
 from collections.abc import Callable, Mapping
@@ -10,7 +11,7 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, hint, warn
 from ..base.tables import element, match_names, read_table
-from ..model.model import Model
+from ..model.model import Model, timeline_of
 
 Read = Callable[[str], Any]  # a column, by its header
 _NAMED = 8  # unused columns in a warning
@@ -66,10 +67,12 @@ def _columns(model: Model, headers: list[str], read: Read, source: str) -> dict[
 
 
 def columns_of(model: Model, rows: Any) -> Mapping[str, Any]:
-    """A file and a DataFrame may have other columns too. In a dict, an unknown name is left for the caller to refuse."""
+    """A file and a DataFrame may have other columns too. In a dict, the caller refuses an unknown name."""
     if isinstance(rows, str | os.PathLike):
         table = read_table(rows, [*model.params, *model.initial])
-        return _columns(model, list(table.columns), table.numbers, table.source)
+        return _columns(
+            model, list(table.columns), functools.partial(table.values, timeline=timeline_of(model)), table.source
+        )
     if isinstance(rows, list | tuple) and rows and all(isinstance(row, Mapping) for row in rows):
         rows = {name: [row.get(name) for row in rows] for name in dict.fromkeys(k for row in rows for k in row)}
     if not hasattr(rows, "keys") or not len(rows.keys()):

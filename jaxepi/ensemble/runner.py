@@ -93,7 +93,7 @@ def next_tasks(totals: RunningTotals, layout: Layout, threads: int, shape: LoopS
     blocks = list(itertools.islice(_unfinished_blocks(totals, layout.block), threads if job.binned else most))
     pilots = [block for block in blocks if job.binned and block.done < job.pilot_paths]
     blocks, stop = (pilots, job.pilot_paths) if pilots else (blocks, job.paths)
-    ideal = _TASK_WORK[shape] * (2 if job.binned else 1) / (layout.block * (job.effort + len(job.times)))
+    ideal = _TASK_WORK[shape] * (2 if job.binned else 1) / (layout.block * (job.effort + len(job.span.times)))
 
     def tasks_of(block: _Block) -> Iterator[Task]:
         size = _task_paths(stop - block.done, ideal, math.ceil(threads / len(blocks)), threads, layout)

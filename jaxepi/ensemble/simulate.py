@@ -13,8 +13,8 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.locks import locked
-from ..model.model import Model, require_model
-from ..paths.clock import checked_times, default_times, step_count
+from ..model.model import Model, require_model, timeline_of
+from ..paths.clock import make_span
 from ..paths.crossing import checked_level, level_note
 from ..paths.process import require_whole_people
 from ..paths.schemes import find_scheme, order_note
@@ -47,7 +47,7 @@ def _levels(quantiles: Any) -> tuple[float, ...]:
 def simulate(
     model: Model,
     *,
-    t_end: float,
+    t_end: Any,
     dt: float,
     paths: int,
     seed: int = 0,
@@ -68,7 +68,8 @@ def simulate(
     """Run `paths` paths at each parameter set, on the same noise, and return their statistics.
 
     Args:
-        dt: the longest step; the step used divides `t_end` evenly.
+        t_end: on the model's clock, like all times. If the model starts at a date, it may be a date.
+        dt: the longest step; the step used divides the run evenly.
         seed: path k's noise depends only on the seed, k and the step or event.
         grid: lists of values for parameters or initial values; each is a dimension of the result.
         rows: parameter sets as a DataFrame, a dict of columns or a table file; the dimension `row`.
@@ -92,18 +93,14 @@ def simulate(
     require_model(
         model, infected_for=needs_infected, untraced_for="simulate", instead="integrate or extinction_probability"
     )
-    t_end = checks.number(t_end, "t_end")
     method = find_scheme(scheme)
     if method.whole:
         require_whole_people(model, method)
     precision = checks.float_type(dtype)
-    steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     job = Job(
         model=model,
         design=make_design(model, grid, rows),
-        t_end=t_end,
-        steps=steps,
-        times=default_times(t_end, steps) if save_at is None else checked_times(save_at, t_end),
+        span=make_span(timeline_of(model), t_end, dt, save_at),
         paths=checks.count(paths, "paths", high=MOST_PATHS),
         seed=checks.count(seed, "seed", 0, 2**63 - 1),
         scheme=method,

@@ -14,9 +14,8 @@ from ..model.model import structure_of
 from ..paths import faults
 from ..paths.crossing import make_barrier
 from ..paths.diffusion import Path
-from ..paths.headcount import exact_starts, with_exact_start
 from ..paths.noise import words
-from ..paths.process import Process, counts_cases, timed, whole_path
+from ..paths.process import Process, counts_cases, prepared, timed, whole_path, with_extras
 from ..xla import devices
 from . import kernels, quantiles
 from .job import Job
@@ -73,12 +72,9 @@ class Worker:
         self.model = job.model
         if job.outcomes and job.model.transmission:
             self.model = (counting_people if job.scheme.whole else counting_infections)(job.model)
-        if job.scheme.whole:
-            self.model = with_exact_start(self.model, job.dtype)
+        self.model = prepared(self.model, job.scheme, job.dtype)
         process = _process(job, compensates)
-        self.path, self.clock = timed(
-            job.model, job.scheme, process, job.t_end, job.steps, job.times, devices.loop_shape()
-        )
+        self.path, self.clock = timed(job.model, job.scheme, process, *job.span[:3], devices.loop_shape())
         kinds = tuple(variable.kind for variable in job.variables)
         self.plan = kernels.Plan(layout, devices.loop_shape(), kinds, len(job.distributed), 0, job.check_step)
 
@@ -125,9 +121,7 @@ class Worker:
         """Each chunk's first path, number of paths and result. The last point is repeated to fill the layout."""
         job = self.job
         padded = np.minimum(np.arange(plan.layout.block), task.end - task.begin - 1)
-        varied = job.design.at(job.model, task.begin + padded)
-        if job.scheme.whole:
-            varied |= exact_starts(job.model, varied, job.dtype)
+        varied = with_extras(job.model, job.scheme, job.design.at(job.model, task.begin + padded), job.dtype)
         scales = [] if scale is None else [scale[:, padded][..., variable.rows] for variable in job.distributed]
         inputs = jax.device_put((self.model, path, self.clock, varied, words(job.seed), scales))
         counts = [jnp.zeros(own[0].size * quantiles.BINS, jnp.int32) for own in scales]

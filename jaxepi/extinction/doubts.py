@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.errors import JaxepiWarning
 from ..ensemble.simulate import simulate
-from ..model.model import Model, followers, structure_of
+from ..model.model import Model, followers, structure_of, timeline_of
 from ..paths.headcount import starts_despite
 from ..paths.schemes import Scheme
 from .slopes import Slope
@@ -17,9 +17,10 @@ from .slopes import Slope
 LEVEL = "extinct_below"
 
 
-def failure_cause(model: Model, scheme: Scheme, **settings: Any) -> str:
-    """Averages do not keep why a path of whole people failed, so `simulate` runs them again with these settings."""
-    if scheme.whole:
+def failure_cause(model: Model, scheme: Scheme, t_end: float, **settings: Any) -> str:
+    """Averages do not keep why a path failed, so `simulate` runs them again for the time `t_end`."""
+    if scheme.whole or structure_of(model).events:
+        settings["t_end"] = timeline_of(model).start + t_end
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxepiWarning)
             run = simulate(

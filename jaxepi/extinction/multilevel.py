@@ -16,11 +16,12 @@ from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..base.progress import progress_bar
-from ..model.model import Model, people_of, require_model, structure_of
+from ..model.model import Model, people_of, require_model, structure_of, timeline_of
 from ..paths.clock import MOST_STEPS
 from ..paths.noise import seed_words
 from ..paths.process import needs_steps
 from ..paths.schemes import SCHEMES, Scheme, find_scheme
+from ..paths.switches import series_note
 from ..xla import devices
 from .doubts import failure_cause
 from .samplers import Problem, Sampler, coarsest_steps, has_few_events, plain_sampler, splitting_sampler
@@ -211,7 +212,7 @@ def _problem(model: Model, scheme: Scheme, t_end: float, level: float, seed: int
 def estimate_extinction(
     model: Model,
     *,
-    t_end: float,
+    t_end: Any,
     extinct_below: float,
     tolerance: float | None = None,
     relative_tolerance: float | None = None,
@@ -235,7 +236,9 @@ def estimate_extinction(
     require_model(
         model, infected_for="estimate_extinction", untraced_for="estimate_extinction", instead="extinction_probability"
     )
-    t_end = checks.number(t_end, "t_end")
+    t_end = timeline_of(model).end(t_end) - timeline_of(model).start
+    if note := series_note(model, t_end):
+        warn(note)
     budget = _Budget(checks.number(max_seconds, "max_seconds", positive=True))
     tolerance = 0.002 if tolerance is None and relative_tolerance is None else tolerance
     absolute, relative = (
@@ -243,7 +246,7 @@ def estimate_extinction(
         for name, value in (("tolerance", tolerance), ("relative_tolerance", relative_tolerance))
     )
     method, precision = _chosen_scheme(model, scheme), checks.float_type(dtype)
-    is_random = bool(structure_of(model).noises and t_end)
+    is_random = bool(structure_of(model).is_random and t_end)
     so_far: list[Estimate] = []
     with (
         checks.precision(precision),

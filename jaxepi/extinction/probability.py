@@ -12,13 +12,14 @@ from jax.flatten_util import ravel_pytree
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..model.model import Model, cast, is_plain, require_model, structure_of
+from ..model.model import Model, cast, is_plain, require_model, structure_of, timeline_of
 from ..paths.averages import MOST_PATHS, SECOND_DERIVATIVES, PathRange, Placement, averages, place
-from ..paths.clock import Clock, checked_times, step_count
+from ..paths.clock import Clock, step_count
 from ..paths.noise import seed_words, words
 from ..paths.process import coarse_leap_note
+from ..paths.refusals import by_events, without_false_slopes
 from ..paths.schemes import Scheme, clipping_cause, find_scheme
-from ..paths.switches import window_note, without_slopes_in_switching_times
+from ..paths.switches import series_note, window_note
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from . import doubts
 from .slopes import Slope, slope_along
@@ -67,7 +68,9 @@ class _Problem(NamedTuple):
         if not checks.is_traced((found, values)) and unseen:
             notes.append(doubts.unseen_note(float(found.chance[0, -1])))
         elif not checks.is_traced((found, values)):
-            for name in (name for name in values if name not in refused):
+            for name in (
+                name for name in values if name not in (*refused, *by_events(self.model, self.scheme, scored=True))
+            ):
                 own = Slope(*(np.asarray(field)[owners == name] for field in found))
                 notes += doubts.slope_notes(self.model, name, np.asarray(values[name]), own, self.paths)
         for note in notes:
@@ -102,7 +105,7 @@ def _notes(problem: _Problem, found: _Moments, t_end: float, dt: float, key: Arr
     clipped = float(found.clipped[-1])
     if not np.isfinite(found.chance).all():
         seed = (int(key[0]) << 32 | int(key[1])) % 2**63
-        settings = dict(t_end=t_end, dt=dt or 1, paths=problem.paths, seed=seed, dtype=problem.dtype)
+        settings: dict[str, Any] = dict(t_end=t_end, dt=dt or 1, paths=problem.paths, seed=seed, dtype=problem.dtype)
         notes.append(f"Some paths failed. {doubts.failure_cause(model, scheme, **settings)}")
     elif clipped > 0 and (scheme.whole or structure_of(model).stays_positive):
         notes.append(f"{clipped:.2%} of the paths were clipped at zero. {clipping_cause(model, scheme)}")
@@ -137,25 +140,28 @@ def extinction_probability(
         True
     """
     require_model(model, infected_for="extinction_probability")
-    asked = checks.numbers(times, "times")
+    timeline = timeline_of(model)
+    asked = timeline.times(times, "times") - timeline.start
     if not asked.size or asked.min() < 0:
-        raise JaxepiError("times must be one or more times, none of them negative.")
+        too_early = f"before the start, {timeline.label(0)}" if timeline.start or timeline.date else "negative"
+        raise JaxepiError(f"times must be one or more times, none of them {too_early}.")
     ordered, inverse = np.unique(asked, return_inverse=True)
     t_end = ordered[-1]
     count = checks.count(paths, "paths", high=MOST_PATHS)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     method, precision, key = find_scheme(scheme), checks.float_type(dtype), seed_words(seed)
     problem = _Problem(model, method, count, place(model, count), precision)
+    notes = [series_note(model, t_end)]
     with checks.precision(precision):
         prepared, walker = for_extinction(model, method, extinct_below, steps)
-        walker, clock = observed_at(model, method, walker, steps, checked_times(ordered, t_end, "times"))
+        walker, clock = observed_at(model, method, walker, steps, ordered)
         found = _differentiable(problem, cast((prepared, walker)), clock, PathRange(key, words(0), np.int32(count)))
         pick = inverse.reshape(asked.shape)
         stderr = jnp.maximum(jnp.sqrt(lax.stop_gradient(found.variance)[pick] / max(count - 1, 1)), 1 / (count + 1))
-        estimate = Estimate(without_slopes_in_switching_times(model, t_end, found.chance[pick]), stderr)
-    notes = [low_level_note(model, method, extinct_below)]
+        chance = without_false_slopes(model, t_end, by_events(model, method, scored=True), found.chance[pick])
+    notes.append(low_level_note(model, method, extinct_below))
     if is_plain(model) and not checks.is_traced(found):
         notes += _notes(problem, found, t_end, t_end / max(steps, 1), key)
     for note in filter(None, notes):
         warn(note)
-    return estimate
+    return Estimate(chance, stderr)

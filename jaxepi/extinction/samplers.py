@@ -109,7 +109,7 @@ class Sampler:
 def _plain(
     model: Model, walker: Extinction, t_end: Array, steps: Array, paths: PathRange, placement: Placement
 ) -> Array:
-    clock = fitted_to(walker.path, equal_segments(t_end, 1, steps, burst=4))
+    clock = fitted_to(model, walker.path, equal_segments(t_end, 1, steps, burst=4))
     mean, variance = averages(cast(model), walker, clock, paths, placement)
     return jnp.stack([mean[0, 0], variance[0, 0]])
 
@@ -152,7 +152,7 @@ def splitting_sampler(problem: Problem) -> Sampler:
 
     def batch(level: int, index: int, share: float) -> np.ndarray:
         between = math.ceil(share * (each << max(level - 1, 0)))
-        clock = fitted_to(path, equal_segments(t_end * share, _PAUSES, between))
+        clock = fitted_to(problem.model, path, equal_segments(t_end * share, _PAUSES, between))
         if shape == "unrolled":  # a fixed count spares a trip to the host for each block
             clock = dataclasses.replace(clock, blocks=between // clock.block + between % 2)
         numbers = [1 << 56 | level << 48 | (index * size + i) * splitting.PARTICLES for i in range(size)]

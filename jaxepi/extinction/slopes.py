@@ -44,8 +44,18 @@ class Slope(NamedTuple):
 def _along_paths(
     model: Model, walker: Extinction, direction: Direction, clock: Clock, paths: PathRange, placement: Placement
 ) -> Slope:
-    means = channel_means(placement, model, Tangent(walker, direction), clock, paths)
+    """Where events are random, their score is added, less the multiple of it that leaves the least variance."""
+    scored = any(event.rate or event.laws for event in structure_of(model).events)
+    means = channel_means(placement, model, Tangent(walker.with_path(scored=scored), direction), clock, paths)
     chance, square, slope, slope_square = means[..., 0].T
+    if scored:
+        score, score_square, unseen = means[:, 2, 2], means[:, 3, 2], means[:, 3, 3]
+        product = (slope_square + score_square - means[:, 3, 4]) / 2
+        baseline = guards.divide(product, score_square)
+        slope, slope_square = (
+            jnp.where(unseen > 0, jnp.nan, slope - baseline * score),
+            slope_square - baseline * product,
+        )
     return Slope(chance, square - chance**2, means[:, 0, 1], slope, slope_square - slope**2)
 
 
@@ -54,7 +64,7 @@ class _Means(NamedTuple):
 
     x: Array
     clipped: Array
-    idle: Array  # how much the rates that are 0 move
+    idle: Array  # how much moves that the score does not see
     s: Array
     ss: Array
     xs: Array
@@ -77,8 +87,8 @@ def _tile_sums(placement: Placement, arguments: Any, paths: PathRange, offset: A
     @jax.jit
     def run(side: Array) -> Array:
         own_model, own_walker = _nudged(model, walker, direction, jnp.where(side == 0, nudge, -nudge))
-        tile, sources, valid = tile_of_paths(placement, own_model, Tangent(own_walker, direction), paths, offset)
-        value, tangent = tile.run(clock, sources, placement.shape, lambda walks, t: (walks, tile.observe(walks, t)))[1]
+        tile, numbers, valid = tile_of_paths(placement, own_model, Tangent(own_walker, direction), paths, offset)
+        value, tangent = tile.run(clock, numbers, placement.shape, lambda walks, t: (walks, tile.observe(walks, t)))[1]
         return jnp.where(valid, jnp.concatenate([value[:, :2], tangent[:, 2:]], 1), 0)
 
     sides = jnp.zeros((2, *run.eval_shape(jnp.int32(0)).shape))
@@ -89,8 +99,11 @@ def _tile_sums(placement: Placement, arguments: Any, paths: PathRange, offset: A
 
 
 def _score_is_complete(model: Model) -> bool:
-    """It misses a continuous state that moves across the level, or across a jump of its own rates."""
-    return set(model.infected) | set(structure_of(model).compared) <= set(people_of(model).whole)
+    """It misses a continuous state that moves across the level, or across a jump of rates or of an event's size."""
+    structure = structure_of(model)
+    in_conditions = set(structure.influences.in_conditions).intersection(model.states).difference(structure.held)
+    is_whole = {*model.infected, *structure.compared, *in_conditions} <= set(people_of(model).whole)
+    return is_whole and not structure.influences.rough_sizes
 
 
 def _by_score(means: _Means, complete: bool) -> Slope:

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ..model.model import Model, cast
 from ..paths.clock import Clock
-from ..paths.noise import threefry
+from ..paths.noise import path_keys, threefry
 from ..paths.process import Process, halved
 from ..paths.tile import Tile
 from ..paths.walkers import Pair, Walker
@@ -55,19 +55,18 @@ class Weighted(eqx.Module):
         touched = jnp.stack([side.extinct for side in sides])
         return touched, jnp.where(touched < 1, distances, jnp.inf).min()
 
-    def begin(self, model: Model) -> Particle:
-        walk = self.inner.begin(model)
+    def begin(self, model: Model, key: Array) -> Particle:
+        walk = self.inner.begin(model, key)
         touched, distance = self._look(model, walk, jnp.zeros(()))
         return Particle(walk, jnp.full((), 1 / PARTICLES), jnp.zeros_like(touched), distance)
 
     def advance(self, model: Model, particle: Particle, t: Array, h: Array, draws: Any) -> Particle:
         return particle._replace(walk=self.inner.advance(model, particle.walk, t, h, draws))
 
-    def on_new_lanes(self, particles: Particle) -> Particle:
+    def on_new_lane(self, model: Model, particle: Particle, key: Array) -> Particle:
         """After resampling, so that copies go their own ways."""
-        walk = particles.walk
-        renewed = Pair(*map(self.path.on_new_lane, walk)) if self.halved else self.path.on_new_lane(walk)
-        return particles._replace(walk=renewed)
+        renewed = functools.partial(self.path.on_new_lane, model, key=key)
+        return particle._replace(walk=Pair(*map(renewed, particle.walk)) if self.halved else renewed(particle.walk))
 
     def observe(self, model: Model, particle: Particle, t: Array) -> tuple[Array, Array]:
         return self._look(model, particle.walk, t)
@@ -105,12 +104,13 @@ def _ensemble(
         touched, distance = tile.observe(particles, t)
         # The identifier is one that no Brownian motion has.
         stream = threefry((key[0], key[1]), first[0], np.uint32(2**32 - 1))
-        bits = threefry(stream, first[1], lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32))[0]
+        bits, spare = threefry(stream, first[1], lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32))
         gained = (particles.weight * (touched - particles.banked)).sum(-1)
         resampled = _resampled(particles, touched, distance, (bits >> 8).astype(float) * 2.0**-24, shape)
-        return walker.on_new_lanes(resampled), gained
+        keys = path_keys(jnp.stack([bits, spare]), first, PARTICLES, 1)
+        return tile.in_each_lane(walker.on_new_lane, resampled, keys), gained
 
-    return tile.run(clock, tile.sources(key, first, PARTICLES), shape, pause)[1].sum(0)
+    return tile.run(clock, tile.numbers(key, first, PARTICLES), shape, pause)[1].sum(0)
 
 
 @functools.partial(jax.jit, static_argnames="shape")

@@ -14,9 +14,8 @@ from ..model.model import Model, structure_of
 from ..paths.clock import Clock
 from ..paths.crossing import checked_level, level_note, make_barrier
 from ..paths.diffusion import Path, Snapshot, needs_compensation
-from ..paths.headcount import with_exact_start
 from ..paths.people import WholePath
-from ..paths.process import Process, halved, require_whole_people, timed, whole_path
+from ..paths.process import Process, halved, prepared, require_whole_people, timed, whole_path
 from ..paths.schemes import HANDFUL, Scheme, handful_note
 from ..paths.walkers import Walker
 from ..xla import devices
@@ -28,8 +27,9 @@ def _channels(snapshot: Snapshot) -> list[Array]:
 
 
 class Extinction(eqx.Module):
-    """Observes a path's chance of having touched the level, whether it was clipped, and any `people.Score`.
+    """Observes a path's chance of having touched the level, whether it was clipped, and any `Score`.
 
+    With a score, a diffusion's chance has the derivative of its draws too, and a last channel is that less the score.
     With `halved`, it observes the change in the first two when the step is halved.
     """
 
@@ -43,8 +43,8 @@ class Extinction(eqx.Module):
     def requests(self, model: Model) -> Any:
         return self.inner.requests(model)
 
-    def begin(self, model: Model) -> Any:
-        return self.inner.begin(model)
+    def begin(self, model: Model, key: Array) -> Any:
+        return self.inner.begin(model, key)
 
     def advance(self, model: Model, walk: Any, t: Array, h: Array, draws: Any) -> Any:
         return self.inner.advance(model, walk, t, h, draws)
@@ -53,8 +53,10 @@ class Extinction(eqx.Module):
         seen = self.inner.observe(model, walk, t)
         if self.halved:
             return jnp.stack(_channels(seen.fine)) - jnp.stack(_channels(seen.coarse))
-        score = walk.score if isinstance(self.path, WholePath) else None
-        return jnp.stack([*_channels(seen), *(score or ())])
+        if walk.score is None or isinstance(self.path, WholePath):
+            return jnp.stack([*_channels(seen), *(walk.score or ())])
+        weighted = seen.extinct * (1 + walk.score.of_path)
+        return jnp.stack([weighted, seen.clipped, *walk.score, weighted - walk.score.of_path])
 
     def with_path(self, **fields: Any) -> "Extinction":
         return dataclasses.replace(self, path=dataclasses.replace(self.path, **fields))
@@ -69,7 +71,7 @@ def for_extinction(
         require_whole_people(model, scheme)
     level = checked_level(model, scheme, level, dtype)
     if scheme.whole:
-        return with_exact_start(model, dtype), Extinction(whole_path(scheme, level, ends_at_level=True))
+        return prepared(model, scheme, dtype), Extinction(whole_path(scheme, level, ends_at_level=True))
     if note := level_note(model, level):
         warn(note)
     path = Path(
@@ -78,7 +80,7 @@ def for_extinction(
         conserves_totals=not structure_of(model).stays_positive,
         compensates=needs_compensation(steps, dtype),
     )
-    return model, Extinction(path)
+    return prepared(model, scheme, dtype), Extinction(path)
 
 
 def observed_at(

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..base.entries import quoting
 from ..base.errors import JaxepiError, hint
 from ..base.matrices import SUFFIXES, Axis, Labelled, read_matrix
 from ..model.flows import NAME
-from .expressions import quoting
 
-_RESERVED = ("time", "path", "quantile", "row")  # axes of results
+_RESERVED = ("time", "date", "path", "quantile", "row")  # axes of results
 _USUAL_TITLES = ("age", "Age", "group", "region", "Region")
 
 

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import graphlib
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -11,63 +13,88 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import checks
-from ..base.errors import JaxepiError, UnknownName, hint
+from ..base.dates import as_date
+from ..base.entries import quoting
+from ..base.errors import JaxepiError, hint
+from ..base.timeline import Timeline
+from ..model.events import Constant
+from ..model.flows import NAME
+from ..model.laws import LAWS
 from .functions import FUNCTIONS, OPERATORS, indexed
 from .syntax import Node, parse
 
 EQUILIBRIUM = "equilibrium of "  # with a state's name, what `equilibrium(S)` looks up
 _DELAYS = ("delay", "lag", "lagvalue", "past")
 MOST_ELEMENTS = 2**25  # of an array that an expression makes
+DRAW = "draw from a law"  # what an event's expressions look up to do so
 
 
-class ExpressionError(JaxepiError):
-    """Carries the entry that it is about, so that a study file can add the line's number."""
+@dataclasses.dataclass(frozen=True)
+class Vocabulary:
+    """What an expression may use."""
 
-    def __init__(self, message: str, key: str = "", text: str = "") -> None:
-        super().__init__(message)
-        self.key, self.text = key, text
+    names: Collection[str]
+    timeline: Timeline = Timeline()  # noqa: RUF009
+    equilibria: Collection[str] = ()  # the states whose `equilibrium` it may use
+    may_draw: bool = False
+
+    def read(self, key: str, source: Any) -> "Expression":
+        """From text, numbers, dates or a Python function."""
+        if callable(source):
+            return Expression(key, checks.hashable(source), None)
+        with quoting(key, source):
+            if isinstance(source, str) and as_date(source) is None:
+                return Expression(key, source, _checked(parse(self.timeline.in_text(source)), self))
+            constant = Constant.make(self.timeline.without_dates(source, "The value"), "The value")
+            if constant.shape:
+                return Expression(key, repr(constant().tolist())[:200], Node("function", constant))
+            return self.read(key, repr(constant.values[0]))
+
+    def also(self, **changes: Any) -> "Vocabulary":
+        return dataclasses.replace(self, **changes)
 
 
-@contextlib.contextmanager
-def quoting(key: str, text: Any) -> Iterator[None]:
-    try:
-        yield
-    except (ExpressionError, UnknownName):
-        raise
-    except (JaxepiError, TypeError, ValueError, IndexError) as error:
-        cause = str(error) if isinstance(error, JaxepiError) else f"Its shapes do not fit: {str(error).splitlines()[0]}"
-        shown = f'"{text:.200}"' if isinstance(text, str) else "..."
-        raise ExpressionError(f'In "{key}" = {shown}: {cause}', key, text if isinstance(text, str) else "") from None
+def _checked_call(node: Node, vocabulary: Vocabulary) -> Node:
+    name, known = node.value, vocabulary.names
+    if name in LAWS and vocabulary.may_draw:
+        if len(node.parts) != len(wanted := LAWS[name].arguments):
+            raise JaxepiError(
+                f"Write {name}({', '.join(wanted)}), with {len(wanted)} and not {len(node.parts)} arguments."
+            )
+        return node._replace(kind="draw")
+    if name.lower() in _DELAYS and name not in known:
+        raise JaxepiError(
+            "There are no delays, since a path has no memory. Let the wait pass through stages instead: with "
+            '"E -> I" = k under [model.stages], it has the same mean and 1/k of the variance.'
+        )
+    if name in known and name not in FUNCTIONS:
+        raise JaxepiError(f"Unknown function {name!r}. For a product, write {name} * (...).")
+    if name in LAWS:
+        raise JaxepiError(f"A draw from {name} belongs in an event's `set`. For a rate that varies, use a noise.")
+    if name not in FUNCTIONS:
+        raise JaxepiError(f"Unknown function {name!r}. {hint(name, [*LAWS] * vocabulary.may_draw + [*FUNCTIONS])}")
+    _, least, most = FUNCTIONS[name]
+    if not least <= len(node.parts) <= most:
+        wanted_count = least if least == most else f"{least} to {most}"
+        raise JaxepiError(f"{name} takes {wanted_count} argument{'s' * (most > 1)}, not {len(node.parts)}.")
+    return node
 
 
-def _checked(node: Node, known: Collection[str], states: Collection[str]) -> Node:
-    if node.kind == "name" and node.value not in known:
+def _checked(node: Node, vocabulary: Vocabulary) -> Node:
+    if node.kind == "name" and node.value not in vocabulary.names:
         if node.value == "pi":
             return Node("number", math.pi)
         power = " Write a power with ^." * any(mark in node.value for mark in "²³")
-        raise JaxepiError(f"Unknown name {node.value!r}.{power} {hint(node.value, known)}")
+        raise JaxepiError(f"Unknown name {node.value!r}.{power} {hint(node.value, vocabulary.names)}")
     if node.kind == "number" and not math.isfinite(node.value):
         raise JaxepiError("A number is too large.")
     if node.kind == "call" and node.value == "equilibrium":
-        if len(node.parts) != 1 or node.parts[0].kind != "name" or node.parts[0].value not in states:
+        if len(node.parts) != 1 or node.parts[0].kind != "name" or node.parts[0].value not in vocabulary.equilibria:
             raise JaxepiError("equilibrium takes the name of one state, and belongs in a noise's table.")
         return Node("name", EQUILIBRIUM + node.parts[0].value)
     if node.kind == "call":
-        if node.value.lower() in _DELAYS and node.value not in known:
-            raise JaxepiError(
-                "There are no delays, since a path has no memory. Let the wait pass through stages instead: with k "
-                'flows such as "E1 -> E2", each k times as fast, it has the same mean and 1/k of the variance.'
-            )
-        if node.value not in FUNCTIONS:
-            advice = (
-                f"For a product, write {node.value} * (...)." if node.value in known else hint(node.value, FUNCTIONS)
-            )
-            raise JaxepiError(f"Unknown function {node.value!r}. {advice}")
-        _, least, most = FUNCTIONS[node.value]
-        if not least <= len(node.parts) <= most:
-            wanted = least if least == most else f"{least} to {most}"
-            raise JaxepiError(f"{node.value} takes {wanted} argument{'s' * (most > 1)}, not {len(node.parts)}.")
-    return node._replace(parts=tuple(_checked(part, known, states) for part in node.parts))
+        node = _checked_call(node, vocabulary)
+    return node._replace(parts=tuple(_checked(part, vocabulary) for part in node.parts))
 
 
 def _require_room(shape: tuple[int, ...]) -> None:
@@ -104,6 +131,10 @@ def _value(node: Node, names: Mapping[str, Any]) -> Any:
             return -parts[0]
         case "call":
             return _applied(FUNCTIONS[node.value][0], *parts)
+        case "function":
+            return node.value(*parts)
+        case "draw":
+            return names[DRAW](node.value, *parts)
         case "list":
             return _listed(parts)
         case "index":
@@ -128,15 +159,7 @@ class Expression:
     key: str
     source: str | Callable[..., Any]
     tree: Node | None
-
-    @classmethod
-    def make(cls, key: str, source: Any, known: Collection[str], states: Collection[str] = ()) -> "Expression":
-        """`states` are those whose `equilibrium` it may use."""
-        if callable(source):
-            return cls(key, source, None)
-        with quoting(key, source):
-            text = source if isinstance(source, str) else repr(checks.number(source, "The value", signed=True))
-            return cls(key, text, _checked(parse(text), known, states))
+    factor: Node | None = None  # that it is multiplied by
 
     @property
     def names(self) -> set[str] | None:
@@ -168,9 +191,38 @@ class Expression:
         parts[parts.index(Node("name", name))] = one
         return dataclasses.replace(self, tree=self.tree._replace(parts=tuple(parts)))
 
+    def times(self, factor: str, **names: Any) -> "Expression":
+        """`factor` is an expression, in which `names` stand for other names or for numbers."""
+        nodes = {k: Node("name", v) if isinstance(v, str) else Node("number", float(v)) for k, v in names.items()}
+        return dataclasses.replace(self, factor=parse(factor).substituted(nodes))
+
     def __call__(self, names: Mapping[str, Any], *arguments: Any) -> Any:
         """A function is called with `arguments`."""
-        if self.tree is None:
-            return self.source(*arguments)  # type: ignore[operator]
-        with quoting(self.key, self.source):
-            return _value(self.tree, names)
+        with contextlib.nullcontext() if self.tree is None else quoting(self.key, self.source):
+            value = self.source(*arguments) if self.tree is None else _value(self.tree, names)  # type: ignore[operator]
+            return value if self.factor is None else value * _value(self.factor, names)
+
+
+def require_distinct(**tables: Collection[str]) -> None:
+    seen = {"t": "the time"}
+    for table, names in tables.items():
+        for name in names:
+            if not re.fullmatch(NAME, name):
+                raise JaxepiError(f"{name!r} in {table} is not a name. Use letters, digits and _, from a letter on.")
+            if name in seen:
+                raise JaxepiError(f"{name!r} in {table} is already {seen[name]}. Rename one of them.")
+            seen[name] = f"in {table}"
+
+
+def in_order(expressions: Mapping[str, Expression]) -> list[Expression]:
+    """Each after those that it reads. A function may read all that stand before it."""
+    order = list(expressions)
+    needs = {
+        k: order[:i] if e.names is None else sorted(e.names & set(order))
+        for i, (k, e) in enumerate(expressions.items())
+    }
+    try:
+        return [expressions[name] for name in graphlib.TopologicalSorter(needs).static_order()]
+    except graphlib.CycleError as error:
+        with quoting(error.args[1][0], expressions[error.args[1][0]].source):
+            raise JaxepiError(f"It depends on itself: {' -> '.join(error.args[1])}. Break the circle.") from None

@@ -1,102 +1,32 @@
 """Builds a `Model` from flows between compartments, or from equations."""
 
 import dataclasses
-import graphlib
-import json
-import re
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..base import checks
+from ..base.entries import inside, pointing_at, quoting, table
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
+from ..base.timeline import Timeline
 from ..model.equations import Named
-from ..model.flows import NAME, demographic_noise_of, ends_of, is_named
-from ..model.model import Model, altered, checked_labels, with_structure
+from ..model.events import read_events
+from ..model.flows import Flow, demographic_noise_of, ends_of
+from ..model.model import Model, altered, axes_of, checked_labels, structure_of, with_structure
+from ..model.structure import Brownian, Pool
 from .arrays import Groups
-from .expressions import EQUILIBRIUM, Expression, quoting
+from .events import ExpressionReader
+from .expressions import EQUILIBRIUM, Expression, Vocabulary, in_order, require_distinct
 from .linearity import degrees_in
-from .people import split
-from .system import Anchor, Diffusion, Drift, Source, Start, Term
-
-MOST_ENTRIES = 500
-
-
-def _table(value: Any, name: str) -> dict[str, Any]:
-    if value is not None and not (isinstance(value, Mapping) and all(isinstance(key, str) for key in value)):
-        raise JaxepiError(f"{name} must be a table (a dict) from names to values, not {value!r:.60}.")
-    if value is not None and len(value) > MOST_ENTRIES:
-        raise JaxepiError(f"{name} has {len(value)} entries, and the limit is {MOST_ENTRIES}. Use array states.")
-    return dict(value or {})
-
-
-def _require_distinct(**tables: Collection[str]) -> None:
-    seen = {"t": "the time"}
-    for table, names in tables.items():
-        for name in names:
-            if not re.fullmatch(NAME, name):
-                raise JaxepiError(f"{name!r} in {table} is not a name. Use letters, digits and _, from a letter on.")
-            if name in seen:
-                raise JaxepiError(f"{name!r} in {table} is already {seen[name]}. Rename one of them.")
-            seen[name] = f"in {table}"
-
-
-def _in_order(expressions: Mapping[str, Expression]) -> list[Expression]:
-    """Each after those that it reads. A function may read all that stand before it."""
-    order = list(expressions)
-    needs = {
-        k: order[:i] if e.names is None else sorted(e.names & set(order))
-        for i, (k, e) in enumerate(expressions.items())
-    }
-    try:
-        return [expressions[name] for name in graphlib.TopologicalSorter(needs).static_order()]
-    except graphlib.CycleError as error:
-        with quoting(error.args[1][0], expressions[error.args[1][0]].source):
-            raise JaxepiError(f"It depends on itself: {' -> '.join(error.args[1])}. Break the circle.") from None
-
-
-def _ends(key: str, states: Collection[str]) -> tuple[str | None, str | None, str | None]:
-    """A flow's source, target and label."""
-    ends = ends_of(key)
-    if not ends or ends[0] == ends[1]:
-        raise JaxepiError('A flow joins two states, as in "S -> I"; "-> S" is a birth, and "I ->" a death.')
-    require_known(filter(None, ends[:2]), states, "state", "the flow (each needs an initial value)")
-    return ends
-
-
-def _named_flows(name: str, flows: Collection[str], states: Collection[str]) -> list[str]:
-    _ends(name, states)
-    matching = [flow for flow in flows if is_named(flow, name)]
-    require_known([] if matching else [name], flows, "flow")
-    return matching
-
-
-def _flow_terms(flows: dict[str, Any], counts: dict[str, Any], states: Collection[str], known: list[str]) -> list[Term]:
-    ends = {}
-    for key, rate in flows.items():
-        with quoting(key, rate):
-            ends[key] = _ends(key, states)
-    counters: dict[str, list[str]] = {key: [] for key in flows}
-    for name, counted in counts.items():
-        with quoting(name, counted):
-            for wanted in checks.names(counted, "A count"):
-                for key in _named_flows(wanted, flows, states):
-                    counters[key].append(name)
-    return [
-        Term(Expression.make(key, flows[key], known), source, target, tuple(counters[key]), is_flow=True)
-        for key, (source, target, _) in ends.items()
-    ]
-
-
-def _joined(terms: Sequence[Term], states: Sequence[str]) -> list[list[str]]:
-    """The sets of `states` that flows connect."""
-    groups = [{name} for name in states]
-    for term in terms:
-        touched = [group for group in groups if group & dict(term.changes).keys()]
-        groups = [group for group in groups if group not in touched] + [set().union(*touched)]
-    return [[name for name in states if name in group] for group in groups if group]
+from .people import split, with_people_of_events
+from .series import Series, read_series
+from .stages import Staging
+from .syntax import Node
+from .system import Anchor, Diffusion, Drift, Source, Start, Term, make_scope
+from .terms import flow_terms, joined, move_terms, named_flows
+from .written import as_json, as_text
 
 
 def _readers(drift: Drift, noisy: Expression) -> list[int]:
@@ -110,32 +40,47 @@ def _readers(drift: Drift, noisy: Expression) -> list[int]:
     return [i for i, degree in enumerate(found) if degree]
 
 
-def _source(name: str, table: dict[str, Any], drift: Drift, states: Sequence[str], known: list[str]) -> Source:
-    if not table:
+def _source(name: str, entries: dict[str, Any], drift: Drift, words: Vocabulary, staging: Staging) -> Source:
+    """The vocabulary's `equilibria` are the states."""
+    if not entries:
         raise JaxepiError(f"The noise {name!r} drives nothing. Give it a parameter or a state, such as beta = 'sigma'.")
-    require_known(table, [k for k in known if k != "t"], "parameter or state", f"the noise {name!r}")
-    entries = [Expression.make(key, value, known, states) for key, value in table.items()]
-    through = tuple(e for e in entries if e.key not in states)
+    require_known(entries, [k for k in words.names if k != "t"], "parameter or state", f"the noise {name!r}")
+    sizes = [words.read(key, value) for key, value in entries.items()]
+    through = tuple(e for e in sizes if e.key not in words.equilibria)
+    direct = [pair for e in sizes if e.key in words.equilibria for pair in staging.shares(e, e.key).items()]
     readers = sorted({i for e in through for i in _readers(drift, e)})
-    return Source(name, tuple(e for e in entries if e.key in states), through, tuple(readers))
+    return Source(name, tuple(dataclasses.replace(e, key=key) for key, e in direct), through, tuple(readers))
 
 
-def _initial(initial: dict[str, Any], params: dict[str, Any], joined: list[list[str]]) -> tuple[Any, Any]:
-    """The initial values for `Model`, and what they come to. One number fills an array state."""
-    follows = {
-        k: Expression.make(k, v, [*params, *initial]) for k, v in initial.items() if isinstance(v, str) or callable(v)
-    }
-    values = {k: checks.numbers(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in follows}
+class _Initial(NamedTuple):
+    given: dict[str, Any]  # for `Model`
+    values: dict[str, np.ndarray]  # what that comes to
+
+
+def _initial(
+    initial: dict[str, Any], params: dict[str, Any], series: list[Series], timeline: Timeline, groups: list[list[str]]
+) -> _Initial:
+    """One number fills an array state, if flows join it to one in its group."""
+    at_start = {each.name: Node("number", each.at_start) for each in series}
+    words = Vocabulary([*params, *initial, *at_start], timeline)
+    follows = {k: words.read(k, v) for k, v in initial.items() if isinstance(v, str) or callable(v)}
+    follows = {k: dataclasses.replace(e, tree=e.tree and e.tree.substituted(at_start)) for k, e in follows.items()}
+    values = {k: timeline.times(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in follows}
     with checks.on_host():
-        for e in _in_order(follows):
+        for e in in_order(follows):
             values[e.key] = np.asarray(Start(e)(Named(params | values)))
-    for group in joined:
+    for group in groups:
         shapes = {values[name].shape for name in group} - {()}
         if len(shapes) > 1:
             raise JaxepiError(f"Flows join {', '.join(group)}, so they need one shape, not {sorted(shapes)}.")
         values |= {name: np.broadcast_to(values[name], shape) for name in group for shape in shapes}
     given = {name: Start(follows[name], values[name].shape) if name in follows else values[name] for name in initial}
-    return given, values
+    return _Initial(given, values)
+
+
+def _with_empty_stages(initial: _Initial, staging: Staging) -> _Initial:
+    later = {name: np.zeros(initial.values[each.total].shape) for each in staging.stages for name in each.names[1:]}
+    return _Initial(*({name: (own | later)[name] for name in staging.names(initial.given)} for own in initial))
 
 
 def _uses_equilibrium(sources: Sequence[Source]) -> bool:
@@ -143,27 +88,42 @@ def _uses_equilibrium(sources: Sequence[Source]) -> bool:
     return any(name.startswith(EQUILIBRIUM) for entry in entries for name in entry.names or ())
 
 
-def _anchor(values: Mapping[str, np.ndarray], moving: Sequence[str], signed: tuple[str, ...]) -> Anchor:
+def _anchor(values: Mapping[str, np.ndarray], moving: Sequence[str], signed: tuple[str, ...], time: float) -> Anchor:
     floor = 1e-3 * max(np.abs(value).max() for value in values.values())  # so that an infection can invade
     start = tuple((k, v.shape, tuple(np.where(v == 0, floor, v).ravel().tolist())) for k, v in values.items())
-    return Anchor(start, tuple(moving), signed)
+    return Anchor(start, tuple(moving), signed, time)
 
 
-def _as_json(tables: Mapping[str, Any]) -> str:
-    def named(value: Any) -> str:
-        return getattr(value, "__qualname__", None) or str(value)
+def _require_something(tables: Mapping[str, Mapping[str, Any]], demographic: bool) -> None:
+    if not any(tables[key] for key in ("flows", "moves", "events")) and (demographic or not tables["equations"]):
+        lacking = ", which demographic noise needs" if tables["equations"] else " or equations"
+        raise JaxepiError(f"The model has no flows{lacking}. Add some.")
 
-    return json.dumps({title: table for title, table in tables.items() if table}, default=named, ensure_ascii=False)
+
+def _require_change(model: Model, terms: Sequence[Term]) -> None:
+    changed = {name for term in terms for name, _ in term.changes}
+    changed.update(*(event.sets for event in structure_of(model).events))
+    for idle in (name for name in model.states if name not in changed):
+        raise JaxepiError(
+            f"No flow or equation changes the state {idle!r}. Add one or an event, or make it a parameter."
+        )
 
 
-def _as_text(written: str) -> str:
-    lines = []
-    for title, table in json.loads(written).items():
-        if isinstance(table, dict):
-            lines += [f"{title}:", *(f"  {key} = {value}" for key, value in table.items())]
-        else:
-            lines.append(f"{title}: {table}")
-    return "\n".join(lines)
+def _with_moves(model: Model, flows: Sequence[Flow], demographic: bool) -> Model:
+    """People in a pool that has moves may be in any element."""
+    moves = [flow for flow in flows if flow.axis is not None]
+    moved = {str(flow.source) for flow in moves}
+    structure = structure_of(model)
+    pools = [pool._replace(elementwise=pool.elementwise and moved.isdisjoint(pool.states)) for pool in structure.pools]
+    pooled = {name for pool in pools for name in pool.states}
+    pools += [Pool((name,), False) for name in structure.unsigned if name in moved - pooled]
+    noises = [Brownian(demographic_noise_of(f.name), f.shape(model.initial), (), frozenset(), True) for f in moves]
+    return with_structure(
+        model,
+        pools=tuple(pools),
+        move_noises=tuple(noises) * demographic,
+        log_states=tuple(name for name in structure.log_states if not (demographic and name in moved)),
+    )
 
 
 @suggests_keywords
@@ -184,6 +144,12 @@ def from_flows(
     independent: Sequence[str] = (),
     groups: Mapping[str, Sequence[Hashable]] | None = None,
     name: str = "model",
+    t_start: Any = 0,
+    time_unit: str | None = None,
+    stages: Mapping[str, int] | None = None,
+    moves: Mapping[str, Any] | None = None,
+    series: Mapping[str, Any] | None = None,
+    events: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Model:
     """An ordinary `Model` from rates, each an expression or a function `f(t, x, p)`.
 
@@ -197,6 +163,10 @@ def from_flows(
         demographic_noise: give each flow a Brownian motion of its own, of size √rate.
         counts: new states that count a flow or a list of flows, such as `{"cases": "S -> I"}`.
         transmission: the flows that are new infections, or the parameters without which there are none.
+        stages: for a flow, the number of stages of its Erlang wait, such as `{"E -> I": 3}`.
+        moves: for an array state, a matrix of rates per head from each element to each other one.
+        series: names for values over time, each a file or a pandas Series.
+        events: such as `{"pulse": {"every": 365, "set": {"S": "(1 - p) * S", "R": "R + p * S"}}}`.
 
     The other keywords are `Model`'s.
 
@@ -208,69 +178,91 @@ def from_flows(
         >>> float(model.initial["S"])
         0.99
     """
+    timeline = Timeline.make(t_start, time_unit)
     tables = dict(flows=flows, equations=equations, let=let, noise=noise, counts=counts)
-    flows, equations, let, noise, counts = (_table(table, key) for key, table in tables.items())
-    params, initial = _table(params, "params"), _table(initial, "initial")
+    tables |= dict(stages=stages, moves=moves, series=series, events=events)
+    entries = {}
+    for key, value in tables.items():
+        with pointing_at(key):
+            entries[key] = table(value, key)
+    flows, equations, let, noise, counts = (entries[key] for key in ("flows", "equations", "let", "noise", "counts"))
+    demographic = checks.flag(demographic_noise, "demographic_noise")
+    params, initial = table(params, "params"), table(initial, "initial")
     labels = Groups(dict(checked_labels(groups or {})), [*params, *initial, *counts])
-    params = {k: checks.numbers(v, f"The parameter {k!r}") for k, v in labels.read(params).items()}
+    params = {k: timeline.times(v, f"The parameter {k!r}") for k, v in labels.read(params).items()}
     initial = labels.read(initial)
     compartments = [k for k in initial if k not in counts]
     initial |= {k: 0.0 for k in counts if k not in initial}
-    _require_distinct(params=params, initial=initial, let=let)
+    require_distinct(params=params, initial=initial, let=let, series=entries["series"])
     require_known(equations, compartments, "state", "equations (each needs an initial value)")
-    if not flows and (not equations or demographic_noise):
-        raise JaxepiError(
-            f"The model has no flows{', which demographic noise needs' if equations else ' or equations'}. Add some."
-        )
-    if calculus != "ito" and checks.flag(demographic_noise, "demographic_noise"):
+    _require_something(entries, demographic)
+    if calculus != "ito" and demographic:
         raise JaxepiError("Demographic noise is Itô noise. Leave calculus at 'ito'.")
 
-    states, known = list(initial), [*initial, *params, *let, "t"]
-    terms = _flow_terms(flows, counts, compartments, known)
-    terms += [Term(Expression.make(k, v, known), None, k, (), is_flow=False) for k, v in equations.items()]
-    for idle in set(states) - {k for term in terms for k, _ in term.changes}:
-        raise JaxepiError(f"No flow or equation changes the state {idle!r}. Add one, or make it a parameter.")
-    drift = Drift(tuple(_in_order({k: Expression.make(k, v, known) for k, v in let.items()})), tuple(terms))
-    sources = tuple(_source(k, _table(v, f"The noise {k!r}"), drift, states, known) for k, v in noise.items())
-    given, values = _initial(initial, params, _joined(terms, states))
-    jax.eval_shape(lambda t, x: drift(t, x, params), 0.0, values)  # plain parameters let schedules be checked
+    over_time = read_series(entries["series"], timeline)
+    words = Vocabulary([*initial, *params, *let, *entries["series"], "t"], timeline)
+    terms = flow_terms(flows, counts, compartments, words)
+    terms += [Term(k, words.read(k, v), None, k, is_flow=False) for k, v in equations.items()]
+    lets = (*(each.expression for each in over_time), *in_order({k: words.read(k, v) for k, v in let.items()}))
+    first = _initial(initial, params, over_time, timeline, joined(terms, list(initial)))
+    unstaged = Drift(lets, tuple(terms))
+    jax.eval_shape(lambda t, x: unstaged(t, x, params), 0.0, first.values)  # plain parameters let schedules be checked
+    with inside("stages"):
+        staging = Staging.read(entries["stages"], terms, compartments)
+    if entries["moves"]:
+        with inside("moves"), checks.on_host():
+            scope = make_scope(lets, timeline.start, first.values, params, {})
+            axes = {k: axes_of(first.values, checked_labels(labels.labels), k) for k in compartments}
+            terms += move_terms(entries["moves"], compartments, words, scope, axes)
+    factors = {name for term in terms if term.is_flow and term.axis is None for name in term.rate.factors}
 
-    signed = (*checks.names(signed, "signed"), *counts)
-    anchor = _anchor(values, compartments, signed) if _uses_equilibrium(sources) else None
-    demographic = checks.flag(demographic_noise, "demographic_noise")
-    declared = drift.flows(values, params)
+    first, drift = _with_empty_stages(first, staging), Drift((*staging.lets, *lets), tuple(staging.terms(terms)))
+    in_noises = words.also(equilibria=list(initial))
+    sources = tuple(_source(k, table(v, f"The noise {k!r}"), drift, in_noises, staging) for k, v in noise.items())
+    signed = (*staging.names(checks.names(signed, "signed")), *counts)
+    anchor = None
+    if _uses_equilibrium(sources):
+        anchor = _anchor(first.values, staging.names(compartments), signed, timeline.start)
+    declared = drift.flows(first.values, params)
     stoppable = tuple(flow.name for flow in declared if not flow.vanishes_with_source and flow.source not in signed)
     diffusion = Diffusion(dataclasses.replace(drift, stopped=stoppable), sources, demographic, anchor)
     transmission = checks.names(transmission, "transmission")
     with quoting("transmission", None):
-        infecting = [name for name in transmission if ends_of(name) and _named_flows(name, flows, compartments)]
-    factors = {name for term in terms if term.is_flow for name in term.rate.factors}
-    pools = [group for group in _joined(terms, [k for k in states if k not in signed]) if len(group) > 1]
+        infecting = [name for name in transmission if ends_of(name) and named_flows(name, flows, compartments)]
+    pools = [group for group in joined(drift.terms, [k for k in first.given if k not in signed]) if len(group) > 1]
+    own_noises = [demographic_noise_of(flow.name) for flow in declared if demographic and flow.axis is None]
     model = Model(
         drift,
-        diffusion if sources or demographic else None,
+        diffusion if sources or own_noises else None,
         params=params,
-        initial=given,
-        infected=infected,
+        initial=first.given,
+        infected=staging.names(checks.names(infected, "infected")),
         transmission=[name for name in transmission if name not in infecting],
         calculus=calculus,
         signed=signed,
         nonnegative=[k for k in params if k in factors],
-        independent=(
-            *checks.names(independent, "independent"),
-            *map(demographic_noise_of, flows if demographic else ()),
-        ),
-        pools=pools if flows else None,
+        independent=(*checks.names(independent, "independent"), *own_noises),
+        pools=pools if declared else None,
         groups=labels.labels,
         name=name,
+        t_start=t_start,
+        time_unit=time_unit,
+        events=read_events(entries["events"], ExpressionReader(words, list(initial), drift.lets, staging)),  # type: ignore[arg-type]
     )
-    written = _as_json(tables | {"demographic_noise": demographic_noise})
+    _require_change(model, drift.terms)
+    recorded = {"series": {each.name: each.written for each in over_time}, "demographic_noise": demographic_noise}
+    written = as_json(tables | recorded)
+    model = _with_moves(altered(model, transmission=transmission), declared, demographic)
+    model = with_people_of_events(model, drift.terms)
     return with_structure(
-        altered(model, transmission=transmission),
+        model,
+        log_states=staging.whole_among(structure_of(model).log_states),
         flows=declared,
-        people=split(diffusion, declared, states) if flows else None,
+        people=split(diffusion, declared, model) if declared or entries["events"] else None,
         demographic=demographic,
+        stages=staging.stages,
+        series=tuple(each.coverage for each in over_time),
         constants=diffusion.constants if anchor else None,
         tables=written,
-        description=_as_text(written),
+        description=as_text(written),
     )

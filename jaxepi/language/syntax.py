@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ..base.errors import JaxepiError
@@ -21,6 +21,8 @@ class Node(NamedTuple):
 
     A chain is operands of one precedence, with their operators as its `value`; so a long sum is
     wide, not deep. A slice has its two ends as its `value`, each an integer or None.
+
+    Checking adds the kinds draw, from a law, and function, whose `value` is called with its parts.
     """
 
     kind: str
@@ -31,6 +33,11 @@ class Node(NamedTuple):
         yield self
         for part in self.parts:
             yield from part.walk()
+
+    def substituted(self, names: Mapping[str, "Node"]) -> "Node":
+        if self.kind == "name":
+            return names.get(self.value, self)
+        return self._replace(parts=tuple(part.substituted(names) for part in self.parts))
 
 
 class _Parser:

@@ -10,30 +10,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.entries import quoting
 from ..base.errors import JaxepiError
 from ..model.equations import Named, Noise, State
 from ..model.flows import Flow, demographic_noise_of, signs
 from ..model.roots import Packing, relax
 from ..xla import guards
+from ..xla.origin import since
 from ..xla.staging import Staged
 from ..xla.vanishing import vanishes_with
-from .expressions import EQUILIBRIUM, Expression, quoting
+from .expressions import EQUILIBRIUM, Expression
 
 Combine = Callable[[Any, Any], Any]
 
 
 class Term(NamedTuple):
-    """A rate and the states that it changes: a flow, or the equation of the state `target`."""
+    """A rate and the states that it changes: a flow, or the equation of the state `target`.
 
+    With an `axis` it is a move (see `Flow`), and `rate` gives its matrix.
+    """
+
+    name: str
     rate: Expression
     source: str | None
     target: str | None
-    counts: tuple[str, ...]
-    is_flow: bool
+    counts: tuple[str, ...] = ()
+    is_flow: bool = True
+    per_head: Expression | None = None  # if the rate has its source as a factor
+    axis: int | None = None
+    moved: str = ""  # the name under which a move finds its state, which for a first stage is not its own
 
     @property
     def changes(self) -> list[tuple[str, int]]:
-        return signs(self.source, self.target, self.counts)
+        """For a move, by its net rate."""
+        return signs(self.source if self.axis is None else None, self.target, self.counts)
 
 
 class Scope(NamedTuple):
@@ -45,7 +55,7 @@ class Scope(NamedTuple):
     p: Named
 
 
-def _fitted(value: Any, like: Array, expression: Expression, name: str) -> Array:
+def fitted(value: Any, like: Array, expression: Expression, name: str) -> Array:
     with quoting(expression.key, expression.source):
         if np.shape(value) not in ((), np.shape(like)):
             raise JaxepiError(f"It has shape {np.shape(value)}, but {name} has shape {np.shape(like)}.")
@@ -71,9 +81,33 @@ def make_scope(
     return Scope({"t": t, **p, **x}, t, Named(x), Named(p))
 
 
-def _rate(term: Term, scope: Scope) -> Array:
+def _matrix(move: Term, scope: Scope) -> Array:
+    """Nobody moves from an element to itself."""
+    matrix = jnp.asarray(move.rate(*scope), float)
+    return jnp.where(np.eye(len(matrix), dtype=bool), 0, matrix)
+
+
+def per_head(term: Term, scope: Scope) -> Array | None:
+    """Arranged as the flow's rate is, if it is known."""
+    if term.axis is None:
+        return None if term.per_head is None else jnp.asarray(term.per_head(*scope), float)
+    others = [i + 1 for i in range(np.ndim(scope.x[term.moved])) if i != term.axis]
+    return jnp.expand_dims(_matrix(term, scope).T, others)
+
+
+def flow_rate(term: Term, scope: Scope) -> Array:
+    if term.axis is not None:
+        return per_head(term, scope) * scope.x[term.moved]
     state, _ = term.changes[0]
-    return _fitted(term.rate(*scope), scope.x[state], term.rate, state)
+    return fitted(term.rate(*scope), scope.x[state], term.rate, state)
+
+
+def _rate(term: Term, scope: Scope) -> Array:
+    """For a move, the net gain of each element."""
+    if term.axis is None:
+        return flow_rate(term, scope)
+    matrix, people = _matrix(term, scope), jnp.moveaxis(scope.x[term.moved], term.axis, -1)
+    return jnp.moveaxis(jnp.matmul(people, matrix, precision="highest") - people * matrix.sum(1), -1, term.axis)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +118,7 @@ class FlowRate:
     lets: tuple[Expression, ...] = dataclasses.field(hash=False)  # all flows share them
 
     def __call__(self, t: Any, x: Any, p: Any) -> Array:
-        return _rate(self.term, make_scope(self.lets, t, x, p, {}))
+        return flow_rate(self.term, make_scope(self.lets, t, x, p, {}))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,16 +132,15 @@ class Drift:
 
         def declared(term: Term) -> Flow:
             rate = FlowRate(term, self.lets)
-            flow = Flow(term.rate.key, term.source, term.target, term.counts, rate)
-            if (source := term.source) is None:
+            flow = Flow(term.name, term.source, term.target, term.counts, rate, axis=term.axis)
+            if (source := term.source) is None or term.per_head or term.axis is not None:
                 return flow
 
             def of_source(size: Array, others: Any) -> Array:
                 t, x, p = others
                 return rate(t, {**x, source: size}, p)
 
-            vanishes = source in term.rate.multipliers or vanishes_with(of_source, x[source], (0.0, x, p))
-            return flow._replace(vanishes_with_source=vanishes)
+            return flow._replace(vanishes_with_source=vanishes_with(of_source, x[source], (0.0, x, p)))
 
         return tuple(declared(term) for term in self.terms if term.is_flow)
 
@@ -115,7 +148,7 @@ class Drift:
         scope = make_scope(self.lets, t, x, p, nudges, combine)
 
         def rate(term: Term) -> Array:
-            stops = term.rate.key in self.stopped
+            stops = term.name in self.stopped
             return jnp.where(x[term.source] > 0, _rate(term, scope), 0) if stops else _rate(term, scope)
 
         return list(map(rate, self.terms))
@@ -142,7 +175,7 @@ class Source(NamedTuple):
 
     def sizes(self, scope: Scope) -> State:
         """On the parameters."""
-        return {e.key: _fitted(e(*scope), scope.names[e.key], e, e.key).astype(float) for e in self.through}
+        return {e.key: fitted(e(*scope), scope.names[e.key], e, e.key).astype(float) for e in self.through}
 
 
 class Anchor(NamedTuple):
@@ -151,6 +184,7 @@ class Anchor(NamedTuple):
     start: tuple[tuple[str, tuple[int, ...], tuple[float, ...]], ...]
     moving: tuple[str, ...]
     signed: tuple[str, ...]
+    time: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,12 +195,12 @@ class Diffusion:
     anchor: Anchor | None
 
     def constants(self, p: Any) -> State:
-        """The stable equilibrium of the drift at time 0, if a noise is written around it."""
+        """The stable equilibrium of the drift at the start, if a noise is written around it."""
         if self.anchor is None:
             return {}
         x = {name: jnp.array(values).reshape(shape) for name, shape, values in self.anchor.start}
-        packing = Packing(x, self.anchor.moving)
-        drift = Staged(lambda y: self.drift(0.0, y, p), x, rules=guards.RULES)
+        packing, time = Packing(x, self.anchor.moving), self.anchor.time
+        drift = Staged(lambda y: since(time, self.drift)(0.0, y, p), x, rules=guards.RULES)
         unsigned = ~packing.mask(self.anchor.signed)
         root, settled = relax(lambda v: packing.pack(drift(packing.unpack(v))), packing.pack(x), unsigned)
         return {EQUILIBRIUM + name: value for name, value in packing.unpack(jnp.where(settled, root, jnp.nan)).items()}
@@ -180,9 +214,9 @@ class Diffusion:
         found = {source.name: self._terms(source, scope, t, x, p) for source in self.sources}
         if self.demographic:  # the chemical Langevin equation
             for term, rate in zip(self.drift.terms, self.drift.rates(t, x, p, {})):
-                if term.is_flow:
+                if term.is_flow and term.axis is None:
                     size = jnp.sqrt(jnp.abs(rate))
-                    found[demographic_noise_of(term.rate.key)] = {
+                    found[demographic_noise_of(term.name)] = {
                         name: size if sign > 0 else -size for name, sign in term.changes
                     }
         return found
@@ -195,7 +229,7 @@ class Diffusion:
             slopes = jax.jvp(lambda nudges: self.drift.rates(t, x, p, nudges), (zeros,), (sizes,))[1]
             terms = self.drift.summed(slopes, source.readers)
         for e in source.direct:
-            _add(terms, e.key, 1, _fitted(e(*scope), x[e.key], e, e.key))
+            _add(terms, e.key, 1, fitted(e(*scope), x[e.key], e, e.key))
         return terms
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from ..base.errors import JaxepiError, UnknownName, hint, require_known
 from ..xla import guards
+from ..xla.origin import since
 from ..xla.staging import Staged
 
 State = dict[str, Array]
@@ -54,7 +55,7 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
 
-def _terms(found: Any, x: State, where: str) -> State:
+def shaped_terms(found: Any, x: State, where: str) -> State:
     if not isinstance(found, Mapping):
         raise JaxepiError(
             f"{where} must be a dict from states to terms, such as {{{next(iter(x))!r}: ...}}, "
@@ -75,20 +76,28 @@ def _terms(found: Any, x: State, where: str) -> State:
 
 @dataclasses.dataclass(frozen=True)
 class Equations:
-    """A model's two functions, with guarded arithmetic (see `guards`)."""
+    """A model's two functions, of the time elapsed since `start`, with guarded arithmetic (see `guards`)."""
 
     drift: Callable[..., Any]
     diffusion: Callable[..., Any] | None
+    start: float = 0.0
+    optional: tuple[str, ...] = ()  # the states that need no drift, since events change them
 
     def plain_drift(self, t: Array, x: State, p: Mapping[str, Any]) -> State:
-        with full_precision():
-            terms = _terms(self.drift(t, Named(x), Named(p)), x, "the drift")
-        for name in x:
-            if name not in terms:
-                raise JaxepiError(f"The drift has no term for the state {name!r}. Add one, even if it is 0.")
-        return terms
+        return since(self.start, self._drift)(t, x, p)
 
     def plain_diffusion(self, t: Array, x: State, p: Mapping[str, Any]) -> Noise:
+        return since(self.start, self._diffusion)(t, x, p)
+
+    def _drift(self, t: Array, x: State, p: Mapping[str, Any]) -> State:
+        with full_precision():
+            terms = shaped_terms(self.drift(t, Named(x), Named(p)), x, "the drift")
+        missing = [name for name in x if name not in terms]
+        for name in (name for name in missing if name not in self.optional):
+            raise JaxepiError(f"The drift has no term for the state {name!r}. Add one, even if it is 0.")
+        return Named({**terms, **{name: jnp.zeros_like(x[name]) for name in missing}}) if missing else terms
+
+    def _diffusion(self, t: Array, x: State, p: Mapping[str, Any]) -> Noise:
         with full_precision():
             found = {} if self.diffusion is None else self.diffusion(t, Named(x), Named(p))
         if not isinstance(found, Mapping) or not all(isinstance(v, Mapping) for v in found.values()):
@@ -96,7 +105,7 @@ class Equations:
                 "The diffusion must name each Brownian motion and the states that it drives, "
                 f"such as {{'B': {{{next(iter(x))!r}: ...}}}}."
             )
-        return Named({j: _terms(terms, x, f"the noise {j!r}") for j, terms in found.items() if terms})
+        return Named({j: shaped_terms(terms, x, f"the noise {j!r}") for j, terms in found.items() if terms})
 
     def all_terms(self, t: Array, x: State, p: Mapping[str, Any]) -> Array:
         """The drift and the diffusion in one vector."""

@@ -15,6 +15,8 @@ from ..base.errors import JaxepiError, require_known
 from ..xla.landmarks import Landmark, Reading, trace_in_time
 from ..xla.staging import Staged, jit_quickly
 from .equations import Equations, along, elementwise_slope
+from .events import Event, timed_terms
+from .examine_events import TIME, Trial, influences, read_by, try_events
 from .structure import Brownian, Pool, Structure
 
 Values = dict[str, Any]  # NumPy arrays here, but for the traced evaluation
@@ -200,19 +202,56 @@ def _outline(traced: Staged, x: Values, independent: Sequence[str], unsigned: tu
 
 
 def _with_schedule(outline: Structure, equations: Equations, x: Values, p: Values) -> Structure:
-    landmarks: list[Landmark] = []
+    def landmarks(long_run: bool) -> list[Landmark]:
+        found: list[Landmark] = []
+        terms = functools.partial(timed_terms, equations, outline.events, long_run)
+        jax.eval_shape(
+            lambda t, x, p: found.extend(Reading(trace_in_time(terms, x, p), t, None, p).landmarks), 0.0, x, p
+        )
+        return found
 
-    def read(t: Array, x: Values, p: Values) -> None:
-        landmarks.extend(Reading(trace_in_time(equations.all_terms, x, p), t, None, p).landmarks)
-
-    jax.eval_shape(read, 0.0, x, p)
-    switching = {name for mark in landmarks if mark.may_jump for name in mark.params}
+    of_steps = landmarks(False)
+    of_all = landmarks(True) if outline.events else of_steps
+    switching = {name for mark in of_steps if mark.may_jump for name in mark.params}
     return dataclasses.replace(
         outline,
-        has_stops=bool(landmarks),
-        has_seasons=any(mark.repeats and mark.trend is not None for mark in landmarks),
-        may_jump=any(mark.may_jump for mark in landmarks),
+        has_stops=bool(of_steps),
+        has_seasons=any(mark.repeats and mark.trend is not None for mark in of_all),
+        may_jump=any(mark.may_jump for mark in of_steps),
         switching=tuple(name for name in p if name in switching),
+    )
+
+
+def _with_events(outline: Structure, trials: Sequence[Trial], equations: Equations, x: Values, p: Values) -> Structure:
+    read = read_by(trials)
+    in_steps = outline.depends_on_time or any(TIME in trial.trigger for trial in trials if not trial.event.is_timed)
+    in_sizes = any(TIME in names for trial in trials if trial.event.recurs for names in trial.sets.values())
+    return dataclasses.replace(
+        outline,
+        events=tuple(trial.event for trial in trials),
+        influences=influences(trials, equations, x, p),
+        depends_on_time=in_steps,
+        has_schedule=in_steps or in_sizes or any(trial.event.is_timed for trial in trials),
+        unread=tuple(name for name in outline.unread if name not in read),
+    )
+
+
+def _with_held(structure: Structure, traced: Staged, drift: Values, x: Values) -> Structure:
+    """No step changes those states, so they are never clipped, and need no logarithm."""
+    reads = traced.reads()[0]
+    driven = {name for noise in structure.noises for name in noise.drives}
+
+    def is_held(name: str) -> bool:
+        only_itself = reads[name] <= {1 + sorted(x).index(name)}
+        return name not in driven and only_itself and not np.any(drift[name])
+
+    held = tuple(name for name in x if any(name in event.sets for event in structure.events) and is_held(name))
+    return dataclasses.replace(
+        structure,
+        held=held,
+        unsigned=tuple(name for name in structure.unsigned if name not in held),
+        log_states=tuple(name for name in structure.log_states if name not in held),
+        pools=tuple(pool for pool in structure.pools if set(pool.states).isdisjoint(held)),
     )
 
 
@@ -261,16 +300,20 @@ def examine(
     signed: Sequence[str],
     infected: Sequence[str],
     independent: Sequence[str],
+    events: Mapping[str, Event],
 ) -> Structure:
     """Check the equations and find their structure. Traced values are stood in for by ones."""
     x, p = ({k: np.ones(v.shape) if is_traced(v) else v for k, v in d.items()} for d in (initial, params))
     unsigned = tuple(name for name in x if name not in signed)
+    trials = try_events(events, equations.start, x, p, infected, plain=not is_traced((initial, params)))
+    equations = dataclasses.replace(equations, optional=tuple(name for trial in trials for name in trial.sets))
     traced, closes_over_tracers = _trace(equations, x, p)
-    outline = _outline(traced, x, independent, unsigned)
-    if outline.depends_on_time:
+    outline = _with_events(_outline(traced, x, independent, unsigned), trials, equations, x, p)
+    if outline.has_schedule:
         outline = _with_schedule(outline, equations, x, p)
     if closes_over_tracers:
-        return dataclasses.replace(outline, closes_over_tracers=True)
+        unknown = {name: np.array(name not in equations.optional) for name in x}
+        return dataclasses.replace(_with_held(outline, traced, unknown, x), closes_over_tracers=True)
     shrunk = [*([name] for name in unsigned), infected]
     sizes = [size for value in x.values() if (size := np.abs(value).max())] or [1.0]
     # A state on a scale of its own, as in exp(x) beside a million people, overflows at the size of the others.
@@ -282,4 +325,4 @@ def examine(
     if not is_traced((initial, params)):
         _require_finite(trial.drift, trial.noise)
     with np.errstate(invalid="ignore"):
-        return _refined(outline, trial, x, infected)
+        return _with_held(_refined(outline, trial, x, infected), traced, trial.drift, x)

@@ -14,14 +14,19 @@ from jax import Array
 
 from ..base import checks
 from ..base.errors import JaxepiError, UnknownName, require_known, suggests_keywords
+from ..base.timeline import Timeline
+from ..xla.origin import since
 from ..xla.staging import Staged
 from .equations import Equations, Named, State, unseen
+from .events import Calls, Event, FunctionReader, read_events
 from .examine import examine
+from .flows import Flow
 from .people import People
 from .structure import Pool, Structure
 
 T = TypeVar("T")
 Starts = tuple[tuple[str, Callable[[Mapping[str, Any]], Any]], ...]  # initial values that follow others
+Labels = tuple[tuple[str, tuple[Hashable, ...]], ...]  # of each group
 
 
 class Theory(NamedTuple):
@@ -48,11 +53,7 @@ def _leaf(value: Any, name: str) -> Any:
 def _function(function: Any, name: str) -> Any:
     if not callable(function):
         raise JaxepiError(f"{name} must be a function of (t, x, p), not {type(function).__name__}.")
-    try:
-        hash(function)
-    except TypeError:  # compiled code is cached by the function
-        return lambda t, x, p: function(t, x, p)
-    return function
+    return checks.hashable(function)
 
 
 def _table(values: Any, name: str) -> Mapping[str, Any]:
@@ -80,6 +81,10 @@ class Model(eqx.Module):
             others. States with a conserved total are found without it.
         groups: labels for the axes of array states, such as `{"age": ["young", "old"]}`.
         name: a title for reports.
+        t_start: the time at which runs start. Or a date: `t` is then 0 on it, and a date may stand for any time.
+        time_unit: `"day"`, `"week"` or `"year"`. A date needs one.
+        events: for each, a dict with `at` or `every`, `rate` or `when`; and `set`, a dict of the states' new values.
+            These are functions `f(t, x, p)`, numbers, or names of parameters. See docs/events.md.
 
     Example:
         >>> model = Model(
@@ -100,7 +105,7 @@ class Model(eqx.Module):
     calculus: str = eqx.field(static=True)
     signed: tuple[str, ...] = eqx.field(static=True)
     nonnegative: tuple[str, ...] = eqx.field(static=True)
-    groups: tuple[tuple[str, tuple[Hashable, ...]], ...] = eqx.field(static=True)
+    groups: Labels = eqx.field(static=True)
     name: str = eqx.field(static=True)
     _starts: Starts = eqx.field(static=True, repr=False)
     _structure: Structure = eqx.field(static=True, repr=False)
@@ -123,12 +128,17 @@ class Model(eqx.Module):
         pools: Sequence[Sequence[str]] | None = None,
         groups: Mapping[str, Sequence[Hashable]] | None = None,
         name: str = "model",
+        t_start: Any = 0,
+        time_unit: str | None = None,
+        events: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
+        timeline = Timeline.make(t_start, time_unit)
         params, initial = _table({} if params is None else params, "params"), _table(initial, "initial")
         if not initial:
             raise JaxepiError("initial is empty; give each state its initial value.")
         for both in params.keys() & initial.keys():
             raise JaxepiError(f"{both!r} is both a parameter and a state; rename one of them.")
+        params, initial = ({k: timeline.without_dates(v, repr(k)) for k, v in d.items()} for d in (params, initial))
         self.drift = _function(drift, "drift")
         self.diffusion = None if diffusion is None else _function(diffusion, "diffusion")
         self.infected = _among(infected, initial, "state", "infected")
@@ -144,16 +154,26 @@ class Model(eqx.Module):
         self.initial, self._starts = _settled(self.params, initial, rules)
         self.groups = checked_labels(groups or {})
         require_signs(self, {**self.params, **self.initial})
-        self._structure = examine(
-            Equations(self.drift, self.diffusion),
+        structure = examine(
+            Equations(self.drift, self.diffusion, timeline.start),
             self.initial,
             self.params,
             signed=self.signed,
             infected=self.infected,
             independent=checks.names(independent, "independent"),
+            events=read_events(events, FunctionReader(tuple(params), timeline)),
         )
-        if pools is not None:
-            self._structure = dataclasses.replace(self._structure, pools=_pools(pools, self.initial))
+        own_pools = structure.pools if pools is None else _pools(pools, self.initial)
+        self._structure = dataclasses.replace(structure, timeline=timeline, pools=own_pools)
+
+    @property
+    def t_start(self) -> Any:
+        """A number, or a `datetime`."""
+        return self._structure.timeline.date or self._structure.timeline.start
+
+    @property
+    def time_unit(self) -> str | None:
+        return self._structure.timeline.unit
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -164,6 +184,7 @@ class Model(eqx.Module):
         """A copy with other parameters or initial values. It works under jit, vmap and grad."""
         current = {**self.params, **self.initial}
         require_known(values, current, "parameter or state")
+        values = {k: timeline_of(self).without_dates(v, repr(k)) for k, v in values.items()}
         leaves = {k: _shaped(_leaf(v, repr(k)), np.shape(current[k]), k) for k, v in values.items()}
         model = assign(self, leaves)
         model = altered(model, initial=_settled(model.params, model.initial, model._starts)[0])
@@ -177,7 +198,7 @@ def _among(value: Any, known: Mapping[str, Any], what: str, where: str) -> tuple
     return found
 
 
-def checked_labels(groups: Mapping[str, Any]) -> tuple[tuple[str, tuple[Hashable, ...]], ...]:
+def checked_labels(groups: Mapping[str, Any]) -> Labels:
     for axis, labels in _table(groups, "groups").items():
         if np.ndim(np.asarray(labels, object)) != 1 or not 0 < len(labels) == len(set(map(str, labels))):
             raise JaxepiError(f"The group {axis!r} needs a list of distinct labels, not {labels!r:.80}.")
@@ -260,6 +281,24 @@ def structure_of(model: Model) -> Structure:
     return model._structure
 
 
+def timeline_of(model: Model) -> Timeline:
+    return model._structure.timeline
+
+
+def equations_of(model: Model) -> Equations:
+    structure = model._structure
+    return Equations(model.drift, model.diffusion, structure.timeline.start, structure.held)
+
+
+def flow_rate(model: Model, flow: Flow, t: Array, x: State) -> Array:
+    """At the elapsed time `t`."""
+    return since(timeline_of(model).start, flow.rate)(t, x, model.params)
+
+
+def calls_of(model: Model, event: Event) -> Calls:
+    return Calls(event, timeline_of(model).start, model.params)
+
+
 def people_of(model: Model) -> People:
     """For a model of flows."""
     people = model._structure.people
@@ -319,9 +358,9 @@ def start(model: Model) -> State:
 
 
 def coefficients(model: Model, t: Array | float, x: State) -> tuple[Staged, Staged]:
-    """Drift and diffusion at time `t`, as guarded functions of the state (a plain dict)."""
+    """Drift and diffusion at the elapsed time `t`, as guarded functions of the state (a plain dict)."""
     time = jnp.asarray(t, jnp.result_type(float))
-    return Equations(model.drift, model.diffusion).at(time, x, model.params)
+    return equations_of(model).at(time, x, model.params)
 
 
 def infected_total(model: Model, x: Mapping[str, Array]) -> Array:
@@ -332,11 +371,15 @@ def infected_total(model: Model, x: Mapping[str, Array]) -> Array:
 
 def axes(model: Model, state: str) -> dict[str, Sequence[Hashable]]:
     """The names and labels of a state's own axes."""
+    return axes_of(model.initial, model.groups, state)
+
+
+def axes_of(x: Mapping[str, Any], groups: Labels, state: str) -> dict[str, Sequence[Hashable]]:
     found: dict[str, Sequence[Hashable]] = {}
-    shapes = {np.shape(value) for value in model.initial.values()} - {()}
-    for i, size in enumerate(shape := np.shape(model.initial[state])):
-        plain = "group" if len(shapes) == len(shape) == 1 and not model.groups else f"{state}_axis{i}"
-        fitting = (pair for pair in model.groups if len(pair[1]) == size and pair[0] not in found)
+    shapes = {np.shape(value) for value in x.values()} - {()}
+    for i, size in enumerate(shape := np.shape(x[state])):
+        plain = "group" if len(shapes) == len(shape) == 1 and not groups else f"{state}_axis{i}"
+        fitting = (pair for pair in groups if len(pair[1]) == size and pair[0] not in found)
         axis, labels = next(fitting, (plain, tuple(range(size))))
         found[axis] = labels
     return found

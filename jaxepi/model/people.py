@@ -17,7 +17,10 @@ class NoisyName(NamedTuple):
 
 
 class SplitEquations(Protocol):
-    """The equations, parted into the flows of whole people and the rest. `factors` multiply the noisy names."""
+    """The equations of the elapsed time, parted into the flows of whole people and the rest.
+
+    `factors` multiply the noisy names.
+    """
 
     def noisy_names(self, t: Array, x: State, p: Mapping[str, Any]) -> dict[str, NoisyName]: ...
 

@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from ..xla import guards
 from ..xla.landmarks import Landmark, Reading, trace_in_time
-from .equations import Equations, State
-from .model import Model, start
+from .equations import State
+from .events import timed_terms
+from .model import Model, equations_of, start, structure_of
 
 _MOST_MULTIPLES = 64  # of the longest period, among which a common one is sought
 _MOST_CYCLES = 512  # of the shortest period in it; a quarter of that if they do not fit exactly
@@ -47,6 +48,7 @@ class _Scan(NamedTuple):
     times: Array
     pieces: Array
     tries: Array
+    stride: Array  # the least advance. It grows while a landmark that seems to be at hand is not met
 
 
 def generic_state(x: State) -> State:
@@ -60,12 +62,13 @@ def generic_state(x: State) -> State:
 
 
 class Schedule:
-    """Of a model that is cast to the working precision."""
+    """Of a model that is cast to the working precision. For `long_run`, see `timed_terms`."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, long_run: bool = False) -> None:
         self._params = model.params
         self._x = lax.stop_gradient(generic_state(start(model)))
-        self._traced = trace_in_time(Equations(model.drift, model.diffusion).all_terms, self._x, model.params)
+        terms = functools.partial(timed_terms, equations_of(model), structure_of(model).events, long_run)
+        self._traced = trace_in_time(terms, self._x, model.params)
         self._eps = float(jnp.finfo(jnp.result_type(float)).eps)
 
     def landmarks(self, t: Array) -> list[Landmark]:
@@ -98,9 +101,9 @@ class Schedule:
         ahead = (speeds != 0) & (waits >= 0)
         return jnp.min(jnp.where(ahead, waits, jnp.inf), initial=jnp.inf)
 
-    def _next_stop(self, t: Array, end: Array) -> tuple[Array, Array]:
+    def _next_stop(self, t: Array, stride: Array, end: Array) -> tuple[Array, Array]:
         """A later time with no stop before it, and whether it is one."""
-        guess = jnp.minimum(t + self._wait(t), end)
+        guess = jnp.minimum(t + jnp.maximum(self._wait(t), stride), end)
         slack = 4 * self._eps * jnp.abs(guess) + jnp.finfo(t.dtype).tiny ** 0.5
         early, late = jnp.maximum(guess - slack, t), guess + slack
         now, at_early, at_late = jax.vmap(self._regime)(jnp.stack([t, early, late]))
@@ -126,14 +129,17 @@ class Schedule:
             return (just_after(scan.t) < last) & (scan.pieces <= room) & (scan.tries < 64 * room)
 
         def look_ahead(scan: _Scan) -> _Scan:
-            t, is_stop = fixed._next_stop(scan.t, last)
+            t, is_stop = fixed._next_stop(scan.t, scan.stride, last)
             inside = is_stop & (just_after(t) < last)
             times = scan.times.at[scan.pieces].set(jnp.where(inside, t, last))
+            stalled = ~is_stop & (t - scan.t <= 2 * (scan.stride + just_after(t) - t))
+            stride = jnp.where(stalled, 16 * (t - scan.t), 0)
             # Stops that only rounding parts are one.
-            return _Scan(jnp.where(is_stop, just_after(t), t), times, scan.pieces + inside, scan.tries + 1)
+            return _Scan(jnp.where(is_stop, just_after(t), t), times, scan.pieces + inside, scan.tries + 1, stride)
 
-        scan = _Scan(just_after(first), jnp.full(room + 2, last).at[0].set(first), jnp.int32(1), jnp.int32(0))
-        reached, times, pieces, _ = lax.while_loop(going, look_ahead, scan)
+        times = jnp.full(room + 2, last).at[0].set(first)
+        scan = _Scan(just_after(first), times, jnp.int32(1), jnp.int32(0), jnp.zeros_like(first))
+        reached, times, pieces, *_ = lax.while_loop(going, look_ahead, scan)
         times = times[: room + 1]
         waits = jax.vmap(self._wait)(times - jnp.diff(times, prepend=begin) / 64)
         waits = jnp.where(jnp.isfinite(waits), waits, 0)

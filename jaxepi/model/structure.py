@@ -5,7 +5,9 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from ..base.timeline import Timeline
 from .equations import State
+from .events import Event
 from .flows import Flow
 from .people import People
 
@@ -34,6 +36,35 @@ class Pool(NamedTuple):
     elementwise: bool  # each element of the arrays is a pool of its own
 
 
+class Influences(NamedTuple):
+    """The parameters and states that act on events in a way that a derivative along a path does not see."""
+
+    times: tuple[str, ...] = ()  # in `at` and `every`
+    in_conditions: tuple[str, ...] = ()  # read by `when`
+    conditions: tuple[str, ...] = ()  # those, and all that moves the states among them; likewise below
+    chances: tuple[str, ...] = ()  # in the rates, and in the laws of whole numbers
+    rough_sizes: tuple[str, ...] = ()  # compared or rounded in `set`
+
+
+class Coverage(NamedTuple):
+    """Of a series, in elapsed time."""
+
+    name: str
+    first: float
+    last: float
+    is_stepped: bool
+
+
+class Stages(NamedTuple):
+    """A state in which people pass through stages. The first has the state's own name."""
+
+    names: tuple[str, ...]
+
+    @property
+    def total(self) -> str:
+        return self.names[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class Structure:
     """All that schemes, analyses and reports may know of a model's equations.
@@ -44,10 +75,15 @@ class Structure:
         states: in the user's order.
         unsigned: the states that are never negative.
         noises: the Brownian motions, in the order that fixes their random numbers.
-        depends_on_time: whether the drift or the diffusion reads `t`.
-        has_stops: whether the rates jump, turn a corner or repeat in time; see `schedule`.
-        has_seasons: whether they repeat.
+        timeline: the model's clock.
+        events: in the user's order.
+        held: the states that only events change.
+        influences: what acts on the events.
+        depends_on_time: whether the drift, the diffusion, or an event's rate or condition reads `t`.
+        has_stops: whether those jump, turn a corner or repeat in time; see `schedule`.
         may_jump: whether they may jump.
+        has_schedule: whether anything depends on time, events' times and sizes included.
+        has_seasons: whether any of that repeats.
         switching: the parameters that may move a time at which a rate jumps.
         unread: the states that no equation depends on, such as cumulative counts.
         compared: the states at some value of which a rate may jump, as in `where(I > 100, a, b)`.
@@ -62,6 +98,9 @@ class Structure:
         flows: none for a model that is given as plain functions.
         people: which states and flows are of whole people; None without flows.
         demographic: whether each flow has a noise of size √rate.
+        move_noises: with `demographic`, one for each flow between the elements of a state.
+        stages: the states that have them.
+        series: the times that each covers.
         constants: gives extra parameters that the diffusion would otherwise work out at each call.
         tables: the model's own tables as JSON, for a result's attributes.
         description: the equations as text, for reports.
@@ -74,7 +113,12 @@ class Structure:
     unread: tuple[str, ...]
     commutes: bool
     log_states: tuple[str, ...]
+    timeline: Timeline = Timeline()  # noqa: RUF009
+    events: tuple[Event, ...] = ()
+    held: tuple[str, ...] = ()
+    influences: Influences = Influences()  # noqa: RUF009
     compared: tuple[str, ...] = ()
+    has_schedule: bool = False
     has_stops: bool = False
     has_seasons: bool = False
     may_jump: bool = False
@@ -86,6 +130,9 @@ class Structure:
     flows: tuple[Flow, ...] = ()
     people: People | None = None
     demographic: bool = False
+    move_noises: tuple[Brownian, ...] = ()
+    stages: tuple[Stages, ...] = ()
+    series: tuple[Coverage, ...] = ()
     constants: Callable[[Mapping[str, Any]], State] | None = None
     tables: str | None = None
     description: str | None = None
@@ -93,7 +140,16 @@ class Structure:
     @property
     def has_root_noise(self) -> bool:
         """Whether the model has noise like the demographic kind."""
-        return any(noise.is_root_like for noise in self.noises)
+        return any(noise.is_root_like for noise in self.all_noises)
+
+    @property
+    def all_noises(self) -> tuple[Brownian, ...]:
+        """With the demographic noise of the moves, which joins elements and so is no term of the diffusion."""
+        return (*self.noises, *self.move_noises)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.all_noises) or any(event.rate is not None or event.laws for event in self.events)
 
     @property
     def stays_positive(self) -> bool:

@@ -15,8 +15,7 @@ from ..xla import devices
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from ..xla.fusion import lane_sums
 from .clock import Clock
-from .loop import Sources
-from .tile import Tile, Walks, tile_width
+from .tile import Numbers, Tile, Walks, tile_width
 from .walkers import Dual, Tangent, Walker
 
 MOST_PATHS = 2**31 - 2**24  # in one call, since they are counted in int32
@@ -57,25 +56,25 @@ TileSums = Callable[[Placement, Any, PathRange, Array], Array]  # (placement, ar
 
 def tile_of_paths(
     placement: Placement, model: Model, walker: Walker, paths: Any, offset: Array
-) -> tuple[Tile, Sources, Array]:
+) -> tuple[Tile, Numbers, Array]:
     """The tile from `offset` on, its random numbers, and which of its lanes are among the paths."""
     tile = Tile(walker, model, {}, placement.width)
     first = jnp.stack([paths.first[0], paths.first[1] + offset.astype(jnp.uint32)])
     valid = offset + jnp.arange(placement.width, dtype=jnp.int32) < paths.count
-    return tile, tile.sources(paths.key, first, placement.width), valid
+    return tile, tile.numbers(paths.key, first, placement.width), valid
 
 
 def _channel_sums(placement: Placement, arguments: tuple[Model, Walker, Clock], paths: Any, offset: Array) -> Array:
-    """[time, 2 or 4, channel]: the sums of the walker's channels and of their squares; then the same of any tangents."""
+    """[time, 2 or 4, channel]: the sums of the walker's channels and of their squares; then those of any tangents."""
     model, walker, clock = arguments
-    tile, sources, valid = tile_of_paths(placement, model, walker, paths, offset)
+    tile, numbers, valid = tile_of_paths(placement, model, walker, paths, offset)
 
     def pause(walks: Walks, t: Array) -> tuple[Walks, Array]:
         seen = tile.observe(walks, t)
         parts = [jnp.where(valid, part, 0) for part in (seen if isinstance(seen, Dual) else [seen])]
         return walks, jnp.stack([total for part in parts for total in lane_sums(part, part * part)])
 
-    return tile.run(clock, sources, placement.shape, pause)[1]
+    return tile.run(clock, numbers, placement.shape, pause)[1]
 
 
 def _sums(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRange) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from ..base import checks
 from ..base.errors import JaxepiError
+from ..base.timeline import Timeline
 from ..xla.devices import LoopShape
 from ..xla.rounding import rounded_quotient
 
@@ -35,17 +36,39 @@ def default_times(t_end: float, steps: int) -> np.ndarray:
     return np.r_[np.arange(0, steps, stride) * t_end / max(steps, 1), t_end]
 
 
-def checked_times(times: Any, t_end: float, name: str = "save_at") -> np.ndarray:
-    found = np.atleast_1d(checks.numbers(times, name))
-    if found.ndim != 1 or not found.size:
-        raise JaxepiError(f"{name} must be a list of one or more times.")
-    if found.min() < 0 or found.max() > t_end * (1 + 2e-7):
+class Span(NamedTuple):
+    """Of a run."""
+
+    t_end: float  # elapsed, like `times`
+    steps: int
+    times: np.ndarray  # at which it is observed
+    shown_end: float  # the same on the model's clock, with the user's own digits
+    shown_times: np.ndarray
+
+    @property
+    def dt(self) -> float:
+        return self.t_end / max(self.steps, 1)
+
+
+def make_span(timeline: Timeline, t_end: Any, dt: Any, save_at: Any) -> Span:
+    end = timeline.end(t_end)
+    elapsed = end - timeline.start
+    steps = step_count(elapsed, checks.number(dt, "dt", positive=True))
+    if save_at is None:
+        times = default_times(elapsed, steps)
+        return Span(elapsed, steps, times, end, np.r_[timeline.start + times[:-1], end])
+    shown = np.atleast_1d(timeline.times(save_at, "save_at"))
+    if shown.ndim != 1 or not shown.size:
+        raise JaxepiError("save_at must be a list of one or more times.")
+    times = shown - timeline.start
+    if times.min() < 0 or times.max() > elapsed * (1 + 2e-7):
         raise JaxepiError(
-            f"{name} must lie between 0 and t_end = {t_end:g}, but runs from {found.min():g} to {found.max():g}."
+            f"save_at must lie between {timeline.label(0)} and t_end = {timeline.label(elapsed)}, but runs from "
+            f"{timeline.label(times.min())} to {timeline.label(times.max())}."
         )
-    if (np.diff(found) <= 0).any():
-        raise JaxepiError(f"{name} must increase, with no time twice. Sort it.")
-    return found
+    if (np.diff(times) <= 0).any():
+        raise JaxepiError("save_at must increase, with no time twice. Sort it.")
+    return Span(elapsed, steps, times, end, shown)
 
 
 class Clock(eqx.Module):

@@ -96,22 +96,23 @@ class HalvedPeople(eqx.Module):
     def requests(self, model: Model) -> Draws:
         return jax.tree.map(lambda request: request.with_midpoints(), self.walker.requests(model))
 
-    def begin(self, model: Model) -> Pair:
-        return Pair(self.walker.begin(model), self.walker.begin(model))
+    def begin(self, model: Model, key: Array) -> Pair:
+        return Pair(self.walker.begin(model, key), self.walker.begin(model, key))
 
     def observe(self, model: Model, walk: Pair, t: Array) -> Any:
         return Pair(self.walker.observe(model, walk.coarse, t), self.walker.observe(model, walk.fine, t))
 
     def _word_halves(self, model: Model, walk: Walk, t: Array, h: Array, both: Array, weathers: Two) -> Two:
         word, spare = jnp.split(both, 2)
-        if isinstance(self.walker, Gillespie):  # its words are the key to its events, which both paths share
+        if isinstance(self.walker, Gillespie) or not len(word):  # both paths share the key to its events
             return word, word
 
         def means(weather: Weather | None) -> Array:
             around = environment(
                 model, t, h / 2, h / 2, state_of(walk.counts, walk.amounts), weather, self.walker.on_cpu
             )
-            rates = self.walker.rates_function(model, walk, t, around.factors)(self.walker.with_gains(model, walk))
+            rates_at = self.walker.rates_function(model, walk, t, around.factors)
+            rates = rates_at(walk._replace(counts=self.walker.with_gains(model, walk)))
             return jnp.concatenate([rate.ravel() for rate in rates.usable]) * (h / 2)
 
         first, second = map(means, weathers)

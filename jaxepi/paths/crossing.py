@@ -12,6 +12,7 @@ in √x for noise like √x, and in x for additive noise.
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +25,7 @@ from ..xla import devices, fast_math, guards
 from ..xla.fusion import in_any_lane
 from .logspace import LogCoordinates
 from .schemes import Scheme, Step, log_states
+from .score import moving
 
 _FAR = 5.0  # standard deviations; with both ends further away, the chance is below 1e-21
 
@@ -76,6 +78,12 @@ class Barrier(eqx.Module):
         edge = self.level + _FAR * deviation
         near = ~((before > edge) & (height > edge)) & (touched < 1)
         return lax.cond(in_any_lane(near), settled, lambda: touched)
+
+    def brink(self, passage: Passage, height: Array) -> Array:
+        """0, with the derivative of a smoothed "`height` is at the level", for a jump to it after the `passage`."""
+        _, before, deviation = lax.stop_gradient(passage)
+        width = deviation * (guards.divide(self.level, before) ** self.power if self.power else 1) / 2
+        return moving(jax.nn.sigmoid((self.level - height) * guards.reciprocal(lax.stop_gradient(width))))
 
     def deviation(self, model: Model, step: Step, h: Array) -> Array:
         """The standard deviation of the height over `step`."""

@@ -1,19 +1,27 @@
 """The walker of a model's own stochastic differential equation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..model.equations import State
 from ..model.model import Model, infected_total, start, structure_of
-from ..xla import guards
-from . import boundary, noise
+from ..xla import devices, guards
+from ..xla.devices import LoopShape
+from ..xla.fusion import fuse_changes
+from . import agenda, boundary, noise
+from .agenda import Agenda
 from .crossing import Barrier, Passage
-from .faults import Fault
-from .logspace import to_log
+from .dice import Dice
+from .effects import Effect
+from .faults import NONE, Fault
+from .logspace import LogCoordinates, to_log
 from .schemes import Scheme, Step, clippable_states, log_states, take_step
+from .score import Score, no_score
 from .time_grid import TimeGrid
 
 
@@ -31,6 +39,12 @@ class Walk(NamedTuple):
     peak: Peak | None
     signs: boundary.Signs
     fewest: Array | None = None  # the least positive infected total so far
+    # The rest is for a model with events.
+    agenda: Agenda | None = None
+    fault: Fault | None = None
+    overdrawn: Array | None = None  # 1 if an event has been cut short
+    score: Score | None = None
+    brink: Array | None = None  # 0, with the derivative of the chance that the last event took it to the level
 
 
 class Snapshot(NamedTuple):
@@ -41,7 +55,7 @@ class Snapshot(NamedTuple):
     extinct: Array | None  # the probability of having touched the barrier
     peak: Peak | None
     fewest: Array | None = None  # the least positive infected total so far
-    fault: Fault | None = None  # of whole people
+    fault: Fault | None = None  # of whole people, or of an event
 
 
 class Path(eqx.Module):
@@ -59,15 +73,25 @@ class Path(eqx.Module):
     tracks_peak: bool = eqx.field(static=True, default=False)
     tracks_fewest: bool = eqx.field(static=True, default=False)
     assumes_positive: bool = eqx.field(static=True, default=False)
+    scored: bool = eqx.field(static=True, default=False)
+    shape: LoopShape = eqx.field(static=True, default_factory=lambda: devices.loop_shape())
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.shape == "tiled"
+
+    @property
+    def is_reversible(self) -> bool:
+        return self.shape == "reversible"
 
     def requests(self, model: Model) -> noise.Request:
-        return noise.increments(structure_of(model).noises)
+        return noise.increments(structure_of(model).all_noises)
 
-    def begin(self, model: Model) -> Walk:
+    def begin(self, model: Model, key: Array) -> Walk:
         logs = log_states(model, self.scheme)
         y = {name: to_log(x) if name in logs else x for name, x in start(model).items()}
         zero = jnp.zeros(())
-        return Walk(
+        walk = Walk(
             y=y,
             rounded_off={name: jnp.zeros_like(value) for name, value in y.items()} if self.compensates else None,
             passage=None if self.barrier is None else Passage(zero, self.height(model, y), zero),
@@ -75,9 +99,34 @@ class Path(eqx.Module):
             signs={y[name].shape: jnp.zeros_like(y[name]) for name in clippable_states(model, self.scheme)},
             fewest=zero + jnp.inf if self.tracks_fewest else None,
         )
+        if not (events := structure_of(model).events):
+            return walk
+        may_cross = any(event.is_timed and set(event.sets) & set(model.infected) for event in events)
+        walk = walk._replace(
+            fault=Fault.at_start(jnp.array(True)),
+            overdrawn=jnp.int32(0),
+            score=no_score() if self.scored else None,
+            brink=zero if may_cross and self.barrier is not None and self.barrier.smooth else None,
+        )
+        return agenda.begun(self, model, walk, key)
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Snapshot:
-        y = walk.y if self.assumes_positive else boundary.held_at_zero(walk.y, clippable_states(model, self.scheme))
+        seen = self._seen(model, walk, t)
+        if walk.fault is None or walk.overdrawn is None:
+            return seen
+        if seen.extinct is not None and walk.brink is not None:
+            seen = seen._replace(extinct=seen.extinct + walk.brink)
+        failed = walk.fault.code != NONE
+        y, extinct, peak = jax.tree.map(
+            lambda value: jnp.where(failed, jnp.nan, value), (seen.y, seen.extinct, seen.peak)
+        )
+        return Snapshot(y, jnp.maximum(seen.clipped, walk.overdrawn), extinct, peak, seen.fewest, walk.fault)
+
+    def _not_negative(self, model: Model, y: State) -> State:
+        return y if self.assumes_positive else boundary.held_at_zero(y, clippable_states(model, self.scheme))
+
+    def _seen(self, model: Model, walk: Walk, t: Array) -> Snapshot:
+        y = self._not_negative(model, walk.y)
         extinct = peak = fewest = None
         if self.barrier is not None and walk.passage is not None:
             extinct = self.barrier.touched(walk.passage, self.height(model, y))
@@ -91,11 +140,30 @@ class Path(eqx.Module):
         return Snapshot(y, clipped, extinct, peak, fewest)
 
     def advance(self, model: Model, walk: Walk, t: Array, h: Array, dw: Array) -> Walk:
-        structure = structure_of(model)
         if self.grid is not None:
             t, h, dw = self.grid.step(t, h, dw)
-        now = self.observe(model, walk, t)
-        step = take_step(model, self.scheme, now.y, t, h, noise.by_name(structure.noises, dw))
+        if walk.agenda is None:
+            return self._step(model, walk, t, t, h, dw)
+
+        def piece(walk: Walk, begin: Array, length: Array, dw: Array) -> Walk:
+            after = self._step(model, walk, t, begin, length, dw)
+            stored = functools.partial(fuse_changes, walk, len(dw)) if self.on_cpu else lambda walk: walk
+            return agenda.after_step(self, model, after, t, length, begin + length, stored)
+
+        if not walk.agenda.due:
+            return piece(walk, t, h, dw)
+        return lax.cond(
+            agenda.is_due(walk, t, h),
+            lambda walk: agenda.in_pieces(self, model, walk, t, h, dw, piece, agenda.bridged),
+            lambda walk: piece(walk, t, h, dw),
+            walk,
+        )
+
+    def _step(self, model: Model, walk: Walk, t: Array, begin: Array, h: Array, dw: Array) -> Walk:
+        """From the time `begin`, at the rates of the time `t`."""
+        structure = structure_of(model)
+        now = self._seen(model, walk, begin)
+        step = take_step(model, self.scheme, now.y, t, h, noise.by_name(structure.all_noises, dw))
         rounded_off = walk.rounded_off
         if rounded_off is not None:  # nothing is owed to a source that has been emptied
             sources = [flow.source for flow in structure.overdrawing_flows if flow.source]
@@ -110,7 +178,48 @@ class Path(eqx.Module):
         if self.conserves_totals and not self.assumes_positive and (structure.pools or structure.has_root_noise):
             signs = self._with_signs_of(model, signs, y)
             y = self._conserved(model, now.y, y)
-        return Walk(y, rounded_off, passage, now.peak, signs, now.fewest)
+        brink = None if walk.brink is None else jnp.zeros(())
+        return walk._replace(
+            y=y, rounded_off=rounded_off, passage=passage, peak=now.peak, signs=signs, fewest=now.fewest, brink=brink
+        )
+
+    def _coordinates(self, model: Model, y: State) -> LogCoordinates:
+        return LogCoordinates.make(model, {name: y[name] for name in log_states(model, self.scheme)})
+
+    def state(self, model: Model, walk: Walk) -> State:
+        y = self._not_negative(model, walk.y)
+        coordinates = self._coordinates(model, y)
+        return coordinates.natural(y | coordinates.y)
+
+    def changed(self, model: Model, walk: Walk, effect: Effect, fires: Array, t: Array, _: Dice) -> Walk:
+        coordinates = self._coordinates(model, walk.y)
+        new = {k: coordinates.lowered(k, walk.y[k], x) if k in coordinates.y else x for k, x in effect.new.items()}
+        after = walk._replace(
+            y=walk.y | {name: jnp.where(fires, value, walk.y[name]) for name, value in new.items()},
+            signs=self._with_signs_of(model, walk.signs, walk.y),
+            overdrawn=jnp.where((fires & effect.overdrawn).any(), 1, jnp.asarray(walk.overdrawn)),
+        )
+        if (rounded_off := walk.rounded_off) is not None:
+            after = after._replace(rounded_off=rounded_off | {k: jnp.where(fires, 0, rounded_off[k]) for k in new})
+        if set(new).isdisjoint(model.infected):
+            return after
+        before = self._seen(model, walk, t)
+        after = after._replace(peak=before.peak, fewest=before.fewest)
+        if self.barrier is None or walk.passage is None or before.extinct is None:
+            return after
+        height = self.height(model, self._not_negative(model, after.y))
+        afresh = Passage(before.extinct, height, jnp.zeros(()))
+        after = after._replace(passage=jax.tree.map(functools.partial(jnp.where, fires.any()), afresh, walk.passage))
+        if walk.brink is None:
+            return after
+        brink = (1 - lax.stop_gradient(before.extinct)) * self.barrier.brink(walk.passage, height)
+        return after._replace(brink=walk.brink + jnp.where(fires.any(), brink, 0))
+
+    def with_score(self, walk: Walk, score: Score) -> Walk:
+        """It stops at extinction."""
+        if walk.score is None or walk.passage is None:
+            return walk
+        return walk._replace(score=walk.score.plus(score, walk.passage.touched < 1))
 
     def natural(self, model: Model, y: State) -> State:
         """The states themselves, from the scheme's coordinates."""
@@ -127,8 +236,9 @@ class Path(eqx.Module):
         scale: Any = {1.0: to_log, 0.5: guards.root}.get(self.barrier.power, lambda height: height)
         return scale(self.height(model, y)) - scale(self.barrier.level)
 
-    def on_new_lane(self, walk: Walk) -> Walk:
-        return walk
+    def on_new_lane(self, model: Model, walk: Walk, key: Array) -> Walk:
+        """A copy that from now on has numbers of its own."""
+        return walk._replace(agenda=walk.agenda and agenda.with_clocks_wound(model, walk.agenda, (key[0], key[1])))
 
     def _with_signs_of(self, model: Model, signs: boundary.Signs, y: State) -> boundary.Signs:
         return boundary.note_signs(signs, [y[name] for name in clippable_states(model, self.scheme)])

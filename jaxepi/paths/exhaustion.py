@@ -7,7 +7,7 @@ from jax import Array
 
 from ..model.equations import State
 from ..model.flows import Flow, reduced
-from ..model.model import Model, structure_of
+from ..model.model import Model, flow_rate, structure_of
 from ..xla import guards
 
 
@@ -28,8 +28,8 @@ def within_sources(model: Model, t: Array, h: Array, x: State, drift: State) -> 
     def fixed_rate(flow: Flow, source: str) -> Array:
         """Its rate, where it would not stop by itself as the source empties."""
         nearly_empty = x | {source: 1e-6 * x[source]}
-        rate = flow.rate(t, x, model.params)
-        return jnp.where(flow.rate(t, nearly_empty, model.params) > 0.01 * rate, rate, 0)
+        rate = flow_rate(model, flow, t, x)
+        return jnp.where(flow_rate(model, flow, t, nearly_empty) > 0.01 * rate, rate, 0)
 
     sources = {}
     for source in dict.fromkeys(flow.source for flow in flows if flow.source):

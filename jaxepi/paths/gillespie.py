@@ -5,7 +5,7 @@ chooses its flow. Hazard that has passed when a step ends is carried over, so th
 """
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model.model import Model
+from ..model.model import Model, people_of
 from ..xla.fusion import lane_range, materialize
 from ..xla.loops import FEW, counted_loop, row
-from . import faults, variates
+from . import agenda, faults, variates
 from .noise import threefry
-from .people import Rates, RatesAt, Walk, WholePath, moving, with_moves
+from .people import Rates, RatesAt, Walk, WholePath, with_moves
+from .score import Score, moving
 
 # Events are proposed a little faster than they happen, so that rounding cannot squeeze out the last flow.
 _HEADROOM = 1 + 2.0**-16
@@ -53,7 +54,8 @@ def _added(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
 
 
 def _total(rates: Rates) -> Array:
-    return sum((rate.sum() for rate in rates.usable[1:]), rates.usable[0].sum())
+    first, *others = [rate.sum() for rate in rates.usable] or [jnp.zeros(())]
+    return sum(others, first)
 
 
 def _widths(rates: list[Array], per_rate: Array, spare: Array) -> list[Array]:
@@ -79,6 +81,7 @@ def _element(widths: Array, place: Array, on_cpu: bool) -> Array:
 class Gillespie(WholePath):
     held: Array | None = None  # the whole step, if part of one may be taken
     most_events: Array | np.int32 = eqx.field(default_factory=lambda: np.int32(faults.MOST_EVENTS))  # of a path
+    has_events_as_reactions: ClassVar[bool] = True
 
     def words(self, model: Model) -> int:
         return 2
@@ -87,13 +90,13 @@ class Gillespie(WholePath):
         held = h if self.held is None else self.held
         return t + held / 2, held
 
-    def begin(self, model: Model) -> Walk:
+    def begin(self, model: Model, key: Array) -> Walk:
         zero, word = jnp.zeros(()), jnp.uint32(0)
-        return super().begin(model)._replace(stream=Stream((word, word), jnp.int32(_UNKEYED), (zero, zero)))
+        return super().begin(model, key)._replace(stream=Stream((word, word), jnp.int32(_UNKEYED), (zero, zero)))
 
-    def on_new_lane(self, walk: Walk) -> Walk:
+    def on_new_lane(self, model: Model, walk: Walk, key: Array) -> Walk:
         stream = jax.tree.map(jnp.zeros_like, walk.stream)
-        return walk._replace(stream=stream._replace(events=stream.events + _UNKEYED))
+        return super().on_new_lane(model, walk, key)._replace(stream=stream._replace(events=stream.events + _UNKEYED))
 
     def _may_fire(self, walk: Walk, rates: Rates, events: Array) -> Array:
         allowed = (walk.fault.code == faults.NONE) & (rates.fault == faults.NONE) & (events < self.most_events)
@@ -122,7 +125,7 @@ class Gillespie(WholePath):
         counter = stream.key[0] + now.events.astype(jnp.uint32)
         for_flow, for_wait = threefry(_EVENT_KEY, counter, stream.key[1], staged=self.on_cpu)
         needed = variates.exponential(for_wait) - jnp.where(now.events == stream.events, stream.hazard[0], 0)
-        rates = rates_at(walk.counts)
+        rates = rates_at(walk)
         usable, total = lax.stop_gradient(rates.usable), _total(rates)
         bound = jnp.where(self._may_fire(walk, rates, now.events), lax.stop_gradient(total) * _HEADROOM, 0)
         needed, bound = self.stored((jnp.maximum(needed, 0), bound))
@@ -134,10 +137,14 @@ class Gillespie(WholePath):
         hits = self._chosen(_widths(usable, jnp.where(fires, per_rate, 0), for_wait), place)
         if self.scored:
             terms = [jnp.where(hit, moving(rate) / own, 0).sum() for hit, rate, own in zip(hits, rates.usable, usable)]
-            walk = self.with_score(walk, sum(terms) - moving(total) * passed, rates)
+            walk = self.with_score(walk, Score(sum(terms) - moving(total) * passed, rates.idle))
         counts = with_moves(model, walk.counts, [hit.astype(variates.count_type()) for hit in hits])
         left, events = self.stored((_added(now.left, -passed), now.events + fires))
         walk = self.noting_infected(model, walk._replace(counts=self.stored(counts)), end - left[0])
+        if walk.agenda is not None:
+            for i, hit in zip(agenda.random_events(model), hits[len(people_of(model).flows) :]):
+                walk = agenda.fire(self, model, walk, i, hit, end - left[0])
+            walk = agenda.settled(self, model, walk, end - left[0], end - left[0])
         return _Within(_changing(walk), events, left, wait)
 
     def _all_events(self, model: Model, walk: Walk, rates_at: RatesAt, t: Array, h: Array) -> _Within:
@@ -157,22 +164,24 @@ class Gillespie(WholePath):
         before = before._replace(key=(first, second), events=jnp.maximum(before.events, 0))
         last = self._all_events(model, walk._replace(stream=before), rates_at, t, h)
         walk = _resumed(walk, last)
-        rates = rates_at(walk.counts)
+        rates = rates_at(walk)
         left = jnp.maximum(last.left[0], 0)
         so_far = jax.tree.map(lambda part: jnp.where(last.events == before.events, part, 0), before.hazard)
         hazard = _added(so_far, lax.stop_gradient(_total(rates)) * _HEADROOM * left)
         code = jnp.where(last.events < self.most_events, rates.fault, faults.TOO_MANY_EVENTS)
         fault = walk.fault.then(self.overflow(model, walk.counts), t + h - left).then(code, t + h - left)
         walk = walk._replace(fault=fault, stream=Stream(before.key, last.events, hazard))
-        return self.with_score(walk, -moving(_total(rates)) * left, rates)
+        return self.with_score(walk, Score(-moving(_total(rates)) * left, rates.idle))
 
 
-_CHANGING = ("counts", "touched", "peak", "score")
+def _changing_fields(walk: Walk) -> tuple[str, ...]:
+    always = ("counts", "touched", "peak", "score")
+    return always if walk.agenda is None else (*always, "amounts", "rounded_off", "clipped", "fault", "agenda")
 
 
 def _changing(walk: Walk) -> Walk:
-    return Walk(*(value if name in _CHANGING else None for name, value in zip(Walk._fields, walk)))  # type: ignore[arg-type]
+    return Walk(*(value if name in _changing_fields(walk) else None for name, value in zip(Walk._fields, walk)))  # type: ignore[arg-type]
 
 
 def _resumed(walk: Walk, now: _Within) -> Walk:
-    return walk._replace(**{name: getattr(now.walk, name) for name in _CHANGING})
+    return walk._replace(**{name: getattr(now.walk, name) for name in _changing_fields(walk)})

@@ -1,5 +1,6 @@
 """One path, as a pure JAX function."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -13,18 +14,19 @@ from jax import Array
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
-from ..model.model import Model, cast, is_plain, require_model, structure_of
+from ..model.model import Model, cast, is_plain, require_model, structure_of, timeline_of
+from ..model.stages import shown_states, with_totals
 from ..xla.forward_mode import refusing_derivatives
 from . import faults
-from .clock import Clock, checked_times, default_times, step_count
+from .clock import Clock, make_span
 from .diffusion import Path, Snapshot
-from .headcount import with_exact_start
 from .logspace import EMPTY
 from .noise import Supplied, seed_words, words
 from .people import is_known
-from .process import Process, coarse_leap_note, counts_cases, require_whole_people, timed, whole_path
+from .process import Process, coarse_leap_note, counts_cases, prepared, require_whole_people, timed, whole_path
+from .refusals import by_events, without_false_slopes
 from .schemes import HANDFUL, Scheme, clipping_cause, find_scheme, handful_note, log_states, order_note
-from .switches import without_slopes_in_switching_times
+from .switches import series_note
 from .tile import Tile
 
 _NO_DERIVATIVE = (
@@ -36,7 +38,7 @@ _NO_DERIVATIVE = (
 class Trajectory(eqx.Module):
     """One path: `path.time`, and `path["I"]` for each state, with time as the first axis."""
 
-    time: Array
+    time: Array | np.ndarray
     states: dict[str, Array]
     dt: Array  # the step used
     clipped: Array  # whether a state was held at zero
@@ -58,24 +60,24 @@ def _integrate(
     """The path, and how it ended."""
     model = cast(model)
     tile = Tile(process, model, {}, 1)
-    if increments is None:
-        sources = tile.sources(key, jnp.asarray(words(0)), 1)
-    else:
-        sources = Supplied(increments.astype(dt.dtype)[..., None] / jnp.sqrt(dt))
-    lanes = tile.run(clock, sources, "reversible", lambda walks, t: (walks, tile.observe(walks, t).y))
+    numbers = tile.numbers(key, jnp.asarray(words(0)), 1)
+    if increments is not None:
+        numbers = numbers._replace(sources=Supplied(increments.astype(dt.dtype)[..., None] / jnp.sqrt(dt)))
+    lanes = tile.run(clock, numbers, "reversible", lambda walks, t: (walks, tile.observe(walks, t).y))
     last, y = jax.tree.map(lambda leaf: leaf[..., 0], lanes)
-    logs = {name: jnp.where(y[name] < EMPTY / 2, -jnp.inf, y[name]) for name in log_states(model, scheme)}
+    y = with_totals(model, y, log_states(model, scheme))
+    logs = {name: jnp.where(y[name] < EMPTY / 2, -jnp.inf, y[name]) for name in log_states(model, scheme) if name in y}
     for name in logs:  # a positive state stays positive, however small
         y[name] = jnp.where(y[name] < EMPTY / 2, 0, jnp.maximum(jnp.exp(y[name]), jnp.finfo(dt.dtype).tiny))
     finite = jnp.stack([is_known(value).all() for value in (*last.y.values(), *y.values())]).all()
-    states = Named({name: y[name] for name in model.states})
+    states = Named({name: y[name] for name in shown_states(model)})
     return Trajectory(times, states, dt, clipped=(last.clipped > 0) & finite, failed=~finite, _logs=logs), last
 
 
 def _tell_doubts(model: Model, scheme: Scheme, path: Trajectory, last: Snapshot) -> None:
     if last.fault is not None and last.fault.code != faults.NONE:
         cause = faults.explained(model, int(last.fault.code), float(last.fault.time), path.dt.dtype.name)
-        warn(f"The path failed, and its counts are -1 from then on. {cause}")
+        warn(f"The path failed, and its {'counts are -1' if scheme.whole else 'states are NaN'} from then on. {cause}")
     elif np.asarray(path.failed):
         warn("The path stopped being finite. The model blows up, or dt is too coarse for it.")
     elif np.asarray(path.clipped):
@@ -86,7 +88,7 @@ def _tell_doubts(model: Model, scheme: Scheme, path: Trajectory, last: Snapshot)
 
 def _stacked(model: Model, increments: Any, steps: int) -> Array | None:
     """The user's increments as [step, component]."""
-    noises = structure_of(model).noises
+    noises = structure_of(model).all_noises
     if not isinstance(increments, Mapping):
         raise JaxepiError("increments must be a dict from each noise's name to its increments, one per step.")
     require_known(increments, [j.name for j in noises], "noise", "increments")
@@ -104,11 +106,24 @@ def _stacked(model: Model, increments: Any, steps: int) -> Array | None:
     return jnp.concatenate([array.reshape(steps, -1) for array in columns], 1) if columns and steps else None
 
 
+def _require_numbers(model: Model, scheme: Scheme, key: Any, increments: Any) -> None:
+    structure = structure_of(model)
+    draws = any(event.rate or event.laws for event in structure.events)
+    if key is not None and increments is not None and not structure.events:
+        raise JaxepiError("Give either key or increments, not both.")
+    if key is None and draws:
+        raise JaxepiError("This model has random events. Give key=jax.random.key(0).")
+    if key is None and increments is None and structure.all_noises:
+        raise JaxepiError("This model has noise. Give key=jax.random.key(0), or the Brownian increments.")
+    if scheme.whole and increments is not None:
+        raise JaxepiError(f"scheme={scheme.name!r} draws whole people, which increments cannot drive. Give a key.")
+
+
 @suggests_keywords
 def integrate(
     model: Model,
     *,
-    t_end: float,
+    t_end: Any,
     dt: float,
     key: Any = None,
     increments: Mapping[str, Any] | None = None,
@@ -116,12 +131,12 @@ def integrate(
     save_at: Any = None,
     dtype: Any = None,
 ) -> Trajectory:
-    """One path from time 0 to `t_end`. `jit`, `vmap` and `grad` work on the model, key and increments.
+    """One path from the start to `t_end`. `jit`, `vmap` and `grad` work on the model, key and increments.
 
     Args:
         dt: the longest step; the step used divides `t_end` evenly.
         key: a JAX key or a seed. `jax.random.key(s)` gives path 0 of `simulate(seed=s)`.
-        increments: instead of a key, each noise's Brownian increments, one per step.
+        increments: instead of a key, each noise's Brownian increments, one per step. Events draw from the key.
         scheme: `"milstein"`, `"euler"` or `"log-milstein"`; for whole people `"binomial"` or `"exact"`, under
             which whole states are integers and there are no derivatives.
         save_at: increasing times; by default about a hundred.
@@ -129,36 +144,34 @@ def integrate(
     """
     require_model(model)
     method = find_scheme(scheme)
-    t_end = checks.number(t_end, "t_end")
-    steps = step_count(t_end, checks.number(dt, "dt", positive=True))
-    times = default_times(t_end, steps) if save_at is None else checked_times(save_at, t_end)
-    if key is not None and increments is not None:
-        raise JaxepiError("Give either key or increments, not both.")
-    if key is None and increments is None and structure_of(model).noises:
-        raise JaxepiError("This model has noise. Give key=jax.random.key(0), or the Brownian increments.")
-    if method.whole and increments is not None:
-        raise JaxepiError(f"scheme={method.name!r} draws whole people, which increments cannot drive. Give a key.")
-    step = np.float64(t_end / max(steps, 1))
-    precision = checks.float_type(dtype)
+    span = make_span(timeline_of(model), t_end, dt, save_at)
+    _require_numbers(model, method, key, increments)
+    step, precision = np.float64(span.dt), checks.float_type(dtype)
     process: Process
     if method.whole:
         require_whole_people(model, method)
-        model = with_exact_start(model, precision)
         process = whole_path(method)
     else:
-        process = Path(method, compensates=precision == "float32", tracks_fewest=counts_cases(model))
-    if note := order_note(model, method) or (is_plain(model) and coarse_leap_note(model, method, step, {})):
+        watched = counts_cases(model)
+        process = Path(method, compensates=precision == "float32", tracks_fewest=watched, shape="reversible")
+    coarse = coarse_leap_note(model, method, step, {}) if is_plain(model) else None
+    for note in filter(None, [order_note(model, method) or coarse, series_note(model, span.t_end)]):
         warn(note)
     with checks.precision(precision):
-        given = None if increments is None else _stacked(model, increments, steps)
-        process, clock = timed(model, method, process, t_end, steps, times, "reversible")
+        given = None if increments is None else _stacked(model, increments, span.steps)
+        process, clock = timed(model, method, process, span.t_end, span.steps, span.times, "reversible")
         seed = seed_words(0 if key is None else key)
 
         def run(model: Model, seed: Array) -> tuple[Trajectory, Snapshot]:
-            return _integrate(model, method, process, clock, times, step, seed, given)
+            return _integrate(model, method, process, clock, span.shown_times, step, seed, given)
 
-        path, last = (refusing_derivatives(_NO_DERIVATIVE, run) if method.whole else run)(model, seed)
-        path = without_slopes_in_switching_times(model, t_end, path)
-    if not checks.is_traced(path):
-        _tell_doubts(model, method, path, last)
-    return path
+        if method.whole:
+            path, last = refusing_derivatives(_NO_DERIVATIVE, run)(prepared(model, method, precision), seed)
+        else:
+            path, last = run(prepared(model, method, precision), seed)
+            path = without_false_slopes(model, span.t_end, by_events(model, method, scored=False), path)
+    if checks.is_traced(path):
+        return path
+    _tell_doubts(model, method, path, last)
+    # Float32 would blur the times of a clock that starts far from 0.
+    return dataclasses.replace(path, time=span.shown_times) if timeline_of(model).start else path

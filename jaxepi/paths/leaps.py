@@ -15,13 +15,14 @@ from jax import Array, lax
 from ..model.model import Model, people_of
 from ..xla import guards, series
 from ..xla.fusion import in_any_lane
-from ..xla.loops import for_each
+from ..xla.loops import counted_loop, for_each, row
 from . import faults, variates
-from .people import Rates, RatesAt, Walk, WholePath, moving, with_moves
+from .people import Rates, RatesAt, Walk, WholePath, with_moves
+from .score import Score, binomial_score, moving, poisson_score
 
 
 def flow_shapes(model: Model) -> list[tuple[int, ...]]:
-    return [np.shape(model.initial[flow.changes[0][0]]) for flow in people_of(model).flows]
+    return [flow.shape(model.initial) for flow in people_of(model).flows]
 
 
 def _by_flow(model: Model, words: Array) -> list[Array]:
@@ -53,14 +54,26 @@ class _Draw(NamedTuple):
     score: Callable[[], Array]  # see `people.Score`
 
 
-def _poisson_score(count: Array, mean: Array) -> Array:
-    fixed = lax.stop_gradient(mean)
-    return ((count - fixed) * guards.reciprocal(fixed) * moving(mean)).sum()
+def _shared_out(leaving: _Draw, rates: Array, words: Array, on_cpu: bool) -> _Draw:
+    """Among the destinations of a move, in turn. They are the first axis of the `rates` per head and of the `words`."""
+    fixed, last = lax.stop_gradient(rates), len(rates) - 1
+    places = np.arange(len(rates), dtype=np.int32).reshape(-1, *[1] * (rates.ndim - 1))
 
+    def next_destination(j: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        people, left = both
+        own, later = row(fixed, j), jnp.where(places > j, fixed, 0).sum(0)
+        chances = guards.divide(own, own + later), guards.divide(later, own + later)
+        count = variates.binomial(row(words, j + 1), left, *chances, on_cpu=on_cpu)
+        return lax.dynamic_update_index_in_dim(people, count, j, 0, allow_negative_indices=False), left - count
 
-def _binomial_score(count: Array, people: Array, takes: Array, passes: Array) -> Array:
-    p, q = lax.stop_gradient((takes, passes))
-    return ((count * q - (people - count) * p) * guards.reciprocal(p * q) * moving(takes)).sum()
+    people, left = counted_loop(last, next_destination, (jnp.zeros(words.shape, leaving.count.dtype), leaving.count))
+    people = jnp.where(places == last, left, people)
+
+    def score() -> Array:
+        shares = guards.divide(rates, rates.sum(0))
+        return leaving.score() + (people * moving(shares) * guards.reciprocal(lax.stop_gradient(shares))).sum()
+
+    return _Draw(people, score)
 
 
 class Leaps(WholePath):
@@ -71,7 +84,7 @@ class Leaps(WholePath):
         means = {i: rates.usable[i] * h for i, flow in enumerate(people_of(model).flows) if not flow.source}
         calls = [(words[i], lax.stop_gradient(mean)) for i, mean in means.items()]
         counts = for_each(functools.partial(variates.poisson, on_cpu=self.on_cpu), calls, self.on_cpu)
-        return {i: _Draw(k, functools.partial(_poisson_score, k, means[i])) for i, k in zip(means, counts)}
+        return {i: _Draw(k, functools.partial(poisson_score, k, means[i])) for i, k in zip(means, counts)}
 
     def _departures(self, model: Model, rates: Rates, h: Array, words: list[Array]) -> dict[int, _Draw]:
         """The first exit of every source, then the second, and so on."""
@@ -80,19 +93,22 @@ class Leaps(WholePath):
         exits = {source: [i for i, flow in enumerate(flows) if flow.source == source] for source in left}
         chances: dict[int, tuple[Array, Array]] = {}
         for source, own in exits.items():
-            chances |= zip(own, _chances([_per_head(rates, i, left[source]) for i in own], h))
-        drawn = {}
+            chances |= zip(own, _chances([flows[i].leaving(_per_head(rates, i, left[source])) for i in own], h))
+        drawn: dict[int, _Draw] = {}
+        first_words = [own if flow.axis is None else own[0] for flow, own in zip(flows, words)]
         for turn in range(max(map(len, exits.values()), default=0)):
             due = {source: own[turn] for source, own in exits.items() if turn < len(own)}
-            calls = [(words[i], left[source], *lax.stop_gradient(chances[i])) for source, i in due.items()]
+            calls = [(first_words[i], left[source], *lax.stop_gradient(chances[i])) for source, i in due.items()]
             counts = for_each(functools.partial(variates.binomial, on_cpu=self.on_cpu), calls, self.on_cpu)
             for (source, i), count in zip(due.items(), counts):
-                drawn[i] = _Draw(count, functools.partial(_binomial_score, count, left[source], *chances[i]))
+                drawn[i] = _Draw(count, functools.partial(binomial_score, count, left[source], *chances[i]))
                 left[source] = left[source] - count
+        for i in (i for i, flow in enumerate(flows) if flow.axis is not None):
+            drawn[i] = _shared_out(drawn[i], _per_head(rates, i, left[str(flows[i].source)]), words[i], self.on_cpu)
         return drawn
 
     def move(self, model: Model, walk: Walk, rates_at: RatesAt, t: Array, h: Array, words: Array) -> Walk:
-        rates, own_words = rates_at(walk.counts), _by_flow(model, words)
+        rates, own_words = rates_at(walk), _by_flow(model, words)
         drawn = self._arrivals(model, rates, h, own_words) | self._departures(model, rates, h, own_words)
         moves = [drawn[i].count for i in range(len(drawn))]
         counts = self.stored(with_moves(model, walk.counts, moves))
@@ -106,11 +122,11 @@ class Leaps(WholePath):
         overflow = jnp.where(overflow == faults.NONE, self.overflow(model, counts), overflow)
 
         def with_new_faults() -> faults.Fault:
-            return walk.fault.then(rates_at(walk.counts).fault, t).then(overflow, t + h)
+            return walk.fault.then(rates_at(walk).fault, t).then(overflow, t + h)
 
         troubled = rates.suspect | (overflow != faults.NONE)
         fault = (
             lax.cond(in_any_lane(troubled), with_new_faults, lambda: walk.fault) if self.on_cpu else with_new_faults()
         )
         score = sum((draw.score() for draw in drawn.values() if self.scored), jnp.zeros(()))
-        return self.with_score(walk._replace(counts=counts, fault=fault), score, rates)
+        return self.with_score(walk._replace(counts=counts, fault=fault), Score(score, rates.idle))

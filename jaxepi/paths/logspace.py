@@ -50,6 +50,12 @@ class LogCoordinates(NamedTuple):
         """The states to evaluate the equations at, for `y` at or near the raised point."""
         return {k: jnp.where(self.empty[k], 0, jnp.exp(v)) if k in self.y else v for k, v in y.items()}
 
+    def lowered(self, name: str, y: Array, x: Array) -> Array:
+        """The logarithm of `x`, a new value that was worked out at the raised point, for a state that was at `y`."""
+        lift = jnp.where(self.empty[name], self.lift[name], self.y[name] - y)
+        is_from_there = x < (1e-16 if x.dtype == jnp.float32 else 1e-200)  # and not something added
+        return to_log(x) - jnp.where(is_from_there & (x > 0), lift, 0)
+
     def per_head(self, terms: State, x: State) -> State:
         return {k: v * guards.reciprocal(x[k]) if k in self.y else v for k, v in terms.items()}
 

@@ -6,6 +6,7 @@ does not on the CPU. Changing anything here changes every seeded result.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ u32 = np.uint32
 # An identifier is these flags, the noise's place in the model from bit 20, and the element.
 _MIDPOINT = 1 << 31
 _BITS = 1 << 30
+_KEYS = 2**32 - 2  # an identifier that no noise has
 
 
 def threefry(key: Sequence[Any], x0: Any, x1: Any, *, staged: bool = False) -> tuple[Array, Array]:
@@ -136,6 +138,13 @@ def increments(noises: Sequence[Brownian]) -> Request:
 def bits(count: int, first: int = 0) -> Request:
     """Words of random bits, which are independent of every increment. `variates` turns them into other laws."""
     return Request(BITS, np.arange(first, first + count, dtype=u32) | u32(_BITS))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def path_keys(key: Array, first: Array, paths: int, copies: int) -> Array:
+    """[2, lane], for the same paths as `Generated.make`."""
+    own = threefry((key[0], key[1]), first[0], u32(_KEYS))
+    return jnp.tile(jnp.stack(threefry(own, first[1] + jnp.arange(paths, dtype=u32), u32(0))), copies)
 
 
 def by_name(noises: Sequence[Brownian], dw: Array) -> dict[str, Array]:

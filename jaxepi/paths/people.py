@@ -5,8 +5,9 @@ Whole states are integers. A path that has failed shows them as −1.
 
 import abc
 import functools
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -14,13 +15,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.equations import State
-from ..model.model import Model, infected_total, people_of, start
+from ..model.model import Model, infected_total, people_of, start, structure_of
 from ..xla import guards
-from ..xla.fusion import fuse_step
-from . import faults, noise
+from ..xla.fusion import fuse_changes, fuse_step
+from . import agenda, faults, noise
+from .agenda import Agenda
+from .dice import Dice
 from .diffusion import Peak, Snapshot
+from .effects import Effect, in_people
 from .environment import Weather, continuous_change, environment, guarded, weather_requests
 from .headcount import initial_counts
+from .score import Score, idle, moving, no_score
 from .time_grid import TimeGrid
 from .variates import count_type
 
@@ -29,23 +34,17 @@ _OPERANDS = 20  # about as many arrays as a stage of a step reads
 _ROUNDING = 1e-5  # a rate that is negative by less than this share of all rates is a zero
 
 
-class Score(NamedTuple):
-    """Both are zero, and only their derivatives matter. They stop at extinction."""
-
-    of_path: Array  # the log likelihood of the path's counts
-    of_idle_flows: Array  # the rates that are 0. If those move, events would begin of which no path knows
-
-
 class Walk(NamedTuple):
     counts: State  # the whole states
     amounts: State  # the continuous states
     rounded_off: State  # what rounding has dropped from those
-    clipped: Array | None  # 1 if one of them has been held at zero
+    clipped: Array | None  # 1 if one of them has been held at zero, or an event has been cut short
     touched: Array | None  # 1 if the infected have been at or below the level
     peak: Peak | None
     fault: faults.Fault
-    score: Score | None
+    score: Score | None  # it stops at extinction
     stream: Any = None  # the scheme's own
+    agenda: Agenda | None = None
 
 
 class Draws(NamedTuple):
@@ -56,7 +55,7 @@ class Draws(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Of the flows of whole people, at one state."""
+    """Of the flows of whole people, at one state; and then of the random events, if they are reactions too."""
 
     usable: list[Array]  # 0 where the source is empty, and in place of a bad rate
     per_head: list[Array | None]  # where that is known without a division; 0 in place of a bad one
@@ -66,13 +65,8 @@ class Rates(NamedTuple):
     idle: Array  # see `Score`
 
 
-# From the whole states, and the net number of people that each continuous state has gained in this step.
-RatesAt = Callable[[State], Rates]
-
-
-def moving(value: Array) -> Array:
-    """0, with the derivative of `value`."""
-    return value - lax.stop_gradient(value)
+# Its `counts` also have the net number of people that each continuous state has gained in this step.
+RatesAt = Callable[[Walk], Rates]
 
 
 def is_known(value: Array) -> Array:
@@ -90,7 +84,7 @@ def with_moves(model: Model, counts: State, moves: list[Array]) -> State:
     counts = dict(counts)
     for flow, people in zip(people_of(model).flows, moves):
         for name, sign in flow.changes:
-            counts[name] = counts[name] + people if sign > 0 else counts[name] - people
+            counts[name] = counts[name] + flow.arriving(people) if sign > 0 else counts[name] - flow.leaving(people)
     return counts
 
 
@@ -113,20 +107,26 @@ def _is_valid(rate: Array) -> Array:
     return (rate >= 0) & (rate < jnp.inf)
 
 
-def _checked(model: Model, given: list[Array], per_head: list[Array | None], sources: State) -> Rates:
+def _checked(
+    model: Model, given: list[Array], per_head: list[Array | None], sources: State, of_events: dict[int, Array]
+) -> Rates:
     possible = [sources[flow.source] > 0 if flow.source else True for flow in people_of(model).flows]
-    rates = [jnp.where(can, rate, 0) for can, rate in zip(possible, given)]
+    rates = [*(jnp.where(can, rate, 0) for can, rate in zip(possible, given)), *of_events.values()]
+    per_head = [*per_head, *[None] * len(of_events)]
+    codes = [
+        *range(faults.FIRST_FLOW, faults.FIRST_FLOW + len(given)),
+        *(faults.of_event(i, faults.RATE) for i in of_events),
+    ]
     usable = [jnp.where(_is_valid(rate), rate, 0) for rate in rates]
     least = -_ROUNDING * sum(rate.sum() for rate in usable)
-    bad = {faults.FIRST_FLOW + i: ~((rate >= least) & (rate < jnp.inf)) for i, rate in enumerate(rates)}
     plainest = [rate if own is None else own for rate, own in zip(rates, per_head)]
     return Rates(
         usable=usable,
         per_head=[None if own is None else jnp.where(_is_valid(own), own, 0) for own in per_head],
         sources=sources,
-        suspect=functools.reduce(operator.or_, [~_is_valid(rate).all() for rate in plainest]),
-        fault=faults.first_code(bad),
-        idle=sum((jnp.where(rate == 0, moving(rate), 0).sum() for rate in rates), jnp.zeros(())),
+        suspect=functools.reduce(operator.or_, [~_is_valid(rate).all() for rate in plainest], jnp.array(False)),
+        fault=faults.first_code({code: ~((rate >= least) & (rate < jnp.inf)) for code, rate in zip(codes, rates)}),
+        idle=idle(rates),
     )
 
 
@@ -140,6 +140,8 @@ class WholePath(eqx.Module):
     ends_at_level: bool = eqx.field(static=True, default=False)  # nothing is asked of it after its extinction
     scored: bool = eqx.field(static=True, default=False)
     assumes_positive: ClassVar[bool] = False
+    is_reversible: ClassVar[bool] = False
+    has_events_as_reactions: ClassVar[bool] = False
 
     @abc.abstractmethod
     def words(self, model: Model) -> int:
@@ -160,21 +162,22 @@ class WholePath(eqx.Module):
     def requests(self, model: Model) -> Draws:
         return Draws(noise.bits(self.words(model)), weather_requests(model, self.words(model)))
 
-    def begin(self, model: Model) -> Walk:
+    def begin(self, model: Model, key: Array) -> Walk:
         counts, whole = initial_counts(model)
         amounts = {name: value for name, value in start(model).items() if name not in counts}
-        zero, no = jnp.zeros(()), jnp.int32(0)
+        zero, no, has_events = jnp.zeros(()), jnp.int32(0), bool(structure_of(model).events)
         walk = Walk(
             counts=counts,
             amounts=amounts,
             rounded_off={name: jnp.zeros_like(value) for name, value in amounts.items()},
-            clipped=no if amounts else None,
+            clipped=no if amounts or has_events else None,
             touched=None if self.level is None else no,
             peak=Peak(zero - jnp.inf, zero) if self.tracks_peak else None,
             fault=faults.Fault.at_start(whole),
-            score=Score(zero, zero) if self.scored else None,
+            score=no_score() if self.scored else None,
         )
-        return self.noting_infected(model, walk, zero)
+        walk = self.noting_infected(model, walk, zero)
+        return agenda.begun(self, model, walk, key, has_clocks=not self.has_events_as_reactions) if has_events else walk
 
     def noting_infected(self, model: Model, walk: Walk, t: Array) -> Walk:
         total = lax.stop_gradient(infected_total(model, state_of(walk.counts, walk.amounts)))
@@ -191,12 +194,37 @@ class WholePath(eqx.Module):
             {faults.overflow_code(model, name): counts[name] < 0 for name in people_of(model).whole}
         )
 
-    def with_score(self, walk: Walk, of_path: Array, rates: Rates) -> Walk:
+    def with_score(self, walk: Walk, score: Score) -> Walk:
         """Call it before the extinction that it led to is noted."""
-        if walk.score is None:
-            return walk
-        terms = (jnp.where(walk.touched == 0, term, 0) for term in (of_path, rates.idle))
-        return walk._replace(score=Score(*map(jnp.add, walk.score, terms)))
+        return walk if walk.score is None else walk._replace(score=walk.score.plus(score, walk.touched == 0))
+
+    def state(self, model: Model, walk: Walk) -> State:
+        return state_of(walk.counts, walk.amounts)
+
+    def changed(self, model: Model, walk: Walk, effect: Effect, fires: Array, t: Array, dice: Dice) -> Walk:
+        counts = {name: walk.counts[name] for name in effect.new if name not in walk.amounts}
+        amounts = {name: new - walk.counts.get(name, 0) for name, new in effect.new.items() if name in walk.amounts}
+        # A size that moves would move whole people, or a level, in jumps.
+        sizes = [(2 + math.sin(i)) * moving(effect.new[name]) for i, name in enumerate(counts)]
+        unseen = sum((jnp.where(fires, size, 0).sum() for size in sizes), jnp.zeros(()))
+        people = in_people(lax.stop_gradient(effect), counts, model.signed, dice)
+        most = float(jnp.iinfo(count_type()).max)
+        overflow = {
+            faults.overflow_code(model, k): fires & ((effect.new[k] >= most) | (v < 0)) for k, v in people.items()
+        }
+
+        def where_it_fires(new: Mapping[str, Any], old: State) -> State:
+            return old | {name: jnp.where(fires, value, old[name]) for name, value in new.items()}
+
+        walk = self.with_score(walk, Score(jnp.zeros(()), unseen))._replace(
+            counts=where_it_fires(people, walk.counts),
+            amounts=where_it_fires(amounts, walk.amounts),
+            rounded_off=where_it_fires(dict.fromkeys(amounts, 0), walk.rounded_off),
+            clipped=jnp.where((fires & effect.overdrawn).any(), 1, jnp.asarray(walk.clipped)),
+        )
+        is_finite = functools.reduce(operator.and_, [jnp.isfinite(new).all() for new in effect.new.values()])
+        fault = walk.fault.then(jnp.where(is_finite, faults.first_code(overflow), faults.NONE), t)
+        return self.noting_infected(model, walk._replace(fault=fault), t)
 
     def rates_function(self, model: Model, walk: Walk, t: Array, factors: State) -> RatesAt:
         equations = people_of(model).equations
@@ -204,11 +232,13 @@ class WholePath(eqx.Module):
         def both(x: State) -> tuple[list[Array], list[Array | None]]:
             return equations.rates(t, x, model.params, factors), equations.rates_per_head(t, x, model.params, factors)
 
-        rates = guarded(both, state_of(walk.counts, walk.amounts))
+        rates = guarded(both, self.state(model, walk))
 
-        def rates_at(counts: State) -> Rates:
-            given, per_head = rates(state_of(counts, walk.amounts))
-            return _checked(model, given, per_head, _sources(model, counts, walk.amounts))
+        def rates_at(walk: Walk) -> Rates:
+            x = self.state(model, walk)
+            of_events = agenda.rates(model, walk.agenda, t, x) if walk.agenda and self.has_events_as_reactions else {}
+            given, per_head = rates(x)
+            return _checked(model, given, per_head, _sources(model, walk.counts, walk.amounts), of_events)
 
         return rates_at
 
@@ -227,13 +257,26 @@ class WholePath(eqx.Module):
     def advance(self, model: Model, walk: Walk, t: Array, h: Array, draws: Draws) -> Walk:
         t, h, draws = self.on_grid(t, h, draws)
         at, held = self.holding(t, h)
-        x = state_of(walk.counts, walk.amounts)
-        around = environment(model, at, h, held, x, draws.weather, self.on_cpu)
-        rates_at = self.rates_function(model, walk, at, around.factors)
-        walk = self.move(model, walk._replace(counts=self.with_gains(model, walk)), rates_at, t, h, draws.words)
-        if walk.amounts:
-            walk = _with_amounts_changed(model, walk, continuous_change(model, at, h, x, around))
-        return self.noting_infected(model, walk, t + h)
+        around = environment(model, at, h, held, self.state(model, walk), draws.weather, self.on_cpu)
+
+        def piece(before: Walk, begin: Array, length: Array, numbers: tuple[Array, State]) -> Walk:
+            words, dw = numbers
+            rates_at = self.rates_function(model, before, at, around.factors)
+            walk = self.move(
+                model, before._replace(counts=self.with_gains(model, before)), rates_at, begin, length, words
+            )
+            if walk.amounts:
+                change = continuous_change(model, at, length, self.state(model, before), around._replace(dw=dw))
+                walk = _with_amounts_changed(model, walk, change)
+            walk = self.noting_infected(model, walk, begin + length)
+            if walk.agenda is None:
+                return walk
+            stored = functools.partial(fuse_changes, before, len(words)) if self.on_cpu else lambda walk: walk
+            return agenda.after_step(self, model, walk, at, length, begin + length, stored)
+
+        if walk.agenda is None or not walk.agenda.due:
+            return piece(walk, t, h, (draws.words, around.dw))
+        return agenda.in_pieces(self, model, walk, t, h, (draws.words, around.dw), piece, _cut)
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Snapshot:
         failed = walk.fault.code != faults.NONE
@@ -260,9 +303,17 @@ class WholePath(eqx.Module):
         total = jnp.maximum(infected_total(model, y).astype(float), 0)
         return guards.root(total) - guards.root(jnp.maximum(jnp.asarray(self.level, float), 0))
 
-    def on_new_lane(self, walk: Walk) -> Walk:
-        """A copy that from now on takes all its numbers from the lane that it is in."""
-        return walk
+    def on_new_lane(self, model: Model, walk: Walk, key: Array) -> Walk:
+        """A copy that from now on has numbers of its own."""
+        return walk._replace(agenda=walk.agenda and agenda.with_clocks_wound(model, walk.agenda, (key[0], key[1])))
+
+
+def _cut(numbers: tuple[Array, State], length: Array, left: Array, dice: Dice) -> tuple[Any, Any]:
+    """See `agenda.Cut`. What is left of the step gets fresh words."""
+    words, dw = numbers
+    parts = {name: agenda.bridged(own, length, left, dice) for name, own in dw.items()}
+    first, rest = ({name: both[i] for name, both in parts.items()} for i in (0, 1))
+    return (words, first), (dice.words(words.shape), rest)
 
 
 def _with_amounts_changed(model: Model, walk: Walk, change: State) -> Walk:
@@ -272,7 +323,7 @@ def _with_amounts_changed(model: Model, walk: Walk, change: State) -> Walk:
         gain = change.get(name, 0) + counts.pop(name, 0) + walk.rounded_off[name]
         after = before + gain
         rounded_off[name] = gain - (after - before)
-        if name not in model.signed and clipped is not None:
+        if name in structure_of(model).unsigned and clipped is not None:
             clipped = clipped | (after < 0).any()
             after = jnp.where(after < 0, after - after, after)
         amounts[name] = after

@@ -10,15 +10,17 @@ from jax import Array
 
 from ..base import checks
 from ..base.errors import JaxepiError
-from ..model.equations import State
-from ..model.model import Model, assign, cast, people_of, start, structure_of
+from ..model.equations import Named, State
+from ..model.model import Model, altered, assign, cast, people_of, start, structure_of, timeline_of
 from ..xla import devices
+from ..xla.origin import low_digits
 from ..xla.staging import jit_quickly
 from .clock import Clock, make_clock
 from .coupling import HalvedPeople
 from .diffusion import Path
 from .environment import guarded
 from .gillespie import Gillespie
+from .headcount import exact_starts, with_exact_start
 from .leaps import Leaps
 from .people import WholePath
 from .schemes import Scheme
@@ -31,7 +33,8 @@ _COARSE = 0.5  # a rate per head times the step
 
 def require_whole_people(model: Model, scheme: Scheme) -> None:
     structure = structure_of(model)
-    if not structure.demographic:
+    only_events = structure.people is not None and not structure.flows
+    if not structure.demographic and not only_events:
         how = (
             "Add demographic_noise = true"
             if structure.flows
@@ -39,7 +42,7 @@ def require_whole_people(model: Model, scheme: Scheme) -> None:
         )
         raise JaxepiError(f"scheme={scheme.name!r} is for a model of flows among whole people. {how}.")
     people = people_of(model)
-    if not people.flows:
+    if not people.flows and not structure.events:
         raise JaxepiError(
             f"scheme={scheme.name!r} needs a whole state, but each has an equation or a noise of its own. "
             "Write its terms as flows, and put the noise on a parameter."
@@ -63,8 +66,8 @@ def needs_steps(model: Model, scheme: Scheme) -> bool:
     """Whether the step matters at all: under `exact`, only if rates change between events."""
     if scheme.name != "exact":
         return True
-    people = people_of(model)
-    return bool(structure_of(model).depends_on_time or people.noises or len(people.whole) < len(model.states))
+    structure, people = structure_of(model), people_of(model)
+    return bool(structure.depends_on_time or people.noises or set(model.states) - {*people.whole, *structure.held})
 
 
 def effort(model: Model, scheme: Scheme, steps: int) -> int:
@@ -85,11 +88,24 @@ def halved(process: Process) -> Walker:
     return Halved(process) if isinstance(process, Path) else HalvedPeople(process)
 
 
-def fitted_to(process: Process, clock: Clock) -> Clock:
-    """Outside a CPU's tiles, a block of whole people's steps would be too long to compile, or would repeat events."""
-    if isinstance(process, Path):
-        return clock
-    return dataclasses.replace(clock, one_by_one=True)
+def fitted_to(model: Model, process: Process, clock: Clock) -> Clock:
+    """Outside a CPU's tiles, a block of steps that hold loops would be too long to compile, or repeat events."""
+    has_loops = not isinstance(process, Path) or (process.shape == "unrolled" and structure_of(model).events)
+    return dataclasses.replace(clock, one_by_one=True) if has_loops else clock
+
+
+def prepared(model: Model, scheme: Scheme, dtype: str) -> Model:
+    """With what a run needs beyond the digits of `dtype`, as extra parameters."""
+    digits = low_digits(model.params) if timeline_of(model).start and dtype == "float32" else {}
+    model = with_exact_start(model, dtype) if scheme.whole else model
+    return altered(model, params=Named({**model.params, **digits})) if digits else model
+
+
+def with_extras(model: Model, scheme: Scheme, varied: dict[str, np.ndarray], dtype: str) -> dict[str, np.ndarray]:
+    """The values to vary in a `prepared` model, for `varied`, which has the grid points as its first axis."""
+    params = {name: values for name, values in varied.items() if name in model.params}
+    digits = low_digits(params) if timeline_of(model).start and dtype == "float32" else {}
+    return varied | digits | (exact_starts(model, varied, dtype) if scheme.whole else {})
 
 
 def timed(
@@ -100,10 +116,10 @@ def timed(
         ends = np.r_[0, times, t_end]
         counts = np.arange(len(ends), dtype=float)
         process = dataclasses.replace(process, grid=TimeGrid(ends, counts, repeats=False))  # type: ignore[arg-type]
-        return process, fitted_to(process, make_clock(counts[-1], len(ends) - 1, counts[1:-1], shape))
+        return process, fitted_to(model, process, make_clock(counts[-1], len(ends) - 1, counts[1:-1], shape))
     if isinstance(process, Gillespie):
         process = dataclasses.replace(process, held=np.float64(t_end / max(steps, 1)))  # type: ignore[arg-type]
-    return process, fitted_to(process, make_clock(t_end, steps, times, shape))
+    return process, fitted_to(model, process, make_clock(t_end, steps, times, shape))
 
 
 @jit_quickly
@@ -118,7 +134,7 @@ def _rates_per_head(model: Model, varied: State, points: Array) -> dict[str, Arr
         leaving: State = {}
         for flow, rate in zip(people.flows, rates):
             if flow.source and flow.vanishes_with_source:
-                leaving[flow.source] = leaving.get(flow.source, 0) + rate / jnp.maximum(x[flow.source], 1)
+                leaving[flow.source] = leaving.get(flow.source, 0) + flow.leaving(rate) / jnp.maximum(x[flow.source], 1)
         return leaving
 
     return jax.tree.map(jnp.max, jax.vmap(at_point)(varied, points))

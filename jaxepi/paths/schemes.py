@@ -1,5 +1,6 @@
 """One step of one path: Euler–Maruyama, Milstein, and Milstein in log space."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,11 @@ from jax import Array
 
 from ..base.errors import require_known
 from ..model.equations import Noise, State, along, elementwise_slope
-from ..model.model import Model, coefficients, people_of, structure_of
+from ..model.flows import demographic_noise_of
+from ..model.model import Model, coefficients, flow_rate, people_of, structure_of
 from ..model.structure import Brownian
+from ..xla import guards
+from ..xla.staging import Staged
 from .exhaustion import within_sources
 from .logspace import LogCoordinates, to_log
 
@@ -51,18 +55,20 @@ def whole_states(model: Model, scheme: Scheme) -> tuple[str, ...]:
 
 def clippable_states(model: Model, scheme: Scheme) -> list[str]:
     """The states that a step of the scheme can wrongly take below zero."""
-    safe = (*model.signed, *log_states(model, scheme), *whole_states(model, scheme))
+    safe = (*model.signed, *structure_of(model).held, *log_states(model, scheme), *whole_states(model, scheme))
     return [name for name in model.states if name not in safe]
 
 
 def strong_order(model: Model, scheme: Scheme) -> float:
     structure = structure_of(model)
+    if structure.move_noises or any(not event.is_timed for event in structure.events):
+        return 0.5
     additive = not any(j.reads.intersection(k.drives) for j in structure.noises for k in structure.noises)
     return 1.0 if additive or (scheme.corrected and structure.commutes) else 0.5
 
 
 def order_note(model: Model, scheme: Scheme) -> str | None:
-    if scheme.corrected and strong_order(model, scheme) < 1:
+    if scheme.corrected and not structure_of(model).commutes and strong_order(model, scheme) < 1:
         return (
             "This model's noises do not commute, so Milstein has strong order 1/2 here, not 1. "
             "Means and probabilities keep weak order 1; scheme='euler' has the same orders."
@@ -123,6 +129,17 @@ def _milstein(
     return total
 
 
+def _noise_of_moves(model: Model, t: Array, x: State, dw: State) -> State:
+    """For those that have increments in `dw`."""
+    total: State = {}
+    for flow in structure_of(model).flows:
+        if flow.axis is not None and (name := demographic_noise_of(flow.name)) in dw:
+            rate = Staged(functools.partial(flow_rate, model, flow, t), x, rules=guards.RULES)(x)
+            people = guards.root(jnp.abs(rate)) * dw[name]
+            _add(total, {str(flow.source): flow.arriving(people) - flow.leaving(people)})
+    return total
+
+
 def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: State) -> Step:
     """From `y`, the state in the scheme's own coordinates, over `h` with the increments `dw`."""
     structure = structure_of(model)
@@ -160,6 +177,7 @@ def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: St
             _add(change, {name: term * term for name, term in g[j.name].items() if name in logs}, -0.5 * h)
     if model.calculus == "stratonovich":
         _add(change, ito_shift(diffusion, raised, g, noises), h)
+    _add(change, _noise_of_moves(model, t, x, dw))
     if scheme.corrected:
         # The cross terms of square-root noise are unbounded near zero, and buy no order.
         smooth = [j for j in noises if structure.commutes or not j.is_root_like]
@@ -169,7 +187,7 @@ def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: St
 
 def handful_note(model: Model, scheme: Scheme) -> str | None:
     """For a run in which the infected were fewer than `HANDFUL`."""
-    if scheme.whole or not structure_of(model).demographic:
+    if scheme.whole or not (structure_of(model).demographic and structure_of(model).flows):
         return None
     return (
         f"The infected pass through fewer than {HANDFUL} cases, where the diffusion approximation is poor: it can be "
@@ -179,6 +197,15 @@ def handful_note(model: Model, scheme: Scheme) -> str | None:
 
 def clipping_cause(model: Model, scheme: Scheme) -> str:
     """Why a state of this model goes below zero, and what to do."""
+    structure = structure_of(model)
+    names = [repr(event.name) for event in structure.events if set(event.sets) & set(structure.unsigned)]
+    by_event = f"An event ({', '.join(names)}) may take more than a state holds, and is then cut short: write min(...)."
+    if names and not clippable_states(model, scheme):
+        return by_event
+    return _cause_in_steps(model, scheme) + f" {by_event}" * bool(names)
+
+
+def _cause_in_steps(model: Model, scheme: Scheme) -> str:
     if scheme.whole:
         return "A continuous state's step is too coarse, or its noise does not vanish with it. Try a smaller dt."
     structure = structure_of(model)

@@ -1,23 +1,20 @@
-"""Where a model's rates jump during a run, and what fixed steps cannot do about that."""
+"""Where a model's rates jump during a run, and where its series end."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax import Array
 
 from ..base import checks
-from ..base.errors import warn
-from ..model.model import Model, assign, cast, is_plain, structure_of
+from ..base.errors import JaxepiError
+from ..model.model import Model, assign, cast, is_plain, structure_of, timeline_of
 from ..model.schedule import Schedule
-from ..xla.forward_mode import moving_tangents
 from ..xla.staging import jit_quickly
 
-T = TypeVar("T")
 _ROOMS = (256, 2**14, 2**18)
 
 
@@ -79,53 +76,25 @@ def _moves(model: Model, t_end: Array, names: tuple[str, ...]) -> Array:
 _quick_moves = jit_quickly(_moves, static_argnums=2)
 
 
-def _move_a_jump(model: Model, t_end: float, names: tuple[str, ...]) -> Array | np.ndarray:
+def moving_a_jump(model: Model, t_end: float, names: tuple[str, ...]) -> Array | np.ndarray:
+    """For each of the parameters, whether it moves a time at which a rate jumps."""
     if not is_plain(model):
         return _moves(model, jnp.asarray(t_end, float), names)
     with checks.on_host():
         return np.asarray(_quick_moves(model, np.float64(t_end), names))
 
 
-def switching_parameters(model: Model, t_end: float, names: Sequence[str]) -> list[str]:
-    """Those of `names` that move a jump, for a model of plain numbers."""
-    names = tuple(name for name in names if name in structure_of(model).switching)
-    return [name for name, moves in zip(names, _move_a_jump(model, t_end, names) if names else ()) if moves]
-
-
-def no_slope(names: Sequence[str]) -> str:
-    return (
-        f"There is no slope in {', '.join(names)}: it sets a time at which a rate jumps, and fixed steps do not feel "
-        "that time move. Let the rate change over a short while, with interp or tanh; or try a grid of values."
-    )
-
-
-def without_slopes_in_switching_times(model: Model, t_end: float, result: T) -> T:
-    """`result`, whose derivatives in the times at which a rate jumps are NaN, where the steps would give 0."""
-    names = [name for name in structure_of(model).switching if checks.is_traced(model.params[name])]
-    if not names:
-        return result
-
-    @jax.custom_jvp
-    def guarded(result: T, times: list[Array], _: Model) -> T:
-        return result
-
-    def jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        result, _, fixed = primals
-        moving = moving_tangents(tangents[1])
-        poison = jnp.zeros(())
-        if moving:
-            refused = _move_a_jump(fixed, t_end, tuple(names[i] for i in moving))
-            if not checks.is_traced(refused) and refused.any():
-                warn(no_slope([names[i] for i, no in zip(moving, refused) if no]) + " The derivative is NaN.")
-            for no, change in zip(refused, moving.values()):
-                poison += jnp.where(no, jnp.nan, 0) * change.sum()
-
-        def spoilt(value: Array, change: Any) -> Any:
-            if value.dtype.kind != "f":
-                return np.zeros(value.shape, jax.dtypes.float0)
-            return (jnp.zeros_like(value) if isinstance(change, SymbolicZero) else change) + poison.astype(value.dtype)
-
-        return result, jax.tree.map(spoilt, result, tangents[0])
-
-    guarded.defjvp(jvp, symbolic_zeros=True)
-    return guarded(result, [model.params[name] for name in names], lax.stop_gradient(cast(model)))
+def series_note(model: Model, t_end: float) -> str | None:
+    """It refuses a run that outlasts a series in straight lines. One of steps holds its value, with this note."""
+    timeline, slack = timeline_of(model), 1e-9 * (t_end + abs(timeline_of(model).start))
+    short = [each for each in structure_of(model).series if each.first > slack or each.last < t_end - slack]
+    for name, first, last, is_stepped in sorted(short, key=lambda each: each.is_stepped):
+        problem = (
+            f"The series {name!r} ends at {timeline.label(last)}, before the run does, at {timeline.label(t_end)}."
+            if last < t_end - slack
+            else f"The series {name!r} begins at {timeline.label(first)}, after the run does, at {timeline.label(0)}."
+        )
+        if not is_stepped:
+            raise JaxepiError(f"{problem} Add rows to it, or keep the run within it.")
+        return f"{problem} Its nearest value holds in the meantime. Add a row to say so."
+    return None

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,17 @@ from ..xla.loops import FEW
 from ..xla.staging import Staged
 from .clock import Clock
 from .loop import Draws, Record, Sources, time_loop
-from .noise import Generated
+from .noise import Generated, path_keys
 from .walkers import Walker
 
 Walks = Any  # a walker's walk, with the lanes as the last axis of each leaf
+
+
+class Numbers(NamedTuple):
+    """A tile's random ones."""
+
+    sources: Sources
+    keys: Array  # see `Walker.begin`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,20 +41,21 @@ class Tile:
     varied: State
     width: int
 
-    def sources(self, key: Array, first: Array, paths: int) -> Sources:
+    def numbers(self, key: Array, first: Array, paths: int) -> Numbers:
         """The walker's random numbers for `paths` paths from number `first`, the same for each run of `paths` lanes."""
         copies = self.width // paths
         requests = self.walker.requests(self.model)
-        return jax.tree.map(lambda request: Generated.make(request, key, first, paths, copies), requests)
+        sources = jax.tree.map(lambda request: Generated.make(request, key, first, paths, copies), requests)
+        return Numbers(sources, path_keys(key, first, paths, copies))
 
     def observe(self, walks: Walks, t: Array) -> Any:
-        return self._in_each_lane(lambda model, walk: self.walker.observe(model, walk, t), walks)
+        return self.in_each_lane(lambda model, walk: self.walker.observe(model, walk, t), walks)
 
     def run(
-        self, clock: Clock, sources: Sources, shape: LoopShape, pause: Callable[[Walks, Array], tuple[Walks, Record]]
+        self, clock: Clock, numbers: Numbers, shape: LoopShape, pause: Callable[[Walks, Array], tuple[Walks, Record]]
     ) -> tuple[Any, Record]:
         """What is seen at the end, and what `pause(walks, t)` recorded at the clock's times."""
-        walks = self._in_each_lane(self.walker.begin)
+        sources, walks = numbers.sources, self.in_each_lane(self.walker.begin, numbers.keys)
         walks = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), walks)  # no weak types
         step = self._staged_step(walks, clock, shape)
         if shape == "tiled":
@@ -57,7 +65,7 @@ class Tile:
             last, records = time_loop(step, pause, walks, clock, sources, shape)
         return self.observe(last, clock.t_end), clock.at_saved_times(records)
 
-    def _in_each_lane(self, function: Callable[..., Any], *args: Any) -> Any:
+    def in_each_lane(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(model, *args)`, with each lane's own model."""
 
         def in_lane(varied: State, *lane_args: Any) -> Any:
@@ -88,6 +96,8 @@ class Tile:
     def _fused(self, step: Staged, walks: Walks) -> Callable[..., Walks]:
         """`step` in as few CPU loops as will vectorise."""
         step.pack()
+        if structure_of(self.model).events:  # it has several stages, which the walker stores
+            return step
         numbers = sum(len(request.identifiers) for request in jax.tree.leaves(self.walker.requests(self.model)))
         # Each state and each random number tends to bring one stored intermediate, such as a quotient.
         operands = step.arrays() + 2 * len(jax.tree.leaves(walks)) + numbers + 5

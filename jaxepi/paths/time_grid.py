@@ -14,12 +14,22 @@ class TimeGrid(eqx.Module):
     counts: Array  # the steps taken by each of those times
     repeats: bool = eqx.field(static=True)  # after the last piece comes the first
 
-    def step(self, count: Array, share: Array, dw: Array) -> tuple[Array, Array, Array]:
-        """The time, length and increments of the loop's step from `count` to `count + share`."""
+    def _piece(self, count: Array, share: Array) -> tuple[Array, Array, Array, Array]:
+        """Its beginning and its end, its steps before this one, and all its steps."""
         if self.repeats:
             count = count - jnp.floor((count + share / 2) / self.counts[-1]) * self.counts[-1]
         piece = (self.counts[1:-1] <= count + share / 2).sum(dtype=jnp.int32)
         begin, end = lax.dynamic_slice_in_dim(self.times, piece, 2, allow_negative_indices=False)
         first, last = lax.dynamic_slice_in_dim(self.counts, piece, 2, allow_negative_indices=False)
-        length = (end - begin) / (last - first)
-        return just_after(begin + (count - first) * length), share * length, dw * jnp.sqrt(length)
+        return begin, end, count - first, last - first
+
+    def step(self, count: Array, share: Array, dw: Array) -> tuple[Array, Array, Array]:
+        """The time, length and increments of the loop's step from `count` to `count + share`."""
+        begin, end, taken, steps = self._piece(count, share)
+        length = (end - begin) / steps
+        return just_after(begin + taken * length), share * length, dw * jnp.sqrt(length)
+
+    def completed(self, count: Array, share: Array) -> tuple[Array, Array]:
+        """The two ends of the piece that this step completes; or one time twice, if it completes none."""
+        begin, end, taken, steps = self._piece(count, share)
+        return begin, jnp.where(taken + 1.5 * share > steps, end, begin)

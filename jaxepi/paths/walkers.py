@@ -21,8 +21,8 @@ class Walker(Protocol):
     def requests(self, model: Model) -> Any:
         """The random numbers that a step needs: a `noise.Request`, or a pytree of them."""
 
-    def begin(self, model: Model) -> Any:
-        """The walk at time 0."""
+    def begin(self, model: Model, key: Array, /) -> Any:
+        """The walk at time 0. `key` is two words of the path's own, for numbers that do not go by the step."""
 
     def advance(self, model: Model, walk: Any, t: Array, h: Array, draws: Any, /) -> Any:
         """The walk at `t + h`. `draws` has a vector of numbers in the place of each request."""
@@ -47,8 +47,8 @@ class Halved(eqx.Module):
     def requests(self, model: Model) -> Request:
         return self.walker.requests(model).with_midpoints()
 
-    def begin(self, model: Model) -> Pair:
-        return Pair(self.walker.begin(model), self.walker.begin(model))
+    def begin(self, model: Model, key: Array) -> Pair:
+        return Pair(self.walker.begin(model, key), self.walker.begin(model, key))
 
     def advance(self, model: Model, walk: Pair, t: Array, h: Array, draws: Array) -> Pair:
         dw, bend = jnp.split(draws, 2)
@@ -91,8 +91,8 @@ class Tangent(eqx.Module):
     def requests(self, model: Model) -> Any:
         return self.walker.requests(model)
 
-    def begin(self, model: Model) -> Dual:
-        return self._push_forward(model, lambda model, walker, _: walker.begin(model), Dual(None, None))
+    def begin(self, model: Model, key: Array) -> Dual:
+        return self._push_forward(model, lambda model, walker, _: walker.begin(model, key), Dual(None, None))
 
     def advance(self, model: Model, walk: Dual, t: Array, h: Array, draws: Any) -> Dual:
         return self._push_forward(model, lambda model, walker, walk: walker.advance(model, walk, t, h, draws), walk)

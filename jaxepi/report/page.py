@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..base.version import __version__
-from ..model.model import Model, structure_of
+from ..model.model import Model, structure_of, timeline_of
+from ..model.stages import with_totals
 
 _MOST_ROWS = 200
 _STYLE = """
@@ -83,7 +84,8 @@ def page(
         for name, data in figures.items()
     )
     facts = {"infected": ", ".join(model.infected) or "none named", "calculus": model.calculus}
-    values = {**model.params, **{f"{name}(0)": value for name, value in model.initial.items()}}
+    facts |= timeline_of(model).attributes
+    values = {**model.params, **{f"{name}(0)": value for name, value in with_totals(model, model.initial).items()}}
     parts = {
         "Warnings": bullets(warnings, "warnings") or "<p>None.</p>",
         "Figures": images,

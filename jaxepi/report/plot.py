@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.errors import JaxepiError, require_known
 from ..base.estimate import wilson
-from .tables import at_point, grid_axes, literal, main_state, point_label
+from .tables import at_point, grid_axes, literal, main_state, point_label, timeline_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,6 +29,22 @@ def _axes(ax: Any) -> Any:
     return ax
 
 
+def _time_axis(ax: Any, data: Any, unit: str | None) -> np.ndarray:
+    """The dates of a dataset or a table, or else its times, for which it labels the axis."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    from matplotlib.ticker import ScalarFormatter
+
+    if "date" in data and np.asarray(data["date"]).dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        ax.set_xlabel("date")
+        return np.asarray(data["date"])
+    ax.set_xlabel(f"time ({unit}s)" if unit else "time")
+    if isinstance(formatter := ax.xaxis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useOffset(False)  # years are written out
+    return np.asarray(data["time"])
+
+
 def _shades(count: int) -> Any:
     import matplotlib
 
@@ -49,12 +65,13 @@ def fan_chart(result: "xr.Dataset", state: str | None = None, *, ax: Any = None)
     mean = result[f"{state}_mean"]
     one = result.isel({axis: mean.sizes[axis] // 2 for axis in mean.dims if axis != "time"})
     ax, mean = _axes(ax), one[f"{state}_mean"]
+    time = _time_axis(ax, one, result.attrs.get("time_unit"))
     if f"{state}_quantile" in one:
         bands = one[f"{state}_quantile"].sortby("quantile").transpose("quantile", "time")
         for i in range(len(bands) // 2):
             label = f"{100 * float(bands[i]['quantile']):g}% to {100 * float(bands[-1 - i]['quantile']):g}%"
             ax.fill_between(
-                one.time,
+                time,
                 bands[i],
                 bands[-1 - i],
                 color=_BLUE,
@@ -64,12 +81,12 @@ def fan_chart(result: "xr.Dataset", state: str | None = None, *, ax: Any = None)
             )
     else:
         std = one[f"{state}_std"]
-        ax.fill_between(one.time, mean - std, mean + std, color=_BLUE, alpha=0.2, lw=0, label="± 1 deviation")
+        ax.fill_between(time, mean - std, mean + std, color=_BLUE, alpha=0.2, lw=0, label="± 1 deviation")
     if f"{state}_paths" in one:
         paths = one[f"{state}_paths"].transpose("time", "path")[:, :_MOST_PATHS]
-        ax.plot(one.time, paths, color="0.25", lw=0.6, alpha=0.7)[0].set_label("sample paths")
-    ax.plot(one.time, mean, color=_RED, lw=2, label="mean")
-    ax.set(xlabel="time", ylabel=literal(state), title=literal(point_label(mean)))
+        ax.plot(time, paths, color="0.25", lw=0.6, alpha=0.7)[0].set_label("sample paths")
+    ax.plot(time, mean, color=_RED, lw=2, label="mean")
+    ax.set(ylabel=literal(state), title=literal(point_label(mean)))
     ax.margins(x=0)
     ax.legend(frameon=False, fontsize="small")
     return ax
@@ -81,11 +98,12 @@ def extinction_curves(result: "xr.Dataset", *, ax: Any = None) -> Any:
         raise JaxepiError("This result has no extinction probabilities. Run it with extinct_below.")
     ax, points = _axes(ax), result.clipped.size
     chosen = np.unique(np.linspace(0, points - 1, min(points, _MOST_CURVES)).round().astype(int))
+    time = _time_axis(ax, result, result.attrs.get("time_unit"))
     for index, colour in zip(chosen, _shades(len(chosen))):
         one = at_point(result[["extinct", "extinct_low", "extinct_high", "clipped"]], index)
-        ax.fill_between(one.time, one.extinct_low, one.extinct_high, color=colour, alpha=0.25, lw=0)
-        ax.plot(one.time, one.extinct, color=colour, label=literal(point_label(one.extinct)))
-    ax.set(xlabel="time", ylabel="probability of extinction", ylim=(0, min(ax.get_ylim()[1], 1.02)))
+        ax.fill_between(time, one.extinct_low, one.extinct_high, color=colour, alpha=0.25, lw=0)
+        ax.plot(time, one.extinct, color=colour, label=literal(point_label(one.extinct)))
+    ax.set(ylabel="probability of extinction", ylim=(0, min(ax.get_ylim()[1], 1.02)))
     ax.set_title(f"Infected at or below {result.attrs['extinct_below']:g}" if "extinct_below" in result.attrs else "")
     ax.margins(x=0)
     if points > 1:
@@ -112,7 +130,7 @@ def heat_map(result: "xr.Dataset", field: str | None = None, *, ax: Any = None) 
     values, ax = result[field].isel(time=-1, missing_dims="ignore"), _axes(ax)
     label = "probability of extinction" if field == "extinct" else literal(field)
     _mesh(ax, values.sum([axis for axis in values.dims if axis not in axes], skipna=False), label)
-    ax.set_title(f"At time {float(result.time[-1]):g}")
+    ax.set_title(f"At {timeline_in(result).moment(float(result.time[-1]))}")
     return ax
 
 
@@ -167,10 +185,11 @@ def fit(result: "Fit", *, ax: Any = None) -> Any:
         observed, bars = rows.observed.to_numpy(), None
         if "total" in rows:
             bars = np.abs(np.array(wilson(observed, rows.total.to_numpy())) - observed)
-        ax.errorbar(rows.time, observed, bars, fmt="o", ms=4, lw=0.8, color=colour, alpha=0.8)
+        time = _time_axis(ax, rows, result.model.time_unit)
+        ax.errorbar(time, observed, bars, fmt="o", ms=4, lw=0.8, color=colour, alpha=0.8)
         label = ", ".join(f"{name} = {value:g}" for name, value in zip(settings, values))
-        ax.plot(rows.time, rows.fitted, "_-", ms=10, color=colour, label=literal(label))
-    ax.set(xlabel="time", ylabel="share extinct", title="Observed (points) and fitted (lines)")
+        ax.plot(time, rows.fitted, "_-", ms=10, color=colour, label=literal(label))
+    ax.set(ylabel="share extinct", title="Observed (points) and fitted (lines)")
     if 1 < len(groups) <= _MOST_CURVES:
         _legend_beside(ax)
     return ax
@@ -183,11 +202,12 @@ def likelihood(result: "Fit", name: str | None = None, *, ax: Any = None) -> Any
     ax, (values, rise, cutoff) = _axes(ax), result.profiles[name]
     ax.plot(values, rise, "o", color=_BLUE, ms=4)
     # The signed root of a deviance is nearly straight, so that is what is interpolated.
-    dense, roots = (
-        np.linspace(values[0], values[-1], 200),
-        np.sign(values - result.params[name]) * np.sqrt(rise),
-    )
-    ax.plot(dense, np.interp(dense, values, roots) ** 2, color=_BLUE)
+    roots, places = np.sign(values - result.params[name]) * np.sqrt(rise), np.arange(len(values))
+    between = np.linspace(0, places[-1], 200)
+    if spans_decades := 0 < 20 * values[0] < values[-1]:
+        ax.set_xscale("log")
+    dense = np.exp(np.interp(between, places, np.log(values))) if spans_decades else np.interp(between, places, values)
+    ax.plot(dense, np.interp(between, places, roots) ** 2, color=_BLUE)
     ax.axvline(result.params[name], color=_RED, label=f"estimate {result.params[name]:.4g}")
     if name in result.intervals:
         ax.axhline(cutoff, color="0.4", ls="--", lw=1)

@@ -1,5 +1,6 @@
 """Results as tables, and as text that is safe in a spreadsheet or a figure."""
 
+import datetime
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base import files
+from ..base.dates import as_date, shown
+from ..base.timeline import Timeline
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +32,10 @@ def main_state(result: "xr.Dataset") -> str:
     return (json.loads(result.attrs["infected"]) or list(json.loads(result.attrs["initial"]))[:1])[-1]
 
 
+def timeline_in(result: "xr.Dataset") -> Timeline:
+    return Timeline.make(result.attrs.get("t_start", 0), result.attrs.get("time_unit"))
+
+
 def at_point(result: "xr.Dataset", index: int) -> "xr.Dataset":
     return result.isel(dict(zip(grid_axes(result), np.unravel_index(index, result.clipped.shape))))
 
@@ -49,7 +56,11 @@ def summary_table(result: "xr.Dataset", *, last_only: bool = False) -> "pd.DataF
         result = result.isel(time=[-1])
     index, columns = [*grid_axes(result), "time"], {}
     sizes = {axis: result.sizes[axis] for axis in index}
-    coordinates = [*index[:-1], *(k for k, c in result.coords.items() if c.dims == ("row",)), "time"]
+    coordinates = [
+        *index[:-1],
+        *(k for k, c in result.coords.items() if c.dims in (("row",), ("time",)) and k != "time"),
+        "time",
+    ]
     for name in map(str, (*coordinates, *result.data_vars)):
         if name.endswith(("_paths", "_quantile_error")) and name not in result.coords:
             continue
@@ -67,7 +78,7 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_csv(table: "pd.DataFrame", path: Path) -> None:
-    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_as_text))
+    safe = table.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_as_text))
     with files.atomic(path) as partial:
         safe.rename(columns=_as_text).to_csv(partial, index=False, float_format="%.8g")
 
@@ -84,6 +95,8 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, datetime.date) and (date := as_date(value)):
+        return shown(date)
     if isinstance(value, complex):
         return [value.real, value.imag]
     return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -15,12 +15,12 @@ import numpy as np
 
 from .. import models
 from ..base import checks, files
+from ..base.entries import EntryError
 from ..base.errors import JaxepiError, hint, require_known
 from ..ensemble.simulate import simulate
 from ..language.arrays import Groups, names_a_file
-from ..language.expressions import ExpressionError
 from ..language.flows import from_flows
-from ..model.model import Model
+from ..model.model import Model, timeline_of
 
 MOST_BYTES = 4 * 2**20
 MOST_VALUES = 10**7  # along one dimension of a grid
@@ -38,8 +38,9 @@ class Study:
     settings: dict[str, Any]
 
 
-def parse_values(text: str, name: str) -> np.ndarray:
-    """A grid's values from "0.1,0.2,0.4", "low:high:count" or "low:high:count:log"."""
+def parse_values(text: str, name: str, model: Model) -> np.ndarray:
+    """A grid's values from "0.1,0.2,0.4", "low:high:count" or "low:high:count:log". They may be days' dates."""
+    text = re.sub(r"\d{4}-\d\d-\d\d", lambda date: repr(timeline_of(model).without_dates(date[0], name)), text)
     parts = text.strip().removesuffix(":log").split(":")
     try:
         if len(parts) == 1:
@@ -98,6 +99,12 @@ def _named_model(name: str, folder: Path, values: dict[str, Any]) -> Model:
     return models._BUILT_INS[name](**values)
 
 
+def _beside(path: Path, series: Any) -> Any:
+    if isinstance(series, dict) and "file" in series:
+        return series | {"file": _beside(path, series["file"])}
+    return path.parent / series.strip() if isinstance(series, str) else series
+
+
 def _study(data: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> Study:
     require_known(data, ["model", *_TABLES], "key", "the study")
     for key in _TABLES:
@@ -110,6 +117,8 @@ def _study(data: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> St
         model = _named_model(described, path.parent, {**data["params"], **data["initial"], **overrides})
     elif isinstance(described, dict):
         require_known(described, _MODEL_KEYS, "key", "[model]")
+        if isinstance(series := described.get("series"), dict):
+            described["series"] = {name: _beside(path, entry) for name, entry in series.items()}
         model = from_flows(params=data["params"], initial=data["initial"], **{"name": path.stem, **described})
         model = model.replace(**_from_files(model, overrides))
     else:
@@ -117,20 +126,39 @@ def _study(data: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> St
     settings = dict(data["run"])
     require_known(data["grid"], [*model.params, *model.initial], "parameter or state", "[grid]")
     if data["grid"]:
-        settings["grid"] = {k: parse_values(v, k) if isinstance(v, str) else v for k, v in data["grid"].items()}
+        settings["grid"] = {k: parse_values(v, k, model) if isinstance(v, str) else v for k, v in data["grid"].items()}
     if isinstance(settings.get("rows"), str):
         settings["rows"] = path.parent / settings["rows"]
     return Study(model, settings)
 
 
-def _line_of(error: JaxepiError, lines: list[str]) -> str:
+def _line_of(error: JaxepiError, lines: list[str]) -> int | None:
     """Where in the file the fault is, if the error tells."""
-    key, text = (error.key, error.text) if isinstance(error, ExpressionError) else ("", "")
+    key, text, within = (error.key, error.text, error.within) if isinstance(error, EntryError) else ("", "", ())
     if unknown := re.match(r"Unknown (?:key|keyword|parameter or state) '([^']+)'", str(error)):
         key = unknown[1]
-    starts = re.compile(rf"""[\s\[]*(?:\w+\.)*["']?{re.escape(key)}["']?\s*[=\]]""")
-    found = [i for i, line in enumerate(lines, 1) if key and starts.match(line) and text.split("\n")[0] in line]
-    return f", line {found[0]}" if found else ""
+
+    def find(name: str, text: str, first: int) -> int | None:
+        entry = re.compile(rf"""(?:^|[{{,\[.])\s*["']?{re.escape(name)}["']?\s*[=\].]""")
+        found = (
+            i for i, line in enumerate(lines) if i >= first and entry.search(line.partition("#")[0]) and text in line
+        )
+        return next(found, None)
+
+    place = None
+    for name in within:
+        place = own if (own := find(name, "", place or 0)) is not None else place
+    found = find(key, text.split("\n")[0], place or 0) if key else None
+    return place if found is None else found
+
+
+def _located(error: JaxepiError, path: Path, lines: list[str]) -> JaxepiError:
+    place = _line_of(error, lines)
+    if place is None:
+        return JaxepiError(f"{path}: {error}")
+    line = lines[place].strip()
+    is_quoted = isinstance(error, EntryError) and error.text
+    return JaxepiError(f"{path}, line {place + 1}: {error}" + ("" if is_quoted else f" The line is `{line:.200}`"))
 
 
 def _quoted(found: re.Match[str]) -> str:
@@ -168,7 +196,7 @@ def open_study(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> 
     try:
         return _study(data, path, overrides)
     except JaxepiError as error:
-        raise JaxepiError(f"{path}{_line_of(error, text.split(chr(10)))}: {error}") from error.__cause__
+        raise _located(error, path, text.split("\n")) from error.__cause__
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:

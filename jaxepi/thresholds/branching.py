@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from ..model.equations import State
 from ..model.flows import Flow
-from ..model.model import Model, people_of, structure_of
+from ..model.model import Model, flow_rate, people_of, structure_of
 from ..model.roots import Packing
 from ..paths.environment import guarded
+from .jacobians import barely_infected
 from .linear import product
-from .linearisation import barely_infected
 from .ode import tolerances
 
 _MOST_NEWTON_STEPS = 100
@@ -31,7 +31,7 @@ def whole_types(model: Model) -> np.ndarray:
 
 
 def _hazard_and_moves(model: Model, t: Array, x: State, unknown: State) -> tuple[Array, Array]:
-    """Two sums whose slopes in the infected give the backward equation: of what a case begets, and of what it becomes."""
+    """Two sums whose slopes in the infected give the backward equation: what a case begets, and what it becomes."""
     people = people_of(model)
     continuous = [name for name in model.infected if name not in people.whole]
 
@@ -47,14 +47,14 @@ def _hazard_and_moves(model: Model, t: Array, x: State, unknown: State) -> tuple
     begets = becomes = jnp.zeros(())
     for flow, rate in zip(people.flows, people.equations.rates(t, x, model.params, {})):
         if flow.source in model.infected and flow.source in people.whole:
-            becomes += (rate * (chance(flow.target) - chance(flow.source))).sum()
+            becomes += (rate * (flow.at_destinations(chance(flow.target)) - chance(flow.source))).sum()
         else:
             begets += (rate * (1 - (1 - chance(flow.target)) / (1 - chance(flow.source)))).sum()
     drift = people.equations.drift(t, x, model.params, {})
     begets += sum((unknown[name] * drift[name]).sum() for name in continuous if name in drift)
     for flow in structure_of(model).flows if structure_of(model).demographic else ():
         if flow not in people.flows:  # the chance in its diffusion approximation
-            begets -= (flow.rate(t, x, model.params) * jnp.square(weight(flow))).sum() / 2
+            begets -= (flow_rate(model, flow, t, x) * jnp.square(weight(flow))).sum() / 2
     return begets, becomes
 
 

@@ -11,14 +11,15 @@ from jax import Array
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..model.model import Model, assign, cast, require_model
+from ..model.model import Model, assign, cast, require_model, timeline_of
 from ..paths.averages import Placement, place
 from ..paths.noise import seed_words
+from ..paths.refusals import no_slope, rough_sizes
 from ..xla import devices
 from ..xla.forward_mode import value_and_slopes
 from ..xla.staging import jit_quickly
 from .disease_free import Plan, disease_free, inspect
-from .invasion import PATHS, checked_under_grad, invasion, invasion_rate
+from .invasion import PATHS, checked_under_grad, invasion, invasion_rate, left_out
 
 _RUNS = 16
 
@@ -47,7 +48,7 @@ def critical_value(
 
     require_model(model, infected_for="critical_value")
     require_known([name], [*model.params, *model.initial], "parameter")
-    ends = checks.numbers(bracket, "bracket")
+    ends = timeline_of(model).times(bracket, "bracket")
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise JaxepiError(f"bracket must be (low, high) with low < high, not {bracket}.")
 
@@ -103,7 +104,7 @@ def sensitivity(model: Model, *, paths: int = 512, seed: int = 0, dtype: Any = N
     inspection = inspect(model)
     plan, origins, free = inspection
     assert free is not None
-    for doubt in checked_under_grad(model, inspection):
+    for doubt in checked_under_grad(model, inspection) + left_out(model):
         warn(doubt)
     if not model.params or free.slopes.steep:
         return {name: Estimate(np.nan, np.nan) for name in model.params}
@@ -119,4 +120,7 @@ def sensitivity(model: Model, *, paths: int = 512, seed: int = 0, dtype: Any = N
             slopes, coarser = np.asarray(_host_slopes(model, origins, seed_words(0), 0, plan, place(model, 1))).T
         exact = plan.route == "closed form" and not free.slopes.error
         errors = np.abs(slopes - coarser) + (0 if exact else 1e-4 * np.abs(slopes) + 1e-9)
-    return {name: Estimate(float(v), float(e)) for name, v, e in zip(model.params, slopes, errors)}
+    found = {name: Estimate(float(v), float(e)) for name, v, e in zip(model.params, slopes, errors)}
+    if refused := {name: reason for name, reason in rough_sizes(model).items() if name in found}:
+        warn(no_slope(refused))
+    return found | dict.fromkeys(refused, Estimate(np.nan, np.nan))

@@ -17,9 +17,11 @@ from ..base.errors import JaxepiError
 from ..model.model import Model, cast, is_plain, structure_of, without_derivatives
 from ..xla.forward_mode import in_forward_mode
 from ..xla.staging import jit_quickly
+from .events import Stirring, on_hosts, require_threshold, stirring
 from .hosts import Hosts, HostSystem, as_they_start, follow, with_derivatives
 from .linearisation import Linearisation, linearise
 from .origins import cured, origin_weights
+from .pulses import hosts_after
 from .seasons import Seasons, find_seasons
 
 _ROOMS = (64, 1024, 16384)  # for the stops of a schedule; each is tried in turn
@@ -38,24 +40,31 @@ class DiseaseFree(NamedTuple):
     seasons: Seasons
     hosts: Hosts
     slopes: Linearisation
+    events: Stirring | None
+
+    def _by_events(self, field: str) -> Array | np.bool_:
+        return np.False_ if self.events is None else getattr(self.events, field).any()
 
     @property
     def exists(self) -> Array:
         timely = self.seasons.exist & self.seasons.complete
+        timely &= ~(self._by_events("imports") | self._by_events("cures") | self._by_events("restless"))
         return timely & self.slopes.closed & self.hosts.followed & (self.hosts.cycles | self.slopes.converged)
 
     @property
     def is_steady(self) -> Array:
         """Whether nothing but noise on the infected changes their matrix in the long run."""
-        return ~self.hosts.cycles & self.slopes.quiet & (self.seasons.cycle is None)
+        return ~self.hosts.cycles & self.slopes.quiet & (self.seasons.cycle is None) & ~self._by_events("switch")
 
     @property
     def has_closed_form(self) -> Array:
-        return self.slopes.steep | (self.is_steady & self.slopes.linear & self.slopes.commutes)
+        return self.slopes.steep | (
+            self.is_steady & self.slopes.linear & self.slopes.commutes & ~self._by_events("recur")
+        )
 
     @property
     def can_be_integrated(self) -> Array:
-        return self.slopes.quiet & self.slopes.scalar_noise
+        return self.slopes.quiet & self.slopes.scalar_noise & (self.events is None or self.events.can_be_integrated)
 
     @property
     def remembers(self) -> Array:
@@ -80,7 +89,20 @@ class Inspection(NamedTuple):
 
 
 def host_system(model: Model, seasons: Seasons, origins: Array) -> HostSystem:
-    return HostSystem(model, seasons, cured(model, jnp.asarray(origins, float)))
+    system = HostSystem(model, seasons, cured(model, jnp.asarray(origins, float)))
+    if not structure_of(model).events:
+        return system
+    hosts = system.packing
+    return HostSystem(model, seasons, hosts.unpack(hosts_after(model, hosts, hosts.pack(hosts.x), None, jnp.zeros(()))))
+
+
+def _linearised(system: HostSystem, hosts: Hosts) -> tuple[Linearisation, Stirring | None]:
+    slopes = linearise(system, hosts)
+    if not structure_of(system.model).events:
+        return slopes, None
+    earlier = [system.packing.x, system.packing.unpack(hosts.at_onset)]
+    found = stirring(system.model, system.seasons.few_samples, slopes.x, earlier, hosts.cycles | ~slopes.quiet)
+    return slopes._replace(fastest=jnp.maximum(slopes.fastest, found.fastest)), found
 
 
 @functools.partial(jit_quickly, static_argnums=1)
@@ -99,12 +121,12 @@ def _follow(model: Model, seasons: Seasons, origins: Array) -> Hosts:
 
 
 @jit_quickly
-def _linearise(model: Model, seasons: Seasons, origins: Array, hosts: Hosts) -> Linearisation:
-    return linearise(host_system(cast(model), seasons, origins), hosts)
+def _linearise(model: Model, seasons: Seasons, origins: Array, hosts: Hosts) -> tuple[Linearisation, Stirring | None]:
+    return _linearised(host_system(cast(model), seasons, origins), hosts)
 
 
 def plain_seasons(model: Model) -> tuple[Seasons, int]:
-    if not structure_of(model).depends_on_time:
+    if not structure_of(model).has_schedule:
         return Seasons(None, None, np.zeros(1), np.ones(1), np.zeros(()), np.True_, np.True_), 0  # type: ignore[arg-type]
     for room in _ROOMS:
         seasons = jax.device_get(_seasons(model, room))
@@ -118,15 +140,17 @@ def inspect(model: Model) -> Inspection:
     origins = origin_weights(model)
     if not is_plain(model):
         structure = structure_of(model)
-        return Inspection(Plan(structure.depends_on_time and not structure.closes_over_tracers), origins, None)
+        return Inspection(
+            Plan(bool(structure.has_schedule or on_hosts(model)) and not structure.closes_over_tracers), origins, None
+        )
     with checks.on_host():
         seasons, room = plain_seasons(model)
         hosts = jax.device_get(_start(model, seasons, origins))
         one_off = seasons.has_one_off_changes and hosts.rest.size > 0
-        starts_at_rest = bool(hosts.rests and not one_off)
+        starts_at_rest = bool(hosts.rests and not one_off and not on_hosts(model))
         if not starts_at_rest:
             hosts = jax.device_get(_follow(model, seasons, origins))
-        free = DiseaseFree(seasons, hosts, jax.device_get(_linearise(model, seasons, origins, hosts)))
+        free = DiseaseFree(seasons, hosts, *jax.device_get(_linearise(model, seasons, origins, hosts)))
     route: Route = "closed form" if free.has_closed_form else "integrated" if free.can_be_integrated else "simulated"
     plan = Plan(bool(one_off or free.remembers), route, room, starts_at_rest, bool(free.slopes.unbounded.any()))
     return Inspection(plan, origins, free)
@@ -151,7 +175,7 @@ def disease_free(model: Model, origins: Array, plan: Plan) -> DiseaseFree:
         hosts = lax.stop_gradient(followed(fixed, origins))
     if vector.size:
         hosts = with_derivatives(system, hosts, vector - lax.stop_gradient(vector))
-    return DiseaseFree(seasons, hosts, linearise(system, hosts))
+    return DiseaseFree(seasons, hosts, *_linearised(system, hosts))
 
 
 def require_long_run(free: DiseaseFree) -> None:
@@ -168,9 +192,11 @@ def require_long_run(free: DiseaseFree) -> None:
         )
 
 
-def require_process(free: DiseaseFree, *, invariant: bool) -> None:
+def require_process(model: Model, free: DiseaseFree, *, invariant: bool) -> None:
     """Refuse a model that has no disease-free process."""
     require_long_run(free)
+    if free.events is not None:
+        require_threshold(model, free.events)
     if not free.slopes.closed:
         raise JaxepiError(
             "This model has no disease-free state: the infected states change even when all of them are 0. Set "

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..base import checks
 from ..model.equations import Equations, Named
-from ..model.model import Model
+from ..model.model import Model, equations_of
 from ..model.schedule import generic_state
 from ..xla.staging import jit_quickly
 
@@ -53,7 +53,7 @@ class DriftSamples:
     """A model's drift at random states, and how its infection terms change there with each state and parameter."""
 
     def __init__(self, model: Model, x: Named, p: Named) -> None:
-        self._totals = functools.partial(_drift_totals, Equations(model.drift, model.diffusion), x, p)
+        self._totals = functools.partial(_drift_totals, equations_of(model), x, p)
         self.states = list(x)
         self.infected = np.isin(self.states, model.infected)
         self.unsigned = ~np.isin(self.states, model.signed)

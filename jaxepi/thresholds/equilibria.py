@@ -12,6 +12,7 @@ from ..base import checks
 from ..base.errors import warn
 from ..model.model import Model, cast, coefficients, require_model, start, structure_of
 from ..model.roots import Packing
+from ..model.stages import shown_states, with_totals
 from .disease_free import DiseaseFree, inspect, require_long_run
 from .seasons import Seasons, time_average
 
@@ -115,9 +116,9 @@ def _classify(model: Model, packing: Packing, vector: np.ndarray, slope: np.ndar
     values = np.linalg.eigvals(slope)
     values = np.r_[values, np.zeros(sum(np.size(v) for v in packing.x.values()) - len(values))]
     neutral = np.abs(values) <= 1e-9 * np.abs(values).max()
-    state = packing.unpack(vector)  # type: ignore[arg-type]
+    state = with_totals(model, packing.unpack(vector))  # type: ignore[arg-type]
     return Equilibrium(
-        {name: np.array(state[name]) if np.ndim(state[name]) else float(state[name]) for name in model.states},
+        {name: np.array(state[name]) if np.ndim(state[name]) else float(state[name]) for name in shown_states(model)},
         bool((values.real[~neutral] < -1e-9 * np.abs(values).max()).all()),
         values[np.argsort(-values.real, kind="stable")],
         bool(vector[packing.mask(model.infected)].any()),
@@ -135,6 +136,8 @@ def equilibria(model: Model) -> list[Equilibrium]:
     require_model(model, infected_for="equilibria", untraced_for="equilibria", instead="r0 or invasion_rate")
     if structure_of(model).depends_on_time:
         warn("This model depends on time, so these are the equilibria of its long-run average.")
+    if any(event.recurs for event in structure_of(model).events):
+        warn("This model has events that recur, so these are the equilibria of its drift between them.")
     free = inspect(model).free
     assert free is not None
     require_long_run(free)

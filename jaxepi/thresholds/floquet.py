@@ -5,7 +5,6 @@ smooth weight, the mean over a window converges faster than any power of its len
 periodic or quasi-periodic, whatever its own period (Das and Yorke 2018, Nonlinearity 31:491).
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,9 +22,11 @@ from ..model.transmission import without_transmission
 from ..xla.staging import jit_quickly
 from .disease_free import DiseaseFree
 from .growth import Invasion
-from .hosts import HostSystem, through
+from .hosts import HostSystem, Piece, through
+from .jumps import Jumps
 from .linear import product
-from .ode import Field, Orbit, System, advance, begin_orbit, tolerances
+from .ode import Field, Orbit, System, advance, begin_orbit, jumped, tolerances
+from .pulses import after_times
 from .small_infection import HOSTS_MOVE, dominant_proportions, sizes, small_infection
 
 BUDGET = 100_000  # steps
@@ -63,14 +64,18 @@ def _means(
     free: DiseaseFree,
     agree: Callable[[Array, Array], Array],
     budget: Array,
+    at_stop: Piece,
 ) -> Means:
-    """Of the field's integrands, the first of which is held to the solver's tolerance."""
+    """Of the field's integrands, the first of which is held to the solver's tolerance. `at_stop` ends each piece."""
     cycle = _cycle(free)
     seasonal = free.seasons.cycle is not None
     budget = jnp.where(budget > 0, budget + 100 * cycle.pieces, 0)
     period = cycle.times[-1] - cycle.times[0]
     integrands = jax.eval_shape(field, period, x)[1].size
-    piece = functools.partial(advance, System(field, unsigned, np.arange(integrands) == 0, timed=seasonal))
+    system = System(field, unsigned, np.arange(integrands) == 0, timed=seasonal)
+
+    def piece(orbit: Orbit, begin: Array, end: Array) -> Orbit:
+        return at_stop(advance(system, orbit, begin, end), begin, end)
 
     def usable(orbit: Orbit) -> Array:
         return (orbit.budget > 0) & ~orbit.escaped
@@ -138,10 +143,21 @@ def mean_growth(model: Model, free: DiseaseFree, full: Array, divisor: Array, no
     def agree(now: Array, before: Array) -> Array:
         return (jnp.abs(now[1] - before[1]) <= tolerance(now)) & _hosts_agree(free, now[3:], before[3:])
 
-    cycle = _cycle(free)
+    def after_pulses(orbit: Orbit, begin: Array, end: Array) -> Orbit:
+        if not (own := tuple(event for event in jumps.events if event.every)):
+            return orbit
+        v = {name: infected.unpack(orbit.x[hosts:])[name] for name in model.infected}
+        x = jumps.real(small, system.packing.unpack(orbit.x[:hosts]) | v)
+        x = after_times(jumps.model(small, own), x, begin, end, model.states)
+        new = jumps.proportions(small, x)
+        gain = jumps.gain(v, new)
+        orbit = jumped(orbit, jnp.concatenate([system.packing.pack(x), infected.pack(new) * jnp.exp(-gain)]))
+        return orbit._replace(integral=orbit.integral.at[:2].add(jnp.stack([jnp.abs(gain), gain])))
+
+    jumps, cycle = Jumps.of(model), _cycle(free)
     x = jnp.concatenate([first_hosts(system, free, cycle.times[-1] - cycle.times[0]), proportions])
     unsigned = np.r_[system.unsigned, ~infected.mask(model.signed)]
-    last, previous, earlier, converged = _means(field, unsigned, x, free, agree, budget)
+    last, previous, earlier, converged = _means(field, unsigned, x, free, agree, budget, after_pulses)
     scatter = jnp.abs(last[1] - previous[1])
     # In chaos two windows may agree by chance.
     unsettled = jnp.where(converged, 0, 2 * jnp.fmax(scatter, jnp.abs(last[1] - earlier[1])))
@@ -174,5 +190,5 @@ def mean_along_hosts(model: Model, free: DiseaseFree, function: Callable[[Array,
     def agree(now: Array, before: Array) -> Array:
         return (jnp.abs(now - before)[1:] <= 100 * tolerances().relative * jnp.abs(now[1:])).all()
 
-    means = _means(field, system.unsigned, free.hosts.limit, free, agree, jnp.int32(BUDGET))
+    means = _means(field, system.unsigned, free.hosts.limit, free, agree, jnp.int32(BUDGET), system.after_events)
     return means.last[1:].reshape(shape)

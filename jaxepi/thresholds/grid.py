@@ -31,7 +31,7 @@ def _assessed(models: list[Model], key: Any, paths: int) -> list[Assessment | Ja
     for i, (plan, _, free) in enumerate(inspections):
         assert free is not None
         try:
-            require_process(free, invariant=True)
+            require_process(models[i], free, invariant=True)
         except JaxepiError as error:
             found[i] = error
             continue

@@ -1,7 +1,8 @@
 """What the hosts do, from the start, once the infection is gone.
 
 They are followed through what happens once, and then under the long-run average of their rates.
-They may come to rest, grow or dwindle without end, or go on cycling.
+They may come to rest, grow or dwindle without end, or go on cycling. Where events keep moving them, they are
+said to cycle too.
 """
 
 import functools
@@ -15,17 +16,21 @@ from jax import Array, lax
 
 from ..model.equations import State
 from ..model.flows import reduced
-from ..model.model import Model, coefficients, structure_of
+from ..model.model import Model, coefficients, flow_rate, structure_of
 from ..model.roots import Packing
 from ..model.schedule import Stops, generic_state
+from .events import on_hosts, stirs_hosts
 from .linear import fastest_rate, product, top_rate
-from .ode import Orbit, System, advance, begin_orbit, tolerances
+from .ode import Orbit, System, advance, begin_orbit, jumped, tolerances
 from .origins import host_states
+from .pulses import hosts_after
 from .seasons import Seasons, time_average
 
 _BUDGET = 20_000  # steps; hosts that are still moving after these are taken to cycle
 _SCHEDULE_BUDGET = 200_000
 _WINDOWS = 48  # each four times as long as the last
+_MOST_PERIODS, _MOST_PIECES = 1024, 2**16  # for the hosts to settle on a cycle
+Piece = Callable[[Orbit, Array, Array], Orbit]  # from one time to another
 
 
 class Hosts(NamedTuple):
@@ -51,7 +56,7 @@ class HostSystem:
         self.model = model
         self.seasons = seasons
         self.packing = Packing(x, host_states(model))
-        self.unsigned = ~self.packing.mask(model.signed)
+        self.unsigned = self.packing.mask(structure_of(model).unsigned)
 
     def drift(self, t: Array, vector: Array) -> Array:
         x = self.packing.unpack(vector)
@@ -60,8 +65,14 @@ class HostSystem:
             if flow.source in self.packing.names:  # it tapers off over the last trace of its source
                 trace = tolerances().relative ** 1.25 * lax.stop_gradient(generic_state(self.packing.x)[flow.source])
                 stopped = jnp.maximum(1 - x[flow.source] / trace, 0)
-                f = reduced(f, flow, stopped * flow.rate(t, x, self.model.params))
+                f = reduced(f, flow, stopped * flow_rate(self.model, flow, t, x))
         return self.packing.pack(f)
+
+    def after_events(self, orbit: Orbit, begin: Array, end: Array) -> Orbit:
+        """Those at `end`, for a piece of the schedule."""
+        if not structure_of(self.model).events:
+            return orbit
+        return jumped(orbit, hosts_after(self.model, self.packing, orbit.x, begin, end))
 
     def mean_drift(self, vector: Array) -> Array:
         return time_average(self.seasons, lambda t: self.drift(t, vector))
@@ -134,7 +145,7 @@ def as_they_start(system: HostSystem) -> Hosts:
     return Hosts(x, x, x, zero, jnp.zeros_like(x), x, jnp.zeros(x.shape, bool), zero, rests, false, ~false)
 
 
-def through(stops: Stops, piece: Callable[[Orbit, Array, Array], Orbit], orbit: Orbit) -> Orbit:
+def through(stops: Stops, piece: Piece, orbit: Orbit) -> Orbit:
     """`piece(orbit, begin, end)` from each stop to the next."""
     return lax.fori_loop(0, stops.pieces, lambda i, orbit: piece(orbit, stops.times[i], stops.times[i + 1]), orbit)
 
@@ -147,19 +158,63 @@ class _Search(NamedTuple):
     rests: Array
 
 
+def _solver(system: HostSystem, drift: Callable[[Array, Array], Array], timed: bool) -> Piece:
+    def field(t: Array, vector: Array) -> tuple[Array, Array]:
+        return drift(t, vector), jnp.zeros(0)
+
+    return functools.partial(advance, System(field, system.unsigned, np.zeros(0, bool), timed))
+
+
+def host_solver(system: HostSystem) -> Piece:
+    """Under their own rates, and with the events at the end of the piece."""
+    solver = _solver(system, system.drift, timed=True)
+    return lambda orbit, begin, end: system.after_events(solver(orbit, begin, end), begin, end)
+
+
+def on_cycle(system: HostSystem, cycle: Stops, first: Array) -> tuple[Array, Array]:
+    """The hosts at the beginning of a period, once they repeat; and the share by which they still change in one."""
+    if not first.size:
+        return first, jnp.zeros(())
+
+    def period(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        hosts, _, count = carry
+        orbit = through(cycle, host_solver(system), begin_orbit(hosts, 0, _SCHEDULE_BUDGET))
+        change = (jnp.abs(orbit.x - hosts) / (orbit.peak + jnp.finfo(hosts.dtype).tiny)).max()
+        return orbit.x, lax.stop_gradient(change), count + 1
+
+    def going(carry: tuple[Array, Array, Array]) -> Array:  # at least a few, for the derivatives to settle too
+        few = carry[2] * cycle.pieces < _MOST_PIECES
+        return (few & (carry[2] < _MOST_PERIODS) & (carry[1] > 10 * tolerances().relative)) | (carry[2] < 8)
+
+    return lax.while_loop(going, period, (first, jnp.ones(()), jnp.int32(0)))[:2]
+
+
+def _wandering(x: Array, at_onset: Array, followed: Array) -> Hosts:
+    zero, false = jnp.zeros(()), jnp.array(False)
+    followed &= jnp.isfinite(x).all()
+    return Hosts(x, x, x, zero, jnp.zeros_like(x), at_onset, jnp.zeros(x.shape, bool), zero, false, ~false, followed)
+
+
 def follow(system: HostSystem) -> Hosts:
-    def solver(drift: Callable[[Array, Array], Array], timed: bool) -> Callable[[Orbit, Array, Array], Orbit]:
-        def field(t: Array, vector: Array) -> tuple[Array, Array]:
-            return drift(t, vector), jnp.zeros(0)
-
-        return functools.partial(advance, System(field, system.unsigned, np.zeros(0, bool), timed))
-
+    model, seasons = system.model, system.seasons
     orbit = begin_orbit(system.packing.pack(system.packing.x), 0, _SCHEDULE_BUDGET)
-    if system.seasons.before is not None:
-        orbit = through(system.seasons.before, solver(system.drift, timed=True), orbit)
-    at_onset = orbit.x
+    if seasons.before is not None:
+        orbit = through(seasons.before, host_solver(system), orbit)
     followed = (orbit.budget > 0) & ~orbit.escaped
-    averaged = solver(lambda _, vector: system.mean_drift(vector), timed=False)
+    if not on_hosts(model):
+        return _settled(system, orbit, followed)
+    # Where random events move them, no limit of their drift alone need be on their way.
+    stirred = stirs_hosts(model, seasons.few_samples, system.packing.unpack(orbit.x))
+    if seasons.cycle is not None and any(event.every for event in on_hosts(model)):
+        return _wandering(jnp.where(stirred, orbit.x, on_cycle(system, seasons.cycle, orbit.x)[0]), orbit.x, followed)
+    unmoved = _wandering(orbit.x, orbit.x, followed)
+    return lax.cond(stirred, lambda: unmoved, lambda: _settled(system, orbit, followed))
+
+
+def _settled(system: HostSystem, orbit: Orbit, followed: Array) -> Hosts:
+    """From the onset on, under the average rates."""
+    at_onset = orbit.x
+    averaged = _solver(system, lambda _, vector: system.mean_drift(vector), timed=False)
 
     def going(search: _Search) -> Array:
         return ~search.rests & (search.windows < _WINDOWS) & (search.orbit.budget > 0) & ~search.orbit.escaped

@@ -12,14 +12,16 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..model.model import Model, cast, is_plain, require_model, without_derivatives
+from ..model.model import Model, cast, is_plain, require_model, structure_of, without_derivatives
 from ..paths.averages import Placement, place
 from ..paths.noise import seed_words
+from ..paths.refusals import rough_sizes, without_false_slopes
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from ..xla.staging import jit_quickly
 from . import floquet
 from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, require_process
 from .growth import Invasion
+from .origins import host_states
 from .second_opinion import Opinion, compare, short_run
 from .simulation import Simulated, simulated, simulated_together
 
@@ -95,6 +97,26 @@ def _opinion(model: Model, inspection: Inspection) -> Opinion:
         return jax.device_get(_short_run(model, inspection.free, inspection.plan.unbounded))
 
 
+def left_out(model: Model) -> list[str]:
+    """Doubts about what the long run takes for granted."""
+    structure = structure_of(model)
+    by_chance = [
+        event.name
+        for event in structure.events
+        if event.laws
+        and not event.recurs
+        and set(event.sets) & set(host_states(model))
+        and not set(event.sets) & set(model.infected)
+    ]
+    return [
+        *(f"The series {each.name!r} is taken to hold its last value for ever." for each in structure.series),
+        *(
+            f"The draws of the event {name!r} are taken at their means, which matters if they leave a lasting mark."
+            for name in by_chance
+        ),
+    ]
+
+
 def _doubts(free: DiseaseFree, opinion: Opinion | None) -> list[str]:
     if free.slopes.steep:
         return [
@@ -143,7 +165,7 @@ def assess(model: Model, inspection: Inspection, key: Array, paths: int, *, shar
     """For a model of plain numbers. Paths are simulated in the working precision."""
     plan, _, free = inspection
     assert free is not None
-    require_process(free, invariant=True)
+    require_process(model, free, invariant=True)
     if plan.route == "closed form":
         return _assessment(free, _closed_form(free), None if free.slopes.steep else _opinion(model, inspection))
     if plan.route == "integrated":
@@ -171,7 +193,7 @@ def assess_together(
 def checked_under_grad(model: Model, inspection: Inspection) -> list[str]:
     """Refuse a model that has no rate, and give the doubts that a short run can raise."""
     assert inspection.free is not None
-    require_process(inspection.free, invariant=True)
+    require_process(model, inspection.free, invariant=True)
     return _doubts(inspection.free, _opinion(model, inspection))
 
 
@@ -199,6 +221,7 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
         else:
             doubts = [] if inspection.free is None else checked_under_grad(without_derivatives(model), inspection)
             estimate = _traced(model, inspection.origins, key, count, inspection.plan, place(model, count))
-    for doubt in doubts:
+            estimate = without_false_slopes(model, None, rough_sizes(model), estimate)
+    for doubt in doubts + left_out(model):
         warn(doubt)
     return estimate

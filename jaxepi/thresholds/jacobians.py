@@ -7,11 +7,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.equations import State
-from ..model.model import Model, cast, coefficients, start, structure_of
+from ..model.model import Model, calls_of, cast, coefficients, start, structure_of
 from ..model.roots import Packing
 from ..model.structure import Brownian
 from ..paths.noise import by_name
 from .linear import fastest_rate
+
+
+def vanishing() -> float:
+    """A share of the infected's usual size at which only their linear terms are left."""
+    return 1e-100 if jnp.result_type(float) == jnp.float64 else 1e-16
+
+
+def usual_infection(model: Model) -> Array:
+    """The initial infected as a positive vector."""
+    x = start(model)
+    size = lax.stop_gradient(jnp.abs(Packing(x, model.infected).pack(x)))
+    return jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
+
+
+def barely_infected(model: Model, x: State, infection: Array | None = None) -> State:
+    return Packing(x, model.infected).unpack(vanishing() * usual_infection(model) if infection is None else infection)
 
 
 def jacobian(model: Model, t: Array | float, x: State, names: Sequence[str]) -> Array:
@@ -46,10 +62,14 @@ def noises_on(model: Model, names: Sequence[str]) -> list[Brownian]:
 
 
 def rate_at(model: Model, t: Array, x: State, names: Sequence[str]) -> Array:
-    """The fastest rate of the drift or the noise among the states `names`."""
+    """The fastest rate of the drift, the noise or a random event among the states `names`."""
     smooth = [noise for noise in noises_on(model, names) if not noise.is_root_like]
     by_noise = jax.vmap(fastest_rate)(noise_jacobians(model, t, x, names, smooth))
-    return jnp.maximum(fastest_rate(jacobian(model, t, x, names)), jnp.square(by_noise).sum())
+    rate = jnp.maximum(fastest_rate(jacobian(model, t, x, names)), jnp.square(by_noise).sum())
+    for event in structure_of(model).events:
+        if event.rate and set(event.sets) & set(names):
+            rate = jnp.fmax(rate, calls_of(model, event).rate(t, x).max())
+    return rate
 
 
 def rate_scale(model: Model, x: State, times: Array) -> Array:

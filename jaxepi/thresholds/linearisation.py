@@ -12,12 +12,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.equations import State
-from ..model.model import Model, coefficients, start
+from ..model.model import Model, coefficients
 from ..model.roots import Packing
 from ..model.schedule import generic_state
 from ..model.structure import Brownian
 from .hosts import Hosts, HostSystem
-from .jacobians import jacobian, noise_jacobians, noise_vectors, noises_on, rate_scale
+from .jacobians import (
+    barely_infected,
+    jacobian,
+    noise_jacobians,
+    noise_vectors,
+    noises_on,
+    rate_scale,
+    usual_infection,
+    vanishing,
+)
 from .linear import fastest_rate, first_order_change, product, top_rate
 from .ode import tolerances
 from .seasons import Seasons, time_average
@@ -46,22 +55,6 @@ class Linearisation(NamedTuple):
     quiet: Array  # no noise moves the hosts
     commutes: Array
     scalar_noise: Array  # each noise multiplies all the infected alike
-
-
-def vanishing() -> float:
-    """A share of the infected's usual size at which only their linear terms are left."""
-    return 1e-100 if jnp.result_type(float) == jnp.float64 else 1e-16
-
-
-def usual_infection(model: Model) -> Array:
-    """The initial infected as a positive vector."""
-    x = start(model)
-    size = lax.stop_gradient(jnp.abs(Packing(x, model.infected).pack(x)))
-    return jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
-
-
-def barely_infected(model: Model, x: State, infection: Array | None = None) -> State:
-    return Packing(x, model.infected).unpack(vanishing() * usual_infection(model) if infection is None else infection)
 
 
 def linear_noises(model: Model) -> list[Brownian]:
@@ -185,9 +178,7 @@ def linearise(system: HostSystem, hosts: Hosts) -> Linearisation:
     vector = _within_range(system, hosts, dwindling)
     x = system.packing.unpack(vector)
     fixed = lax.stop_gradient((model, seasons, x))
-    fastest = rate_scale(
-        fixed[0], barely_infected(fixed[0], fixed[2]), fixed[1].samples[:: max(len(seasons.nodes) // 512, 1)]
-    )
+    fastest = rate_scale(fixed[0], barely_infected(fixed[0], fixed[2]), fixed[1].few_samples)
     scale = jnp.maximum(scale, fastest_rate(matrices[0]) * 1e-3) + tolerances().relative * fastest
     rounding = tolerances().rounding * (scale + fastest)
     negligible = tolerances().exact * scale + 10 * rounding

@@ -1,19 +1,29 @@
 """The growth of a small infection along a random disease-free process, as a walker."""
 
-from typing import NamedTuple
+import functools
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.equations import State
-from ..model.model import Model, structure_of
-from ..paths import boundary
+from ..model.model import Model, calls_of, structure_of
+from ..paths import agenda, boundary
+from ..paths.agenda import Agenda
+from ..paths.dice import Dice, Stream, owner
+from ..paths.effects import Effect, effect_of
+from ..paths.environment import guarded
+from ..paths.faults import NONE, Fault
 from ..paths.logspace import to_log
 from ..paths.noise import Request, by_name, increments
 from ..paths.schemes import Scheme, Step, clippable_states, log_states, take_step
+from ..paths.score import Score, no_score
 from ..paths.time_grid import TimeGrid
 from ..paths.walkers import Halved, Pair
+from ..xla import devices
+from .jumps import Jumps
+from .pulses import falls_within
 
 _LOG_EULER = Scheme("log-euler", corrected=False, logarithmic=True)  # only weak order matters here
 
@@ -23,12 +33,19 @@ class Sums(NamedTuple):
     growth: Array  # the mean growth rate after the burn-in
     trend: Array  # its second half less its first
     variance: Array  # of the logarithm of the infected
+    # The rest is for a model with events.
+    agenda: Agenda | None = None
+    fault: Fault | None = None
+    score: Score | None = None
+    steps: Array | None = None
+    stretched: Array | None = None  # what pulses have added to ln‖v‖ in this step
 
 
 class Growth(eqx.Module):
     """Averages the drift of ln‖infected‖ (the Furstenberg–Khasminskii formula), keeping the norm at 1.
 
-    The noise's own term has mean zero, and is left out; that removes most of the variance.
+    The noise's own term has mean zero, and is left out; that removes most of the variance. Likewise a random
+    event adds its rate times what it would do, at every step.
     It walks a `small_infection`, whose infected states are named here.
     """
 
@@ -38,13 +55,20 @@ class Growth(eqx.Module):
     duration: Array  # between them, in the model's time
     time: TimeGrid | Array  # the model's time: the seasons' grid, or one at which its rates have become constant
     rescaled: State | None  # which hosts grow or dwindle without end; they are scaled back to their first size
+    jumps: Jumps = eqx.field(static=True)
+    on_cpu: bool = eqx.field(static=True, default_factory=lambda: devices.loop_shape() == "tiled")
+    is_reversible: ClassVar[bool] = False
 
     def requests(self, model: Model) -> Request:
         return increments(structure_of(model).noises)
 
-    def begin(self, model: Model) -> Sums:
+    def begin(self, model: Model, key: Array) -> Sums:
         y = {name: to_log(x) if name in log_states(model, _LOG_EULER) else x for name, x in model.initial.items()}
-        return Sums(y, *[jnp.zeros(())] * 3)
+        walk = Sums(y, jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+        if not self.jumps.events:
+            return walk
+        first = agenda.fresh(self.jumps.model(model, self.jumps.followed), key)
+        return Sums(*walk[:4], first, Fault.at_start(jnp.array(True)), no_score(), jnp.uint32(0), jnp.zeros(()))
 
     def advance(self, model: Model, walk: Sums, t: Array, h: Array, dw: Array) -> Sums:
         time, length, dw = self.time.step(t, h, dw) if isinstance(self.time, TimeGrid) else (self.time, h, dw)
@@ -52,17 +76,71 @@ class Growth(eqx.Module):
         rate, variance = self._rate(model, walk.y, step)
         y = {name: step.base[name] + change for name, change in step.change.items()}
         y = boundary.held_at_zero(y, clippable_states(model, _LOG_EULER))
-        weight = jnp.where(t + h / 2 > self.burn_in, length / self.duration, 0)
-        gain = rate * weight
-        return Sums(
-            y | self._normalised(walk.y, y) | self._scaled_back(model, step.x, y),
-            walk.growth + gain,
-            walk.trend + jnp.where(2 * t + h > self.burn_in + self.t_end, gain, -gain),
-            walk.variance + variance * weight,
+        after = walk._replace(y=y | self._normalised(walk.y, y) | self._scaled_back(model, step.x, y))
+        gain = rate * length
+        if walk.agenda is not None:
+            by_jumps, by_their_variance = self._rate_by_jumps(model, walk, time)
+            after, by_pulses = self._after_events(model, after, time, length, (t, h))
+            gain, variance = gain + by_jumps * length + by_pulses, variance + by_their_variance
+        weight = jnp.where(t + h / 2 > self.burn_in, 1 / self.duration, 0)
+        gain *= weight
+        return after._replace(
+            growth=walk.growth + gain,
+            trend=walk.trend + jnp.where(2 * t + h > self.burn_in + self.t_end, gain, -gain),
+            variance=walk.variance + variance * (length * weight),
         )
 
     def observe(self, model: Model, walk: Sums, t: Array) -> Array:
-        return jnp.stack([walk.growth, walk.trend, walk.variance])
+        """With events also the growth times the score, and the `Score`."""
+        sums = [walk.growth, walk.trend, walk.variance]
+        if walk.score is None or walk.fault is None:
+            return jnp.stack(sums)
+        scores = [lax.stop_gradient(walk.growth) * walk.score.of_path, *walk.score]
+        return jnp.where(walk.fault.code == NONE, jnp.stack([*sums, *scores]), jnp.nan)
+
+    def _rate_by_jumps(self, small: Model, walk: Sums, time: Array) -> tuple[Array, Array]:
+        """The drift and the variance of ln‖v‖ from the random events."""
+        assert walk.agenda is not None and walk.steps is not None
+        model, x = self.jumps.model(small, self.jumps.events), self.state(small, walk)
+        drift = variance = jnp.zeros(())
+        for i, event in agenda.random_events(model).items():
+            if not event.once and set(event.sets) & set(self.infected):
+                effect = effect_of(model, event, time, x, Stream(walk.agenda.key, walk.steps, owner(i, 3)), self.on_cpu)
+                rate = guarded(functools.partial(calls_of(model, event).rate, time), x)(x)
+                gain = self.jumps.gain(walk.y, self.jumps.proportions(small, effect.new), bool(event.shape))
+                gain = jnp.where(jnp.isfinite(gain) | (rate > 0), gain, 0)
+                drift += (rate * gain).sum() * (1 + effect.score.of_path)
+                variance += (rate * gain * gain).sum()
+        return drift, variance
+
+    def _after_events(
+        self, small: Model, walk: Sums, time: Array, length: Array, counts: tuple[Array, Array]
+    ) -> tuple[Sums, Array]:
+        """And what pulses added to ln‖v‖."""
+        model, end = self.jumps.model(small, self.jumps.followed), time + length
+        walk = agenda.after_step(self, model, walk, time, length, end, lambda walk: walk)
+        walk = walk._replace(steps=jnp.uint32(1) + walk.steps, stretched=jnp.zeros(()))
+        for i, event in enumerate(self.jumps.followed):
+            if event.every and isinstance(self.time, TimeGrid):
+                walk = agenda.fire(self, model, walk, i, falls_within(model, event, *self.time.completed(*counts)), end)
+        return walk, jnp.asarray(walk.stretched)
+
+    def state(self, model: Model, walk: Sums) -> State:
+        logs = log_states(model, _LOG_EULER)
+        return self.jumps.real(model, {name: jnp.exp(y) if name in logs else y for name, y in walk.y.items()})
+
+    def changed(self, model: Model, walk: Sums, effect: Effect, fires: Array, t: Array, _: Dice) -> Sums:
+        logs = log_states(model, _LOG_EULER)
+        new = {name: to_log(x) if name in logs else x for name, x in effect.new.items()}
+        new |= self.jumps.proportions(model, new)
+        y = walk.y | {name: jnp.where(fires, value, walk.y[name]) for name, value in new.items()}
+        if set(new).isdisjoint(self.infected):
+            return walk._replace(y=y)
+        stretched = self.jumps.gain(walk.y, {name: y[name] for name in self.infected}) + jnp.asarray(walk.stretched)
+        return walk._replace(y=y | self._normalised(walk.y, y), stretched=stretched)
+
+    def with_score(self, walk: Sums, score: Score) -> Sums:
+        return walk._replace(score=walk.score and walk.score.plus(score))
 
     def _rate(self, model: Model, v: State, step: Step) -> tuple[Array, Array]:
         """The drift and the variance of ln‖v‖."""
@@ -96,8 +174,8 @@ class Growth(eqx.Module):
 
 
 class Extrapolated(Halved):
-    """Observes the growth rate at step zero, its trend, the variance, and the change with the step."""
+    """Observes the growth rate at step zero, its trend, the variance, the change with the step, and any scores."""
 
     def observe(self, model: Model, walk: Pair, t: Array) -> Array:
         coarse, fine = super().observe(model, walk, t)
-        return jnp.stack([2 * fine[0] - coarse[0], fine[1], fine[2], coarse[0] - fine[0]])
+        return jnp.stack([2 * fine[0] - coarse[0], fine[1], fine[2], coarse[0] - fine[0], *(2 * fine - coarse)[3:]])

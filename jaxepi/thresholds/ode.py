@@ -68,6 +68,11 @@ def begin_orbit(x: Array, integrands: int, budget: Array | int) -> Orbit:
     return Orbit(x, size, limit, x, jnp.zeros_like(x), jnp.zeros(integrands), no_step, jnp.asarray(budget, jnp.int32))
 
 
+def jumped(orbit: Orbit, x: Array) -> Orbit:
+    size = lax.stop_gradient(jnp.abs(x))
+    return orbit._replace(x=x, peak=jnp.maximum(orbit.peak, size), limit=jnp.maximum(orbit.limit, 2 * size))
+
+
 def _extrapolation(counts: np.ndarray) -> np.ndarray:
     """The weights that take results with these numbers of substeps to infinitely many."""
     return np.array([np.prod([n / (n - other) for other in counts if other != n]) for n in counts])

@@ -26,7 +26,7 @@ def host_states(model: Model) -> list[str]:
 
 
 def _homes(model: Model) -> list[str]:
-    return [name for name in host_states(model) if name not in model.signed]
+    return [name for name in host_states(model) if name in structure_of(model).unsigned]
 
 
 def _by_flows(model: Model, state: str) -> dict[str, float]:

@@ -33,11 +33,10 @@ from ..xla.staging import jit_quickly
 from .branching import Root, backward_field, largest_root, whole_types
 from .disease_free import DiseaseFree, Plan, disease_free, host_system, inspect, require_process
 from .floquet import BUDGET, first_hosts
-from .hosts import HostSystem, through
+from .hosts import HostSystem, host_solver, on_cycle
 from .ode import Orbit, System, advance, begin_orbit, tolerances
 
 _LEAST_PARTS = 256  # of a stretch of time, between which the hosts are interpolated
-_MOST_PERIODS = 1024  # for the hosts to settle on their cycle
 
 
 class _Way(NamedTuple):
@@ -45,13 +44,6 @@ class _Way(NamedTuple):
 
     times: Array
     hosts: Array  # [time, element]
-
-
-def _host_solver(system: HostSystem) -> Any:
-    def field(t: Array, vector: Array) -> tuple[Array, Array]:
-        return system.drift(t, vector), jnp.zeros(0)
-
-    return functools.partial(advance, System(field, system.unsigned, np.zeros(0, bool), timed=True))
 
 
 def _way(system: HostSystem, stops: Stops, first: Array) -> _Way:
@@ -63,28 +55,11 @@ def _way(system: HostSystem, stops: Stops, first: Array) -> _Way:
         return _Way(times, jnp.zeros((room + 1, 0)))
 
     def onwards(orbit: Orbit, ends: tuple[Array, Array]) -> tuple[Orbit, Array]:
-        orbit = _host_solver(system)(orbit, *ends)
+        orbit = host_solver(system)(orbit, *ends)
         return orbit, jnp.where(orbit.budget > 0, orbit.x, jnp.nan)
 
     later = lax.scan(onwards, begin_orbit(first, 0, BUDGET), (times[:-1], times[1:]))[1]
     return _Way(times, jnp.concatenate([first[None], later]))
-
-
-def _on_cycle(system: HostSystem, cycle: Stops, first: Array) -> tuple[Array, Array]:
-    """The hosts at the beginning of a period, once they repeat; and the share by which they still change in one."""
-    if not first.size:
-        return first, jnp.zeros(())
-
-    def period(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        hosts, _, count = carry
-        orbit = through(cycle, _host_solver(system), begin_orbit(hosts, 0, BUDGET))
-        change = (jnp.abs(orbit.x - hosts) / (orbit.peak + jnp.finfo(hosts.dtype).tiny)).max()
-        return orbit.x, lax.stop_gradient(change), count + 1
-
-    def going(carry: tuple[Array, Array, Array]) -> Array:  # at least a few, for the derivatives to settle too
-        return (carry[2] < _MOST_PERIODS) & ((carry[1] > 10 * tolerances().relative) | (carry[2] < 8))
-
-    return lax.while_loop(going, period, (first, jnp.ones(()), jnp.int32(0)))[:2]
 
 
 def _backwards(system: HostSystem, way: _Way, last: Array) -> Array:
@@ -117,7 +92,7 @@ def _in_the_long_run(system: HostSystem, free: DiseaseFree) -> Root:
     model, cycle = system.model, free.seasons.cycle
     if cycle is None:
         return largest_root(model, functools.partial(backward_field, model, free.seasons.nodes[0], free.slopes.x))
-    hosts, unsettled = _on_cycle(system, cycle, first_hosts(system, free, cycle.times[-1] - cycle.times[0]))
+    hosts, unsettled = on_cycle(system, cycle, first_hosts(system, free, cycle.times[-1] - cycle.times[0]))
     way = _way(system, cycle, hosts)
     root = largest_root(model, lambda unknown: _backwards(system, way, unknown) - unknown, 100 * tolerances().relative)
     return root._replace(
@@ -158,8 +133,8 @@ def _traced(model: Model, origins: Array, plan: Plan) -> Estimate:
     return in_forward_mode(of_model)(cast(model), origins)
 
 
-def _require_branching(free: DiseaseFree) -> None:
-    require_process(free, invariant=True)
+def _require_branching(model: Model, free: DiseaseFree) -> None:
+    require_process(model, free, invariant=True)
     if free.slopes.steep or not free.slopes.linear:
         raise JaxepiError(
             "The first cases are no branching process: however few they are, their rates per head depend on their "
@@ -176,6 +151,11 @@ def _require_cases(model: Model) -> None:
     if structure_of(model).people is None or not whole_types(model).any():
         raise JaxepiError(
             "outbreak_probability needs an infected state that only flows change. Write the model with from_flows."
+        )
+    for event in (event for event in structure_of(model).events if not event.when):
+        raise JaxepiError(
+            f"The branching process cannot follow the event {event.name!r}. "
+            "Use extinction_probability with scheme='exact'."
         )
     for name, value in starts_despite(model, traced_names(model)).known.items():
         if name in model.infected:
@@ -201,7 +181,7 @@ def _environment_note(model: Model) -> str | None:
 def plain_outbreak(model: Model, origins: np.ndarray, free: DiseaseFree) -> tuple[Estimate, str | None]:
     """For a model of plain numbers, with any doubt."""
     _require_cases(model)
-    _require_branching(free)
+    _require_branching(model, free)
     with checks.on_host():
         found = Estimate(*map(float, _plain(model, origins, free)))
     if not np.isfinite(found).all():
@@ -213,7 +193,7 @@ def plain_outbreak(model: Model, origins: np.ndarray, free: DiseaseFree) -> tupl
 def outbreak_probability(model: Model, *, dtype: Any = None) -> Estimate:
     """The chance that the initial infected start a major outbreak, by the branching process at the disease-free state.
 
-    The model must have flows. With rates that depend on time, the infected arrive at time 0. Environmental noise is
+    The model must have flows. With rates that depend on time, the infected arrive at the start. Environmental noise is
     left out, with a warning. Under `jit` and `vmap`, a model that has no such process gives NaN.
 
     Example:
@@ -234,7 +214,7 @@ def outbreak_probability(model: Model, *, dtype: Any = None) -> Estimate:
             found = cast(found)
         else:
             if free is not None:
-                _require_branching(free)
+                _require_branching(model, free)
             found, note = _traced(model, origins, plan), _environment_note(without_derivatives(model))
     if note:
         warn(note)

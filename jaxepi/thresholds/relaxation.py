@@ -9,9 +9,9 @@ from ..model.flows import demographic_noise_of
 from ..model.model import Model, structure_of
 from ..model.roots import Packing
 from .disease_free import DiseaseFree
-from .jacobians import jacobian, noise_vectors, noises_on
+from .jacobians import barely_infected, jacobian, noise_vectors, noises_on
 from .linear import fastest_rate, product, top_rate
-from .linearisation import barely_infected, growth_matrix
+from .linearisation import growth_matrix
 from .origins import host_states
 from .seasons import time_average
 

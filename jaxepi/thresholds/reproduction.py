@@ -19,9 +19,9 @@ from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from ..xla.staging import jit_quickly
 from . import floquet
 from .disease_free import DiseaseFree, Plan, disease_free, inspect, require_process
-from .jacobians import jacobian
+from .events import is_random, on_hosts
+from .jacobians import barely_infected, jacobian, usual_infection, vanishing
 from .linear import fastest_rate, product, spectral_radius, top_rate
-from .linearisation import barely_infected, usual_infection, vanishing
 from .ode import tolerances
 from .origins import host_states
 from .seasons import time_average
@@ -126,6 +126,14 @@ def _require_valid(model: Model, free: DiseaseFree, split: Split) -> None:
         )
 
 
+def _require_no_chance(model: Model) -> None:
+    for event in filter(is_random, on_hosts(model)):
+        raise InvalidSplit(
+            f"There is no R0: the random event {event.name!r} changes the hosts or their regime, and an R0 of average "
+            "rates need not tell whether the infection grows. Use invasion_rate."
+        )
+
+
 class Numbers(NamedTuple):
     r0: float
     initial: float | None
@@ -134,7 +142,8 @@ class Numbers(NamedTuple):
 
 def reproduction_numbers(model: Model, free: DiseaseFree) -> Numbers:
     """For a model of plain numbers."""
-    require_process(free, invariant=False)
+    require_process(model, free, invariant=False)
+    _require_no_chance(model)
     with checks.on_host():
         split, initial = jax.device_get(_plain_splits(model, free, bool(free.hosts.cycles)))
         if free.slopes.steep:
@@ -189,7 +198,8 @@ def r0(model: Model, *, dtype: Any = None) -> Array:
     """The spectral radius of the next-generation matrix F V⁻¹ at the disease-free state.
 
     F is the part of the infected states' Jacobian that vanishes with `transmission`. The noise plays
-    no part. Rates that depend on time enter as long-run averages, and so do hosts that cycle.
+    no part, nor do events on the infected. Rates that depend on time enter as long-run averages, and so do hosts
+    that cycle or have pulses.
     Under `jit` and `vmap` a model without a valid F and V, or with hosts that cycle, gives NaN.
     """
     require_model(model, infected_for="r0")
@@ -198,6 +208,7 @@ def r0(model: Model, *, dtype: Any = None) -> Array:
             "r0 needs to know which terms are new infections. Add transmission=[...] to the model, with the flows "
             f"that they are, or the parameters without which there are none, from {', '.join(model.params)}."
         )
+    _require_no_chance(model)
     with checks.precision(checks.float_type(dtype)):
         plan, origins, free = inspect(model)
         if free is not None:
@@ -206,4 +217,4 @@ def r0(model: Model, *, dtype: Any = None) -> Array:
                 warn(doubt)
             if is_plain(model):
                 return cast(numbers.r0)  # type: ignore[return-value]
-        return _traced(model, origins, plan, free is not None and bool(free.hosts.cycles))
+        return _traced(model, origins, plan, bool(on_hosts(model) if free is None else free.hosts.cycles))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base import checks
 from ..model.model import Model, structure_of
+from ..model.stages import shown_states, spread_evenly
 from .disease_free import plain_seasons
 from .equilibria import active_states, roots_near
 
@@ -33,10 +34,10 @@ def scattered_starts(model: Model, run: "xr.Dataset", whole: tuple[str, ...]) ->
     All of those have the start's conserved totals, and so has each line through two of them. What the
     run never had, such as an infection that was not there, stays out.
     """
-    names = active_states(model)
+    names = [name for name in active_states(model) if name not in structure_of(model).held]
     if not names:
         return {}
-    paths = {name: run[f"{name}_paths"].values.astype(np.float64) for name in names}
+    paths = spread_evenly(model, {name: run[f"{name}_paths"].values.astype(np.float64) for name in shown_states(model)})
 
     def vector(x: Mapping[str, Any]) -> np.ndarray:
         return np.concatenate([np.ravel(x[name]) for name in names])
@@ -47,7 +48,9 @@ def scattered_starts(model: Model, run: "xr.Dataset", whole: tuple[str, ...]) ->
     with checks.on_host():
         seasons, _ = plain_seasons(model)
     roots = sorted(roots_near(model, seasons, model.initial, False), key=lambda root: not root.stable)
-    targets = [target for root in roots if not (target := vector(root.state))[absent].any()][: _STARTS - 2]
+    targets = [target for root in roots if not (target := vector(spread_evenly(model, root.state)))[absent].any()][
+        : _STARTS - 2
+    ]
     targets += [vector({name: values[-1, ..., i] for name, values in paths.items()}) for i in range(2)]
 
     def towards(target: np.ndarray, share: float) -> np.ndarray:

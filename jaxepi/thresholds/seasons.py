@@ -40,6 +40,10 @@ class Seasons(NamedTuple):
         """A time in each piece of the cycle, and more where there is room."""
         return self.nodes[::_ORDER]
 
+    @property
+    def few_samples(self) -> Array:
+        return self.samples[:: max(len(self.nodes) // 512, 1)]
+
 
 def _quadrature(cycle: Stops) -> tuple[Array, Array]:
     """Gauss's rule on equal parts of each piece, as many as there is room for."""
@@ -58,9 +62,9 @@ def _quadrature(cycle: Stops) -> tuple[Array, Array]:
 def find_seasons(model: Model, room: int) -> Seasons:
     structure = structure_of(model)
     zero, true = jnp.zeros(()), jnp.array(True)
-    if not structure.depends_on_time:
+    if not structure.has_schedule:
         return Seasons(None, None, jnp.zeros(1), jnp.ones(1), zero, true, true)
-    schedule = Schedule(model)
+    schedule = Schedule(model, long_run=True)
     onset, period, misfit, exist = schedule.long_run()
     onset = jnp.where(exist, onset, 0)
     if not structure.has_seasons:

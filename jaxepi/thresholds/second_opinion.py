@@ -44,8 +44,8 @@ def short_run(model: Model, free: DiseaseFree, unbounded: bool) -> Opinion:
         elapsed = reached - grid.times[0] + t_end // grid.counts[-1] * (grid.times[-1] - grid.times[0])
         walker = dataclasses.replace(walker, duration=elapsed)
     tile = Tile(walker, small, sizes(model, free, jnp.repeat(jnp.array([1.0, 0.0]), _PATHS)), 2 * _PATHS)
-    sources = tile.sources(jnp.asarray(words(0)), jnp.asarray(words(1 << 60)), _PATHS)
-    seen, _ = tile.run(equal_segments(t_end, 1, _STEPS), sources, "reversible", lambda walks, _: (walks, None))
+    numbers = tile.numbers(jnp.asarray(words(0)), jnp.asarray(words(1 << 60)), _PATHS)
+    seen, _ = tile.run(equal_segments(t_end, 1, _STEPS), numbers, "reversible", lambda walks, _: (walks, None))
     full, linear = seen[0].reshape(2, _PATHS)
     paired = compare(free, full.mean(), linear.mean(), (full - linear).std() / _PATHS**0.5)
     if set(model.infected) & set(model.signed):  # their direction may turn, so a short run need not show the rate

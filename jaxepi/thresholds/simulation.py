@@ -1,5 +1,6 @@
 """The invasion rate as an average along simulated paths of the disease-free process."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -16,8 +17,8 @@ from ..paths.noise import words
 from ..paths.time_grid import TimeGrid
 from .disease_free import DiseaseFree
 from .growth import Invasion
-from .jacobians import rate_at
-from .linearisation import barely_infected
+from .jacobians import barely_infected, rate_at
+from .jumps import Jumps
 from .lyapunov import Extrapolated, Growth
 from .origins import host_states
 from .relaxation import Relaxation
@@ -50,6 +51,10 @@ def season_grid(model: Model, free: DiseaseFree, names: list[str]) -> TimeGrid |
     rates = jnp.zeros_like(widths)
     if names:
         rates = lax.map(lambda t: rate_at(model, t, barely_infected(model, x), names), times[:-1] + widths / 2)
+    if free.events is not None:
+        rates = jnp.maximum(
+            rates, free.events.fastest if set(names) >= set(model.infected) else free.events.hosts_fastest
+        )
     steps = jnp.where(widths > 0, jnp.maximum(jnp.ceil(widths * rates / STEP), 4), 0)
     return TimeGrid(cycle.times, jnp.concatenate([jnp.zeros(1), jnp.cumsum(steps)]), repeats=True)
 
@@ -63,9 +68,20 @@ def growth_walker(
         masks = Packing(free.slopes.x, host_states(model)).unpack(free.slopes.unbounded.astype(float))
         rescaled = {name: masks[name] for name in host_states(model)}
     if grid is None:
-        return Growth(model.infected, burn_in, t_end, t_end - burn_in, just_after(free.seasons.onset), rescaled)
+        return Growth(
+            model.infected, burn_in, t_end, t_end - burn_in, just_after(free.seasons.onset), rescaled, Jumps.of(model)
+        )
     duration = (t_end - burn_in) / grid.counts[-1] * (grid.times[-1] - grid.times[0])
-    return Growth(model.infected, burn_in, t_end, duration, grid, rescaled)
+    return Growth(model.infected, burn_in, t_end, duration, grid, rescaled, Jumps.of(model))
+
+
+@jax.custom_jvp
+def _nan_if_it_moves(zero: Array) -> Array:
+    """For forward mode only."""
+    return zero
+
+
+_nan_if_it_moves.defjvps(lambda change, *_: jnp.where(change == 0, 0, jnp.nan).astype(change.dtype))
 
 
 class _Runs:
@@ -83,13 +99,19 @@ class _Runs:
             return
         relaxation = Relaxation(model, free)
         slowest = jnp.where(free.is_steady, self.rate, relaxation.slowest)
+        forgetting = jnp.array(jnp.inf)  # the rate at which hosts that events move forget their start
+        if free.events is not None:
+            forgetting = jnp.minimum(free.events.slowest, jnp.where(free.events.stirred, slowest, jnp.inf))
+            slowest = jnp.minimum(slowest, forgetting)
         if alone and self.grid is None:
             own = lax.stop_gradient(rate_at(model, free.seasons.nodes[0], free.slopes.x, hosts))
+            own = own if free.events is None else jnp.maximum(own, free.events.hosts_fastest)
             too_slow = _RELAXATIONS / slowest > self.burn_in(_LONGEST_FIRST) * 4
             self.rate = jnp.where(too_slow & (own > 0), own, self.rate)
         needed = _RELAXATIONS / slowest / (self._mean_step() * _STEPS)
         self.first = lax.stop_gradient(jnp.clip(jnp.ceil(needed), 1, _LONGEST_FIRST)).astype(jnp.int32)
-        self.missed = relaxation.missed(self.burn_in(self.first))
+        by_noise = relaxation.missed(self.burn_in(self.first))
+        self.missed = lambda time: by_noise(time) + lax.stop_gradient(free.slopes.fastest) * jnp.exp(-forgetting * time)
 
     def _mean_step(self) -> Array:
         if self.grid is None:
@@ -117,10 +139,10 @@ class _Runs:
         values = sizes(model, free, full) | {HOSTS_MOVE: 1.0 - free.is_steady.astype(float)}
         small = small_infection(model, free, values, jnp.full(size, size**-0.5))
         walker = growth_walker(model, free, self.grid, t_end / 4, t_end, self.unbounded)
-        clock = equal_segments(t_end, 1, steps, burst=64)
+        clock = dataclasses.replace(equal_segments(t_end, 1, steps, burst=64), one_by_one=bool(walker.jumps.followed))
         (mean,), (variance,) = averages(small, Extrapolated(walker), clock, paths._replace(count=count), placement)
 
-        rate, trend, _, halving = lax.stop_gradient(mean)
+        rate, trend, _, halving = lax.stop_gradient(mean[:4])
         sampling = variance / jnp.maximum(count - 1, 1)
         unsettled = jnp.maximum(trend**2 - 6 * sampling[1], 0) + self.missed(self.burn_in(length)) ** 2
         rounding = jnp.finfo(mean.dtype).eps * (steps / 4 * jnp.abs(rate) + 8 * free.slopes.fastest)
@@ -128,7 +150,8 @@ class _Runs:
         # What extrapolation leaves of the step's bias is taken as a fifth of what it removed.
         stderr = jnp.sqrt(sampling[0] + unsettled + (halving / 5) ** 2 + rounding**2 + inexact**2)
         log_variance = mean[2] + variance[0] * lax.stop_gradient(walker.duration)
-        return Simulated(jnp.where(count > 0, mean[0], jnp.nan), stderr, log_variance, jnp.sqrt(unsettled), length)
+        found = mean[0] if len(mean) == 4 else mean[0] + mean[4] - rate * mean[5] + _nan_if_it_moves(mean[6])
+        return Simulated(jnp.where(count > 0, found, jnp.nan), stderr, log_variance, jnp.sqrt(unsettled), length)
 
 
 @functools.partial(jax.jit, static_argnames=("unbounded", "placement"))

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.timeline import Timeline
 from ..model.equations import Equations, Named, Noise, State
-from ..model.model import Model, altered, coefficients, structure_of, with_structure
+from ..model.model import Model, altered, coefficients, equations_of, structure_of, timeline_of, with_structure
 from ..model.roots import Packing
 from ..model.structure import Brownian
 from ..paths.schemes import ito_shift
+from ..xla.origin import since
 from .disease_free import DiseaseFree
-from .linearisation import usual_infection, vanishing
+from .jacobians import usual_infection, vanishing
 
 # Its extra parameters.
 SIZE = "size of the infection"
@@ -113,7 +115,7 @@ def small_infection(model: Model, free: DiseaseFree, values: State, proportions:
     structure = structure_of(model)
     packing = Packing(free.slopes.x, model.infected)
     equations = _SmallInfection(
-        Equations(model.drift, model.diffusion),
+        equations_of(model),
         model.infected,
         model.signed,
         structure.noises if model.calculus == "stratonovich" else (),
@@ -134,10 +136,20 @@ def small_infection(model: Model, free: DiseaseFree, values: State, proportions:
     among_hosts = [flow for flow in structure.flows if not {flow.source, flow.target} & set(model.infected)]
     return with_structure(
         small,
+        timeline=Timeline(),
+        events=(),
         unsigned=tuple(name for name in structure.unsigned if name not in model.infected),
         log_states=tuple(name for name in structure.log_states if name not in model.infected),
-        flows=tuple(flow._replace(rate=_HostsRate(flow.rate, model.infected)) for flow in among_hosts),
+        flows=tuple(
+            flow._replace(rate=_HostsRate(since(timeline_of(model).start, flow.rate), model.infected))
+            for flow in among_hosts
+        ),
     )
+
+
+def real_units(small: Model, name: str) -> Array:
+    """What an infected state of a `small_infection` must be multiplied by."""
+    return small.params[SIZE] * small.params[_UNIT + name]
 
 
 def dominant_proportions(free: DiseaseFree) -> Array:

@@ -9,9 +9,12 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiWarning, suggests_keywords, warn
 from ..ensemble.simulate import simulate
-from ..model.model import Model, require_model, structure_of
+from ..model.model import Model, require_model, structure_of, timeline_of
+from ..model.stages import shown_states
 from ..paths.schemes import find_scheme, whole_states
+from .disease_free import plain_seasons
 from .jacobians import starting_rate
+from .pulses import pulses
 from .scatter import disagreement_note, scattered_starts
 from .tails import with_tails_judged
 
@@ -54,6 +57,24 @@ def _second_opinion(model: Model, run: "xr.Dataset", watched: list[str], setting
     return disagreement_note(model, run, _all_paths(model, settings | fewer), watched)
 
 
+def _period_of_pulses(model: Model) -> float:
+    """With which they and any seasons repeat; 0 without them."""
+    if not pulses(model):
+        return 0.0
+    with checks.on_host():
+        cycle = plain_seasons(model)[0].cycle
+    return 0.0 if cycle is None else float(cycle.times[-1] - cycle.times[0])
+
+
+def _sampled_times(length: float, steps: float, period: float) -> np.ndarray:
+    """In the last two thirds. With pulses, each half is an odd number of periods, so that it has every phase alike."""
+    if not 0 < period <= length / 3 * (1 + 1e-9):
+        return np.round(np.linspace(1 / 3, 1, _SAMPLES) * steps) * (length / steps)
+    half = period * (2 * np.floor((length / 3 / period + 1e-9 - 1) / 2) + 1)
+    end = period * np.floor(length / period + 1e-9)
+    return end - 2 * half * (np.arange(_SAMPLES)[::-1] + 0.5) / _SAMPLES
+
+
 def _edges(values: np.ndarray, whole: bool) -> np.ndarray:
     low, high = np.nan_to_num(np.quantile(values, [1e-4, 1 - 1e-4]))
     if whole:  # each bin holds equally many whole numbers
@@ -93,7 +114,7 @@ def _law(name: str, samples: "xr.DataArray", whole: bool) -> "xr.Dataset":
 def stationary(
     model: Model,
     *,
-    t_end: float | None = None,
+    t_end: Any = None,
     dt: float | None = None,
     paths: int = 1024,
     seed: int = 0,
@@ -114,17 +135,24 @@ def stationary(
     with checks.on_host():
         rate = float(starting_rate(model))
     count = checks.count(paths, "paths", 2)
-    lengths = [300 / rate * n for n in (1, 4, 16)] if t_end is None else [checks.number(t_end, "t_end", positive=True)]
+    timeline = timeline_of(model)
+    lengths = [300 / rate * n for n in (1, 4, 16)]
+    if t_end is not None:
+        lengths = [checks.number(timeline.end(t_end) - timeline.start, "t_end", positive=True)]
     step = 0.01 / rate if dt is None else checks.number(dt, "dt", positive=True)
-    watched = [name for name in model.states if name not in structure_of(model).unread]
+    watched = [name for name in shown_states(model) if name not in structure_of(model).unread]
+    period = _period_of_pulses(model)
+    if period and t_end is None:
+        lengths = [max(length, 3 * period * n) for length, n in zip(lengths, (1, 5, 17))]
     for length in lengths:
-        steps = np.round(np.linspace(1 / 3, 1, _SAMPLES) * (total := max(np.ceil(length / step), 2 * _SAMPLES)))
+        total = max(np.ceil(length / step), 2 * _SAMPLES)
+        times = timeline.start + _sampled_times(length, total, period)
         settings: dict[str, Any] = dict(
-            t_end=length, dt=length / total, save_at=steps * (length / total), paths=count, seed=seed
+            t_end=timeline.start + length, dt=length / total, save_at=times, paths=count, seed=seed
         )
         settings |= dict(scheme=scheme, dtype=dtype, progress=progress)
         run = _all_paths(model, settings)
-        samples = {name: run[f"{name}_paths"].astype(np.float64) for name in model.states}
+        samples = {name: run[f"{name}_paths"].astype(np.float64) for name in shown_states(model)}
         # A state that has died out decays for ever; against its start, it has settled.
         gone = [k for k in watched if np.abs(samples[k]).max() <= 1e-6 * np.abs(model.initial[k]).max()]
         settled = all(_has_settled(samples[name].values) for name in watched if name not in gone)
@@ -132,7 +160,10 @@ def stationary(
             break
     notes = json.loads(run.attrs["warnings"])
     if not settled:
-        notes.append(f"The run had not settled by t_end = {length:g}. Use a longer one; or there is no stationary law.")
+        notes.append(
+            f"The run had not settled by t_end = {timeline.label(length)}. "
+            "Use a longer one; or there is no stationary law."
+        )
     elif note := _second_opinion(model, run, [name for name in watched if name not in gone] or watched, settings):
         settled = False
         notes.append(note)

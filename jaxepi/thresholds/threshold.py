@@ -13,7 +13,8 @@ from ..paths.noise import seed_words
 from .critical import report_dtype
 from .disease_free import DiseaseFree, NotInvariant, inspect
 from .equilibria import Equilibrium, search
-from .invasion import PATHS, Assessment, assess
+from .events import is_random, on_hosts
+from .invasion import PATHS, Assessment, assess, left_out
 from .outbreak import plain_outbreak
 from .reproduction import InvalidSplit, periodic_r0, reproduction_numbers
 
@@ -70,21 +71,31 @@ def _verdict(assessment: Assessment | None, free: DiseaseFree) -> str:
 def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibrium]) -> list[str]:
     endemic = [equilibrium for equilibrium in found if equilibrium.endemic]
     closed = bool(found and found[0].neutral and free.hosts.rests)
+    recurring = [event for event in structure_of(model).events if event.recurs]
+    triggered = [repr(event.name) for event in structure_of(model).events if event.when]
+    has_pulses = any(event.every for event in recurring)
     notes = {
         "A stable endemic equilibrium of the drift coexists with the negative rate. The verdict is about small "
         "outbreaks: a large one may last a long time.": verdict == "extinction" and any(e.stable for e in endemic),
         "The infection invades, but the drift has no endemic equilibrium: in a closed population an outbreak "
-        "ends when it runs out of susceptibles.": verdict == "persistence" and not endemic and closed,
+        "ends when it runs out of susceptibles.": verdict == "persistence" and not endemic and closed and not recurring,
         "The rate is within 3 standard errors of zero. More paths narrow it.": verdict == "too close to call",
         "The model has seasons: the rate is its long-run one, and R0 and the equilibria are those of its "
-        "average rates.": free.seasons.cycle is not None,
+        "average rates.": free.seasons.cycle is not None and not has_pulses,
+        "The model has pulses: the rate and the periodic R0 are those of the long run, and include them.": has_pulses,
+        "The equilibria are those of the drift between events. R0 leaves out the events' effect on the infected.": bool(
+            recurring
+        ),
+        f"The verdict is about a small infection, which does not set off {', '.join(triggered)}.": bool(triggered),
         "The model's rates change once or more: the verdict, R0 and the equilibria are those after the last "
         "change. An outbreak may come and go before it.": free.seasons.has_one_off_changes,
-        "Without infection the hosts keep cycling: the rate and R0 are averages along their way.": free.hosts.cycles,
+        "Without infection the hosts keep cycling: the rate and R0 are averages along their way.": free.hosts.cycles
+        and not recurring,
         "Without infection the hosts grow without bound. The rate is that of the number infected, whose share of "
         "the population may still fall.": free.hosts.growing.any(),
         "Demographic noise on the infected is left out of the rate. It can end a small outbreak whatever the "
         "verdict: see outbreak_probability and extinction_probability.": structure_of(model).has_root_noise,
+        "There is no R0, since random events change the hosts or their regime.": any(map(is_random, on_hosts(model))),
         "There is no R0: add transmission=[...] to the model to get one.": not model.transmission,
     }
     return [note for note, applies in notes.items() if applies]
@@ -92,7 +103,7 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
 
 def _reproduction(model: Model, free: DiseaseFree) -> tuple[dict[str, Any], list[str]]:
     """The report's reproduction numbers, and the doubts about them."""
-    if not model.transmission:
+    if not model.transmission or any(map(is_random, on_hosts(model))):
         return {"r0": None}, []
     try:
         numbers = reproduction_numbers(model, free)
@@ -128,7 +139,7 @@ def threshold(model: Model, *, paths: int = PATHS, seed: int = 0, dtype: Any = N
     except NotInvariant as error:
         notes = [str(error)]
     numbers, doubts = _reproduction(model, free)
-    doubts = (assessment.doubts if assessment else []) + doubts
+    doubts = (assessment.doubts if assessment else []) + doubts + left_out(model)
     for doubt in doubts:
         warn(doubt)
     with np.errstate(all="ignore"):

@@ -78,6 +78,14 @@ def fuse_step(results: T, operands: int) -> T:
     return jax.tree.unflatten(tree, leaves)
 
 
+def fuse_changes(before: T, others: int, after: T) -> T:
+    """`fuse_step` on those leaves that are not the same arrays as `before`. They may read so many `others` too."""
+    old, (new, tree) = jax.tree.leaves(before), jax.tree.flatten(after)
+    changed = {i: leaf for i, leaf in enumerate(new) if leaf is not old[i]}
+    fused = fuse_step(changed, 2 * len(changed) + others + 6)
+    return jax.tree.unflatten(tree, [fused.get(i, leaf) for i, leaf in enumerate(new)])
+
+
 def lane_sums(a: Array, b: Array) -> tuple[Array, Array]:
     """Both sums along the last axis. As a pair they become one vectorised loop on the CPU."""
     zero = np.zeros((), a.dtype)
@@ -95,7 +103,7 @@ def _in_any_lane(lanes: int, _: list[bool], flag: Array) -> tuple[Array, bool]:
     front = flag[: (lanes + 1) // 2]
     back = flag[lanes // 2 :]
     raised = jnp.add(*lane_sums(front.astype(jnp.int32), back.astype(jnp.int32)))
-    return raised > 0, False
+    return in_any_lane(raised > 0), False
 
 
 @jax.custom_batching.custom_vmap

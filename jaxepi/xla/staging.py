@@ -160,14 +160,14 @@ class Staged:
             known.update(zip(outputs, apply(equation, read(inputs), [isinstance(v, _Slot) for v in inputs])))
         return jax.tree.unflatten(self._tree, read(self._outputs))
 
-    def _apply(self, equation: Any, operands: list[Any], varies: list[bool]) -> list[Any]:
+    def apply(self, equation: Any, operands: list[Any], varies: list[bool]) -> list[Any]:
         rule = self._rules.get(equation.primitive.name)
         if rule is not None and equation.outvars[0].aval.dtype.kind == "f":
             return [rule(operands, varies)]
         return bind(equation, operands)
 
     def __call__(self, *args: Any) -> Any:
-        return self.replay(jax.tree.leaves(args), self._apply)
+        return self.replay(jax.tree.leaves(args), self.apply)
 
 
 def jit_quickly(function: Callable[..., Any], **options: Any) -> Any:

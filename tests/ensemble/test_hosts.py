@@ -5,7 +5,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxepi.ensemble import hosts
-from jaxepi.ensemble.totals import Task, TaskTotals, joined
+from jaxepi.ensemble.totals import Task, TaskTotals, joined, no_faults
 
 
 def test_a_device_holds_one_piece_whatever_the_payload_and_the_processes(monkeypatch):
@@ -25,7 +25,13 @@ def test_a_process_sends_one_histogram_for_each_block():
         own = values[first : first + 10]
         mean, spread = np.array([[own.mean()]]), np.array([[own.std() * 10**0.5]])
         return TaskTotals(
-            Task(0, 1, first, 10), mean, spread, np.ones((1, 2)), np.zeros((1, 1, 0)), counts=np.ones(4, int)
+            Task(0, 1, first, 10),
+            mean,
+            spread,
+            np.ones((1, 3)),
+            no_faults(1),
+            np.zeros((1, 1, 0)),
+            counts=np.ones(4, int),
         )
 
     (whole,) = joined(map(part, (0, 10, 20)))

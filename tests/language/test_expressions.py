@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxepi import JaxepiError
-from jaxepi.language.expressions import Expression
+from jaxepi.language.expressions import Vocabulary
 
 NAMES = {"lambda": 2.0, "I": 3.0, "E": 5.0, "β": 0.5, "t": 25.0, "or": 7.0}
 
 
 def value(text):
-    return float(Expression.make("rate", text, NAMES)(NAMES))
+    return float(Vocabulary(NAMES).read("rate", text)(NAMES))
 
 
 @pytest.mark.parametrize(
@@ -115,4 +115,4 @@ def test_any_arithmetic_has_its_usual_value(case):
 )
 def test_any_text_is_parsed_or_refused_plainly(text):
     with contextlib.suppress(JaxepiError):
-        assert Expression.make("rate", text, NAMES).names <= set(NAMES)
+        assert Vocabulary(NAMES).read("rate", text).names <= set(NAMES)

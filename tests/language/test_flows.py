@@ -74,7 +74,8 @@ def test_demographic_extinction_has_fellers_gradient():
         return np.exp(-4 * (0.6 - gamma) / (0.6 + gamma) / (1 - np.exp(-5 * (0.6 - gamma))))
 
     base = sir(demographic_noise=True)
-    slopes = np.array([jax.grad(chance)(0.4, seed) for seed in range(16)])
+    with pytest.warns(JaxepiWarning, match="vary widely between seeds|fewer than 10 cases|Monte Carlo error"):
+        slopes = np.array([jax.grad(chance)(0.4, seed) for seed in range(16)])
     assert_within(slopes.mean(), (exact(0.401) - exact(0.399)) / 0.002, slopes.std(ddof=1) / 4)
 
 
@@ -171,9 +172,9 @@ def test_a_flow_and_its_count_stop_when_the_source_is_empty(scheme):
 
 
 def test_clipping_is_blamed_on_its_true_cause():
-    with pytest.warns(JaxepiWarning, match="how demographic noise empties a state") as said:
+    with pytest.warns(JaxepiWarning, match="how demographic noise empties a state|fewer than 10") as said:
         jaxepi.integrate(sir(demographic_noise=True).replace(beta=0), t_end=40, dt=0.1, key=0, scheme="euler")
-    assert "coarse" not in str(said[0].message)
+    assert "how demographic noise empties" in str(said[0].message) and "coarse" not in str(said[0].message)
     with pytest.warns(JaxepiWarning, match="takes from it even when it is empty"):
         jaxepi.integrate(from_flows(equations={"S": "-100"}, initial={"S": 1000}), t_end=20, dt=0.1)
 

@@ -21,7 +21,7 @@ class Coins(eqx.Module):
     def requests(self, model):
         return {"coins": noise.bits(2), "dw": noise.increments(structure_of(model).noises)}
 
-    def begin(self, model):
+    def begin(self, model, key):
         return jnp.zeros(3)
 
     def advance(self, model, walk, t, h, draws):
@@ -35,7 +35,7 @@ def walked(shape):
     @jax.jit
     def run(model, clock):
         tile = Tile(Coins(), cast(model), {}, PATHS)
-        sources = tile.sources(noise.words(0), noise.words(0), PATHS)
+        sources = tile.numbers(noise.words(0), noise.words(0), PATHS)
         return tile.run(clock, sources, shape, lambda walks, t: (walks, None))[0]
 
     return np.asarray(run(brownian(), make_clock(1.0, STEPS, np.array([0.3, 1.0]), shape)))
