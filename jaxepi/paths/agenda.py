@@ -19,6 +19,7 @@ from ..model.events import Event
 from ..model.model import Model, calls_of, start, structure_of, timeline_of
 from ..xla import guards
 from ..xla.fusion import in_any_lane
+from ..xla.sparse import where_needed
 from . import faults, variates
 from .dice import Dice, Stream, owner
 from .effects import Effect, effect_of
@@ -217,7 +218,13 @@ def settled(carrier: Carrier, model: Model, walk: Walk, t: Array, end: Array, *,
             walk = _rearmed(carrier, model, _earliest_random(carrier, model, walk, t, end), end)
         return (walk,)
 
-    return _repeat(carrier, pending, happen, (_rearmed(carrier, model, walk, end),), end)[0]
+    def all_happen(walk: Walk) -> Walk:
+        return _repeat(carrier, pending, happen, (walk,), end)[0]
+
+    walk = _rearmed(carrier, model, walk, end)
+    if not (random and carrier.on_cpu) or any(jnp.ndim(leaf) for leaf in jax.tree.leaves(walk)):
+        return all_happen(walk)
+    return where_needed(_any(list(pending((walk,)).values())), all_happen, walk)
 
 
 def after_step(carrier: Carrier, model: Model, walk: Walk, t: Array, h: Array, end: Array, stored: Any) -> Walk:
@@ -301,9 +308,18 @@ def _slack(t: Array, h: Array) -> Array:
     return 4 * jnp.finfo(t.dtype).eps * (t + h) + 1e-6 * h
 
 
-def is_due(walk: Any, t: Array, h: Array) -> Array:
-    """Whether this step has a given time in any lane."""
-    return in_any_lane(_any([due <= t + h + _slack(t, h) for due in walk.agenda.due.values()]))
+def through_step(
+    carrier: Carrier, model: Model, walk: Walk, t: Array, h: Array, draws: Any, piece: Piece, cut: Cut
+) -> Walk:
+    """`in_pieces` where a lane has a given time, and else the whole step as one piece, which is faster."""
+    if walk.agenda is None or not walk.agenda.due:
+        return piece(walk, t, h, draws)
+    return lax.cond(
+        in_any_lane(_any([due <= t + h + _slack(t, h) for due in walk.agenda.due.values()])),
+        lambda walk: in_pieces(carrier, model, walk, t, h, draws, piece, cut),
+        lambda walk: piece(walk, t, h, draws),
+        walk,
+    )
 
 
 def in_pieces(

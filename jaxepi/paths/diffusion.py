@@ -150,14 +150,7 @@ class Path(eqx.Module):
             stored = functools.partial(fuse_changes, walk, len(dw)) if self.on_cpu else lambda walk: walk
             return agenda.after_step(self, model, after, t, length, begin + length, stored)
 
-        if not walk.agenda.due:
-            return piece(walk, t, h, dw)
-        return lax.cond(
-            agenda.is_due(walk, t, h),
-            lambda walk: agenda.in_pieces(self, model, walk, t, h, dw, piece, agenda.bridged),
-            lambda walk: piece(walk, t, h, dw),
-            walk,
-        )
+        return agenda.through_step(self, model, walk, t, h, dw, piece, agenda.bridged)
 
     def _step(self, model: Model, walk: Walk, t: Array, begin: Array, h: Array, dw: Array) -> Walk:
         """From the time `begin`, at the rates of the time `t`."""

@@ -274,9 +274,10 @@ class WholePath(eqx.Module):
             stored = functools.partial(fuse_changes, before, len(words)) if self.on_cpu else lambda walk: walk
             return agenda.after_step(self, model, walk, at, length, begin + length, stored)
 
-        if walk.agenda is None or not walk.agenda.due:
-            return piece(walk, t, h, (draws.words, around.dw))
-        return agenda.in_pieces(self, model, walk, t, h, (draws.words, around.dw), piece, _cut)
+        # An exact step is long, so it gains nothing from a second copy of its code.
+        always_cuts = self.has_events_as_reactions and walk.agenda and walk.agenda.due
+        through = agenda.in_pieces if always_cuts else agenda.through_step
+        return through(self, model, walk, t, h, (draws.words, around.dw), piece, _cut)
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Snapshot:
         failed = walk.fault.code != faults.NONE

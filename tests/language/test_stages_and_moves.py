@@ -31,7 +31,9 @@ def test_a_wait_is_erlang_and_other_exits_act_on_every_stage(scheme):
     waiting = 40 * stats.gamma(3, scale=1 / 1.5).sf(times) * np.exp(-0.2 * times) * [1, 0.5, 0.5]
     assert_within(result.E_mean, waiting, result.E_std / 512**0.5 + (0.05 if scheme == "log-milstein" else 0.005))
     assert result.seen_mean[0] == pytest.approx(result.E_mean[0]) and not any("stage" in name for name in result)
-    np.testing.assert_allclose((result.E_mean + result.onsets_mean + result.deaths_mean)[0], 40, rtol=1e-2 * (scheme == "log-milstein") + 1e-6)
+    np.testing.assert_allclose(
+        (result.E_mean + result.onsets_mean + result.deaths_mean)[0], 40, rtol=1e-2 * (scheme == "log-milstein") + 1e-6
+    )
 
 
 def test_thresholds_with_stages():
