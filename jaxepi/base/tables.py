@@ -16,6 +16,7 @@ from .numerals import Cell, is_number, parse_column
 from .timeline import Timeline
 
 TIME_COLUMNS = ("time", "date")
+_MISSING = re.compile(r"#?n/?a|nan|null", re.IGNORECASE)
 _HEADER_SEARCH = 50  # rows with text that may stand above the header
 
 
@@ -26,6 +27,13 @@ class Table(NamedTuple):
 
     def numbers(self, name: str, *, whole: bool = False, blank: bool = False, percent: bool = True) -> np.ndarray:
         return parse_column(self.columns[name], name, self.decimal, whole=whole, blank=blank, percent=percent)
+
+    def measurements(self, name: str) -> np.ndarray:
+        """NaN for a cell that is empty, or says that its value is missing."""
+        cells = [
+            cell._replace(value=None) if _MISSING.fullmatch(str(cell.value)) else cell for cell in self.columns[name]
+        ]
+        return parse_column(cells, name, self.decimal, whole=False, blank=True, percent=True)
 
     def time_header(self, timeline: Timeline) -> str:
         """Of `time` or `date`; of both, the one that suits the model. A column named like its unit will do too."""

@@ -87,6 +87,9 @@ def _fields(totals: RunningTotals, v: Variable) -> dict[str, tuple[tuple[str, ..
         fields[f"{v.name}_quantile_error"] = ("quantile",), quantiles[:, 1]
     if job.kept:
         fields[f"{v.name}_paths"] = ("path",), totals.kept[:, v.rows]
+    if (v.origin, v.name) == ("outcome", "peak_time") and (start := timeline_of(job.model).start):
+        times = fields.keys() & {"peak_time_mean", "peak_time_quantile", "peak_time_paths"}
+        fields |= {name: (fields[name][0], start + fields[name][1].astype(np.float64)) for name in times}
     return fields
 
 

@@ -75,7 +75,7 @@ def _column(read: Table, name: str, column: str | None, time: str) -> str:
 def _from_file(path: Path, name: str, column: str | None, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
     read = read_table(path, [*TIME_COLUMNS, column or name])
     time = read.time_header(timeline)
-    return read.times(time, timeline), read.numbers(_column(read, name, column, time), blank=True)
+    return read.times(time, timeline), read.measurements(_column(read, name, column, time))
 
 
 def _from_pandas(series: Any, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:

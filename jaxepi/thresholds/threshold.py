@@ -73,6 +73,8 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
     closed = bool(found and found[0].neutral and free.hosts.rests)
     recurring = [event for event in structure_of(model).events if event.recurs]
     triggered = [repr(event.name) for event in structure_of(model).events if event.when]
+    by_chance = any(map(is_random, on_hosts(model)))
+    on_infected = any(set(event.sets) & set(model.infected) for event in recurring)
     has_pulses = any(event.every for event in recurring)
     notes = {
         "A stable endemic equilibrium of the drift coexists with the negative rate. The verdict is about small "
@@ -83,10 +85,11 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
         "The model has seasons: the rate is its long-run one, and R0 and the equilibria are those of its "
         "average rates.": free.seasons.cycle is not None and not has_pulses,
         "The model has pulses: the rate and the periodic R0 are those of the long run, and include them.": has_pulses,
-        "The equilibria are those of the drift between events. R0 leaves out the events' effect on the infected.": bool(
-            recurring
+        "The equilibria are those of the drift between events.": bool(recurring),
+        "R0 leaves out what events do to the infected.": on_infected and bool(model.transmission) and not by_chance,
+        f"The verdict leaves out what only a large infection would set off, among {', '.join(triggered)}.": bool(
+            triggered
         ),
-        f"The verdict is about a small infection, which does not set off {', '.join(triggered)}.": bool(triggered),
         "The model's rates change once or more: the verdict, R0 and the equilibria are those after the last "
         "change. An outbreak may come and go before it.": free.seasons.has_one_off_changes,
         "Without infection the hosts keep cycling: the rate and R0 are averages along their way.": free.hosts.cycles
@@ -95,8 +98,8 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
         "the population may still fall.": free.hosts.growing.any(),
         "Demographic noise on the infected is left out of the rate. It can end a small outbreak whatever the "
         "verdict: see outbreak_probability and extinction_probability.": structure_of(model).has_root_noise,
-        "There is no R0, since random events change the hosts or their regime.": any(map(is_random, on_hosts(model))),
-        "There is no R0: add transmission=[...] to the model to get one.": not model.transmission,
+        "There is no R0, since random events change the hosts or their regime.": by_chance,
+        "There is no R0: add transmission=[...] to the model to get one.": not (model.transmission or by_chance),
     }
     return [note for note, applies in notes.items() if applies]
 

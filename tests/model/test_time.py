@@ -83,6 +83,8 @@ def test_whole_people_are_on_the_models_clock():
         model, times=times, extinct_below=0, dt=HOUR / 8, paths=20_000, scheme="exact"
     )
     assert_within(found.value, [0, 1 - np.exp(-1)], found.stderr + 1e-3)
+    result = jaxepi.simulate(model, t_end=1950.501, dt=HOUR, paths=4, scheme="exact", outcomes=True)
+    assert result.peak_time_mean == 1950.499
 
 
 @functools.cache

@@ -118,7 +118,7 @@ def test_an_event_needs_one_trigger_and_there_is_a_limit(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        "Births by month\n\nDate;Births;Shut\n31.05.2020;7,0;1\n01.03.2020;5,0;0\n15.04.2020;;\n",
+        "Births by month\n\nDate;Births;Shut\n31.05.2020;7,0;1\n01.03.2020;5,0;0\n15.04.2020;NA;\n",
         "time\tbirths\tshut\n0\t5\t0\n91\t7\t1\n",
         '"","date","births","shut"\n"1",3/1/20,5,0\n"2",5/31/20,7,1\n',
     ],

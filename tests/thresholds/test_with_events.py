@@ -1,6 +1,6 @@
 """Thresholds of models with jumps, regimes, pulses and stages, against closed forms and plain simulations."""
 
-import functools
+import json
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import integrate, linalg, optimize
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, from_flows
+from jaxepi.model.model import structure_of
 
 
 def assert_rate(model, truth, largest_error, **keywords):
@@ -93,24 +94,8 @@ def pulsed_rate(p=0.5, T=2.0, beta=1800, gamma=100, mu=0.02):
     return beta * share - gamma - mu
 
 
-@functools.cache
-def pulsed(noisy=False):
-    return from_flows(
-        {
-            "-> S": "mu",
-            "S -> I": "beta * S * I",
-            "I -> R": "gamma * I",
-            "S ->": "mu * S",
-            "I ->": "mu * I",
-            "R ->": "mu * R",
-        },
-        events={"pulse": {"every": "T", "set": {"S": "(1 - p) * S", "R": "R + p * S"}}},
-        noise={"B": {"S": "0.1 * S"}} if noisy else None,
-        params={"beta": 1800, "gamma": 100, "mu": 0.02, "p": 0.5, "T": 2},
-        initial={"S": 0.0556, "I": 1e-4, "R": "1 - S - I"},
-        infected=["I"],
-        transmission=["beta"],
-    )
+def pulsed():
+    return example("pulse_vaccination.toml")
 
 
 def test_pulses_their_periodic_r0_and_the_longest_period():
@@ -128,7 +113,8 @@ def test_pulses_their_periodic_r0_and_the_longest_period():
 
 def test_pulses_among_noisy_hosts():
     """The hosts' equation is linear, so noise leaves their mean alone."""
-    assert_rate(pulsed(noisy=True), pulsed_rate(), 0.2)
+    tables = json.loads(structure_of(pulsed()).tables) | {"params": pulsed().params, "initial": pulsed().initial}
+    assert_rate(from_flows(**tables, noise={"B": {"S": "0.1 * S"}}, infected=["I"]), pulsed_rate(), 0.2)
 
 
 def test_pulses_on_the_infected_with_seasons_from_1950():
@@ -222,3 +208,9 @@ def test_a_series_is_said_to_be_held():
     model = from_flows({"-> I": "beta * I", "I ->": "I"}, series=series, initial={"I": 1}, infected=["I"])
     with pytest.warns(JaxepiWarning, match="'beta' is taken to hold its last value"):
         assert float(jaxepi.invasion_rate(model).value) == pytest.approx(1)
+
+
+def test_the_other_examples():
+    assert jaxepi.r0(example("triggered_lockdown.toml")) == pytest.approx(2.5)
+    hosts = 0.9 / 0.6 * (0.6 - 0.02)
+    assert_rate(example("regimes.toml"), (2 / 3 * 0.9 + 0.3 / 3) * hosts - 0.52, 2e-3)

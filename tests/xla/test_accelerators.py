@@ -74,6 +74,12 @@ def events(monkeypatch):
     return chunk_of(monkeypatch, noisy_sis(), scheme="exact")
 
 
+def pulses_and_jumps(monkeypatch):
+    events = {"pulse": {"every": 0.123, "set": {"I": "I / 2"}}, "jump": {"rate": 1, "set": {"I": "I + poisson(3)"}}}
+    tables = {"equations": {"I": "cos(t / T) * I"}, "params": {"T": 2}, "initial": {"I": 1}, "infected": ["I"]}
+    return chunk_of(monkeypatch, jaxepi.from_flows(**tables, events=events, t_start=-1950), save_at=np.arange(101) / 10)
+
+
 def score(_):
     settings = dict(times=5, extinct_below=0, dt=0.01, paths=10**5, scheme="binomial")
     return jax.grad(
@@ -94,7 +100,7 @@ def gradient(_):
     return jax.grad(lambda sigma: chance(sigma).value), 0.8
 
 
-@pytest.mark.parametrize("program", [ensemble, rate, gradient, leaps, events, score])
+@pytest.mark.parametrize("program", [ensemble, rate, gradient, leaps, events, pulses_and_jumps, score])
 def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_accelerator, monkeypatch):
     as_accelerator()
     function, argument = program(monkeypatch)
