@@ -12,6 +12,8 @@ from .calibration.observations import read_observations
 from .ensemble.simulate import simulate
 from .extinction.multilevel import estimate_extinction
 from .extinction.probability import extinction_probability
+from .filtering.forecast import forecast
+from .filtering.likelihood import log_likelihood
 from .language.flows import from_flows
 from .model.model import Model
 from .paths.integrate import integrate
@@ -37,11 +39,13 @@ __all__ = [
     "equilibria",
     "estimate_extinction",
     "extinction_probability",
+    "forecast",
     "from_flows",
     "integrate",
     "invasion_grid",
     "invasion_rate",
     "load_study",
+    "log_likelihood",
     "models",
     "outbreak_probability",
     "plot",

@@ -7,6 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxepi.cli.main import dispatch
 from jaxepi.xla import devices
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -39,3 +40,19 @@ def frozen():
 def as_accelerator(monkeypatch):
     """Call it to use the loop shape of GPUs and TPUs from then on."""
     return lambda: monkeypatch.setattr(devices, "loop_shape", lambda: "unrolled")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs `jaxepi ...` in an empty folder, and gives its status, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*args):
+        status = 0
+        try:
+            dispatch(list(map(str, args)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

@@ -48,7 +48,7 @@ def test_links_lead_somewhere_and_the_reference_is_whole():
     assert [name for name in jaxepi.__all__ + jaxepi.plot.__all__ if name not in reference] == ["__version__"]
 
 
-@pytest.mark.parametrize("module", ["model.model", "language.flows", "extinction.probability"])
+@pytest.mark.parametrize("module", ["model.model", "language.flows", "extinction.probability", "filtering.likelihood"])
 def test_docstrings(module):
     with quietly():
         failed, attempted = doctest.testmod(importlib.import_module(f"jaxepi.{module}"))

@@ -5,12 +5,23 @@ import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import DELIMITERS, Row, Unstored, decimal_mark, is_comment, read_content, require_no_total, split, tidy
-from .dates import is_date, parse_dates
+from .cells import (
+    DELIMITERS,
+    Row,
+    Unstored,
+    clean,
+    decimal_mark,
+    is_comment,
+    read_content,
+    require_no_total,
+    split,
+    tidy,
+)
+from .dates import as_date, is_date, parse_dates
 from .errors import JaxepiError
 from .numerals import Cell, is_number, parse_column
 from .timeline import Timeline
@@ -28,12 +39,12 @@ class Table(NamedTuple):
     def numbers(self, name: str, *, whole: bool = False, blank: bool = False, percent: bool = True) -> np.ndarray:
         return parse_column(self.columns[name], name, self.decimal, whole=whole, blank=blank, percent=percent)
 
-    def measurements(self, name: str) -> np.ndarray:
+    def measurements(self, name: str, *, whole: bool = False) -> np.ndarray:
         """NaN for a cell that is empty, or says that its value is missing."""
         cells = [
             cell._replace(value=None) if _MISSING.fullmatch(str(cell.value)) else cell for cell in self.columns[name]
         ]
-        return parse_column(cells, name, self.decimal, whole=False, blank=True, percent=True)
+        return parse_column(cells, name, self.decimal, whole=whole, blank=True, percent=not whole)
 
     def time_header(self, timeline: Timeline) -> str:
         """Of `time` or `date`; of both, the one that suits the model. A column named like its unit will do too."""
@@ -164,3 +175,54 @@ def read_table(path: str | os.PathLike[str], known: Collection[str]) -> Table:
         if name is not None or (i and any(cell.value is not None for cell in cells)):  # the first may be an index
             columns[f"column {i + 1}" if name is None else str(name)] = cells
     return Table(str(path), columns, decimal_mark(rows, delimiter))
+
+
+def _from_memory(data: Any) -> Table:
+    import pandas as pd
+
+    try:
+        frame = pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        try:
+            frame = pd.DataFrame([dict(data)])  # one row, given as plain numbers
+            if any(np.ndim(value) for value in frame.iloc[0]):
+                raise ValueError
+        except (ValueError, TypeError):
+            raise JaxepiError(
+                f"Observations must be a file, a DataFrame or a dict of equal columns: {error}."
+            ) from None
+    if frame.index.name in TIME_COLUMNS and frame.index.name not in frame:
+        frame = frame.reset_index()
+    if frame.columns.duplicated().any():
+        raise JaxepiError(f"The observations have two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
+    frame = frame.dropna(how="all")
+    if frame.empty:
+        raise JaxepiError("The observations have no rows.")
+
+    def plain(value: Any) -> Any:
+        value = (
+            as_date(value) if isinstance(value, np.datetime64) else value.item() if hasattr(value, "item") else value
+        )
+        return None if pd.isna(value) is True else clean(value)
+
+    columns = {
+        str(clean(name)): [Cell(plain(value), f"Observations, row {label}") for label, value in column.items()]
+        for name, column in frame.items()
+    }
+    return Table("Observations", columns, None)
+
+
+def refuse_where(bad: np.ndarray, cells: Sequence[Cell], problem: str) -> None:
+    if bad.any():
+        raise JaxepiError(f"{cells[int(bad.argmax())].where}: {problem}")
+
+
+def label_of(value: Any) -> str | None:
+    return None if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def table_of(source: Any, known: Collection[str]) -> Table:
+    """Observations from a file, a DataFrame or a dict."""
+    if isinstance(source, Table):
+        return source
+    return read_table(source, known) if isinstance(source, str | os.PathLike) else _from_memory(source)

@@ -53,10 +53,11 @@ def check_afresh(model: Model, observations: Observations, settings: dict[str, A
     return Check(chance, stderr, bias, doubt, notes)
 
 
-def about_search(best: Optimum, unknowns: Unknowns, found: Errors) -> Iterator[str]:
+def about_search(
+    theta: np.ndarray, converged: bool, unknowns: Unknowns, covariance: np.ndarray, more_data: str
+) -> Iterator[str]:
     scale = unknowns.scale
-    theta = best.prediction.theta
-    if not best.converged:
+    if not converged:
         yield "The fit did not converge. Raise max_steps, give bounds, or start from the values found."
     for i, name in enumerate(scale.names):
         if min(theta[i] - unknowns.low[i], unknowns.high[i] - theta[i]) < 1e-3:
@@ -64,13 +65,13 @@ def about_search(best: Optimum, unknowns: Unknowns, found: Errors) -> Iterator[s
                 f"The estimate of {name} is on a bound, at {scale.value(i, theta[i]):.4g}. "
                 f"The best fit may lie beyond it."
             )
-    deviations = np.sqrt(np.diag(found.covariance))
-    correlation = found.covariance / np.outer(deviations, deviations)
+    deviations = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(deviations, deviations)
     for i, j in itertools.combinations(range(len(theta)), 2):
         if abs(correlation[i, j]) > 0.95 and max(deviations[i], deviations[j]) > 0.25 or abs(correlation[i, j]) > 0.998:
             yield (
                 f"The data cannot tell {scale.names[i]} and {scale.names[j]} apart (correlation "
-                f"{correlation[i, j]:.3f}), so they are not identified. Fix one, or add rows with other settings."
+                f"{correlation[i, j]:.3f}), so they are not identified. Fix one, or {more_data}."
             )
 
 
@@ -83,25 +84,32 @@ def about_intervals(intervals: dict[str, tuple[float, float]], unknowns: Unknown
             )
 
 
-def about_fit(
-    best: Optimum, unknowns: Unknowns, found: Errors, fit: Goodness | None, check: Check, dt: float, scheme: Scheme
-) -> Iterator[str]:
+def about_goodness(fit: Goodness | None) -> Iterator[str]:
     if fit and fit.poor:
         yield (
             f"Poor fit: the deviance is {fit.deviance:.1f} on {fit.degrees_of_freedom} degrees of freedom (p = "
             f"{fit.p_value:.2g}). The intervals are widened for an overdispersion of {fit.dispersion:.1f}, but the "
             "model may be wrong, and its parameters may stand in for what it lacks."
         )
+
+
+def other_scheme(scheme: Scheme) -> str:
+    """One with less bias, to end a sentence."""
+    return {"binomial": ", or scheme='exact'", "exact": ""}.get(scheme.name, ", or try scheme='log-milstein'")
+
+
+def about_fit(
+    best: Optimum, unknowns: Unknowns, found: Errors, fit: Goodness | None, check: Check, dt: float, scheme: Scheme
+) -> Iterator[str]:
     if (np.abs(check.chance - best.prediction.chance) > 7 * check.stderr).any():
         yield "The fitted probabilities do not hold on fresh noise. Use more paths."
     shift = found.response @ check.bias
     ratio = np.abs(shift) / (found.stderr / 2 if fit else 0.01)
     if ratio.max() > 1 and (np.abs(check.bias) > 3 * check.bias_stderr).any():
         i, theta = int(ratio.argmax()), best.prediction.theta
-        other = {"binomial": ", or scheme='exact'", "exact": ""}.get(scheme.name, ", or try scheme='log-milstein'")
         moved = unknowns.scale.value(i, theta[i]) - unknowns.scale.value(i, theta[i] - shift[i])
         yield (
             f"The step dt = {dt:g} biases the probabilities by up to {np.abs(check.bias).max():.2g}, and so "
             f"{unknowns.scale.names[i]} by about {moved:+.2g}, which the interval leaves out. "
-            f"Use dt = {dt / ratio.max() / 2:.1g} or less{other}."
+            f"Use dt = {dt / ratio.max() / 2:.1g} or less{other_scheme(scheme)}."
         )

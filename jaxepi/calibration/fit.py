@@ -1,83 +1,19 @@
-"""Fits parameters to observed extinctions."""
+"""Fits parameters to observed extinctions, or to a case series."""
 
-import dataclasses
+import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from pathlib import Path
+from typing import Any
 
 from ..base import checks
-from ..base.errors import JaxepiError, suggests_keywords, warn
-from ..base.progress import progress_bar
-from ..extinction import doubts
-from ..extinction.walker import for_extinction, low_level_note, observed_at
-from ..model.model import Model, require_model
-from ..paths.clock import step_count
-from ..paths.refusals import by_events, no_slope, refused
-from ..paths.schemes import find_scheme
-from ..paths.switches import series_note
-from ..xla import devices
-from . import diagnostics
-from .likelihood import Cells
-from .observations import Observations, match
-from .predictors import BATCHES, Simulator, approximation
-from .rivals import about_rivals
-from .search import maximise
-from .uncertainty import Goodness, Profile, errors, goodness, profile
+from ..base.errors import suggests_keywords
+from ..filtering.cases import has_cases, match_cases, read_for
+from ..filtering.problem import Problem
+from ..model.model import Model, require_model, structure_of
+from .extinctions import fit_extinctions
+from .result import Fit
+from .series.fit import fit_series
 from .unknowns import make_unknowns
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_WORK = 2**26  # path-steps in one evaluation, above which the default uses fewer paths
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Fit:
-    """`intervals` are 95% ones. They and `goodness` need counts: plain probabilities give none."""
-
-    params: dict[str, float]
-    intervals: dict[str, tuple[float, float]]
-    converged: bool
-    warnings: list[str]
-    model: Model
-    table: "pd.DataFrame"  # the observations, with `observed`, and `fitted` on fresh noise
-    goodness: Goodness | None
-    profiles: dict[str, Profile]
-    settings: dict[str, Any]
-
-    def __repr__(self) -> str:
-        lines = [f"{self.model.name}: fit to {len(self.table)} rows{'' if self.converged else ', not converged'}"]
-        for name, value in self.params.items():
-            interval = "  (95%: {:.4g} to {:.4g})".format(*self.intervals[name]) if self.intervals else ""
-            lines.append(f"  {name} = {value:.4g}{interval}")
-        if self.goodness is None:
-            lines.append("  No intervals: the observations are probabilities without totals.")
-        elif self.goodness.degrees_of_freedom:
-            lines.append("  deviance {:.1f} on {} degrees of freedom, p = {:.2g}".format(*self.goodness))
-        return "\n".join(lines + [f"  - {note}" for note in self.warnings])
-
-
-def _default_paths(observations: Observations, steps: int) -> int:
-    """Ten for each replicate of a group of rows, within a budget. The intervals allow for what is left."""
-    wanted = 10 * observations.columns["total"].sum() / observations.groups if observations.counted else 2**15
-    return int(np.clip(min(wanted, _WORK / (steps * observations.groups)), 4096, 2**17))
-
-
-def _table(observations: Observations, check: diagnostics.Check) -> "pd.DataFrame":
-    import pandas as pd
-
-    columns = observations.columns
-    observed = columns["extinct"] / columns["total"] if observations.counted else columns["probability"]
-    settings = {name: values[observations.group] for name, values in observations.settings.items()}
-    fitted = {
-        "observed": observed,
-        "fitted": check.chance,
-        "fitted_stderr": check.stderr,
-        "step_error": check.bias,
-    }
-    dates = {"date": observations.timeline.dates(observations.elapsed)} if observations.timeline.date else {}
-    return pd.DataFrame(dates | columns | settings | fitted)
 
 
 @suggests_keywords
@@ -86,7 +22,7 @@ def calibrate(
     observations: Any,
     *,
     fit: Sequence[str] = ("sigma",),
-    extinct_below: float,
+    extinct_below: float | None = None,
     dt: float,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     paths: int | None = None,
@@ -94,79 +30,29 @@ def calibrate(
     scheme: str = "milstein",
     dtype: Any = None,
     max_steps: int = 30,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """The maximum-likelihood values of the parameters in `fit`, starting from the model's own.
 
     Args:
-        observations: a file, a DataFrame or a dict; see `read_observations`. A column named like
-            a parameter or a state sets that value for its row.
-        fit: parameters, or states for their initial values. A positive one stays positive.
+        observations: a file, a DataFrame or a dict: of extinctions (see `read_observations`), or of what the model
+            observes (see `log_likelihood`). A column named like a parameter or a state sets that value.
+        fit: parameters, or states for their initial values. A positive one stays positive. For a case series they may
+            be arrays.
+        extinct_below: the infected total that counts as extinct; only extinctions need it.
         bounds: `(low, high)` for some of them; either may be `None`.
-        paths: for each distinct setting of the rows; by default about ten for each replicate.
+        paths: for each distinct setting of the rows; by default about ten for each replicate. For a case series, the
+            particles; by default as many as the filter needs.
         scheme: as for `simulate`. `"binomial"` and `"exact"` fit whole people.
-        max_steps: the most steps of the search.
+        max_steps: the most steps of the search; for a case series, the most rounds of each of its stages.
+        checkpoint: a folder for the progress of a fit to a case series. The same call goes on from it.
     """
-    require_model(model, infected_for="calibrate")
+    require_model(model, untraced_for="calibrate", instead="log_likelihood or extinction_probability")
     unknowns = make_unknowns(model, fit, bounds)
-    data = match(observations, model, unknowns.scale.names)
-    times, precision, method = np.unique(data.elapsed), checks.float_type(dtype), find_scheme(scheme)
-    if not times[-1]:
-        raise JaxepiError("Every observation is at the start, which says nothing of the parameters. Add later ones.")
-    if reasons := refused(model, times[-1], by_events(model, method, scored=True), unknowns.scale.names):
-        raise JaxepiError(no_slope(reasons))
-    about_series = series_note(model, times[-1])
-    steps = step_count(times[-1], checks.number(dt, "dt", positive=True))
-    count = _default_paths(data, steps) if paths is None else checks.count(paths, "paths", BATCHES, 2**30)
-    unit = BATCHES * (256 if paths is None else 1)
-    count, seed = -(-count // unit) * unit, checks.count(seed, "seed", 0, 2**63 - 1)
-    most, cells = checks.count(max_steps, "max_steps", 0), Cells.make(data, count / 4)
-
-    with (
-        checks.precision(precision),
-        devices.DeviceThreads(precision) as threads,
-        progress_bar(None, "simulations", progress) as bar,
-    ):
-        prepared, walker = for_extinction(model, method, extinct_below, steps)
-        if staircase := doubts.without_slope(model, method, list(unknowns.scale.names)):
-            raise JaxepiError(doubts.staircase_note(staircase))
-        walker, clock = observed_at(model, method, walker, steps, times)
-        simulator = Simulator(prepared, data, unknowns.scale, method, walker, clock, count, seed, threads, bar)
-        approximate = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
-        best, *_ = optima = maximise(simulator, approximate, cells, unknowns, most)
-        if not np.isfinite(best.deviance):
-            cause = doubts.failure_cause(model, method, t_end=times[-1], dt=dt, paths=count, rows=data.settings or None)
-            raise JaxepiError(f"Paths fail at every value tried. {cause} Or try another first guess.")
-        quality = goodness(best, cells, count) if data.counted else None
-        found = errors(best, cells, quality)
-        profiles = {
-            name: profile(simulator, cells, unknowns, best, found, i) for i, name in enumerate(unknowns.scale.names)
-        }
-        intervals = {name: interval for name, (_, interval) in profiles.items() if data.counted}
-        rivals = list(about_rivals(simulator, cells, unknowns, optima, found, intervals))
-
-    params = {name: float(value) for name, value in unknowns.scale.values(best.prediction.theta, np).items()}
-    params = {name: float(np.clip(value, *ends)) for (name, value), ends in zip(params.items(), unknowns.bounds)}
-    settings = dict(
-        extinct_below=float(extinct_below),
-        dt=float(times[-1] / steps),
-        paths=count,
-        seed=seed,
-        scheme=method.name,
-        dtype=precision,
-    )
-    fitted = model.replace(**params)
-    check = diagnostics.check_afresh(fitted, data, settings)
-    notes = [
-        *data.notes,
-        *filter(None, [about_series, low_level_note(model, method, extinct_below)]),
-        *diagnostics.about_search(best, unknowns, found),
-        *rivals,
-        *diagnostics.about_intervals(intervals, unknowns),
-        *diagnostics.about_fit(best, unknowns, found, quality, check, dt, method),
-        *check.notes,
-    ]
-    for note in notes:
-        warn(note)
-    curves = {name: curve for name, (curve, _) in profiles.items()}
-    return Fit(params, intervals, best.converged, notes, fitted, _table(data, check), quality, curves, settings)
+    seed, most = checks.count(seed, "seed", 0, 2**63 - 1), checks.count(max_steps, "max_steps", 0)
+    if structure_of(model).observables and has_cases(model, observations := read_for(model, observations)):
+        problem = Problem.make(model, match_cases(model, observations, unknowns.shapes), scheme, dt, dtype)
+        folder = None if checkpoint is None else Path(checkpoint)
+        return fit_series(problem, unknowns, paths, seed, most, folder, progress)
+    return fit_extinctions(model, observations, unknowns, extinct_below, dt, paths, seed, scheme, dtype, most, progress)

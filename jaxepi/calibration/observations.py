@@ -2,17 +2,15 @@
 
 import contextlib
 import dataclasses
-import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.cells import clean
-from ..base.dates import as_date, parse_dates
+from ..base.dates import parse_dates
 from ..base.errors import JaxepiError, hint
 from ..base.numerals import Cell
-from ..base.tables import Table, match_names, read_table
+from ..base.tables import Table, label_of, match_names, refuse_where, table_of
 from ..base.timeline import Timeline
 from ..model.model import Model, followers, require_signs, timeline_of
 
@@ -22,48 +20,6 @@ if TYPE_CHECKING:
 COLUMNS = ("time", "extinct", "total", "probability", "cohort", "date")
 
 
-def _from_memory(data: Any) -> Table:
-    import pandas as pd
-
-    try:
-        frame = pd.DataFrame(data)
-    except (ValueError, TypeError) as error:
-        try:
-            frame = pd.DataFrame([dict(data)])  # one row, given as plain numbers
-            if any(np.ndim(value) for value in frame.iloc[0]):
-                raise ValueError
-        except (ValueError, TypeError):
-            raise JaxepiError(
-                f"Observations must be a file, a DataFrame or a dict of equal columns: {error}."
-            ) from None
-    if frame.columns.duplicated().any():
-        raise JaxepiError(f"The observations have two columns named {frame.columns[frame.columns.duplicated()][0]!r}.")
-    frame = frame.dropna(how="all")
-    if frame.empty:
-        raise JaxepiError("The observations have no rows.")
-
-    def plain(value: Any) -> Any:
-        value = (
-            as_date(value) if isinstance(value, np.datetime64) else value.item() if hasattr(value, "item") else value
-        )
-        return None if pd.isna(value) is True else clean(value)
-
-    columns = {
-        str(clean(name)): [Cell(plain(value), f"Observations, row {label}") for label, value in column.items()]
-        for name, column in frame.items()
-    }
-    return Table("Observations", columns, None)
-
-
-def _refuse_where(bad: np.ndarray, cells: Sequence[Cell], problem: str) -> None:
-    if bad.any():
-        raise JaxepiError(f"{cells[int(bad.argmax())].where}: {problem}")
-
-
-def _label(value: Any) -> str | None:
-    return None if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
 def _times(table: Table, header: str, timeline: Timeline | None) -> np.ndarray:
     """Without a model's timeline, dates stay dates."""
     cells = table.columns[header]
@@ -71,9 +27,9 @@ def _times(table: Table, header: str, timeline: Timeline | None) -> np.ndarray:
         return np.array(parse_dates(cells, header), "datetime64[s]")
     times = table.times(header, timeline or Timeline())
     if timeline is not None and (timeline.start or timeline.date):
-        _refuse_where(times < timeline.start, cells, f"{header} is before the model's start, {timeline.label(0)}.")
+        refuse_where(times < timeline.start, cells, f"{header} is before the model's start, {timeline.label(0)}.")
     else:
-        _refuse_where(times < 0, cells, "time is negative. Count it from the start of the replicates.")
+        refuse_where(times < 0, cells, "time is negative. Count it from the start of the replicates.")
     return times
 
 
@@ -92,18 +48,18 @@ def _core(table: Table, headers: dict[str, str], timeline: Timeline | None) -> d
     cells = table.columns[headers["time"]]
     if "probability" in found:
         outside = (found["probability"] < 0) | (found["probability"] > 1)
-        _refuse_where(outside, cells, "probability must be from 0 to 1. Write a percentage with its sign, as 35%.")
+        refuse_where(outside, cells, "probability must be from 0 to 1. Write a percentage with its sign, as 35%.")
     else:
-        _refuse_where((found["total"] < 1) | (found["total"] > 2**53), cells, "total must be from 1 to 9e15.")
-        _refuse_where(found["extinct"] < 0, cells, "extinct is negative.")
-        _refuse_where(
+        refuse_where((found["total"] < 1) | (found["total"] > 2**53), cells, "total must be from 1 to 9e15.")
+        refuse_where(found["extinct"] < 0, cells, "extinct is negative.")
+        refuse_where(
             found["extinct"] > found["total"],
             cells,
             "extinct is greater than total. Are the columns swapped?",
         )
         found |= {name: found[name].astype(np.int64) for name in ("extinct", "total")}
     if "cohort" in headers:
-        found["cohort"] = np.array([_label(cell.value) for cell in table.columns[headers["cohort"]]], object)
+        found["cohort"] = np.array([label_of(cell.value) for cell in table.columns[headers["cohort"]]], object)
         _check_cohorts(found, cells)
     return found
 
@@ -121,16 +77,16 @@ def _check_cohorts(found: dict[str, Any], cells: Sequence[Cell]) -> None:
     for rows in cohort_rows(found):
         later, cohort = [cells[row] for row in rows[1:]], f"the cohort {found['cohort'][rows[0]]!r}"
         share = found["extinct" if "extinct" in found else "probability"][rows]
-        _refuse_where(
+        refuse_where(
             found["time"][rows][1:] == found["time"][rows][:-1], later, f"{cohort} has this time twice. Keep one row."
         )
         if "total" in found:
-            _refuse_where(
+            refuse_where(
                 np.diff(found["total"][rows]) != 0,
                 later,
                 f"the total of {cohort} changes. A cohort is fixed.",
             )
-        _refuse_where(
+        refuse_where(
             np.diff(share) < 0,
             later,
             f"the count of {cohort} falls. Give how many had died out by each time.",
@@ -138,7 +94,7 @@ def _check_cohorts(found: dict[str, Any], cells: Sequence[Cell]) -> None:
 
 
 def _read(source: Any, timeline: Timeline | None) -> tuple[Table, dict[str, str], dict[str, Any]]:
-    table = read_table(source, COLUMNS) if isinstance(source, str | os.PathLike) else _from_memory(source)
+    table = table_of(source, COLUMNS)
     headers = {name: header for header, name in match_names(table.columns, COLUMNS, table.source).items()}
     if "date" in headers and ("time" not in headers or (timeline and timeline.date)):
         headers["time"] = headers["date"]
@@ -213,18 +169,18 @@ def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
             raise JaxepiError(f"{name!r} is to be fitted, but the column {header!r} sets it. Drop one of the two.")
         column = table.values(header, timeline_of(model), blank=True)
         if np.ndim(current[name]) or name in followers(model):
-            _refuse_where(np.isnan(column), table.columns[header], f"{header} is empty. Fill the cell.")
+            refuse_where(np.isnan(column), table.columns[header], f"{header} is empty. Fill the cell.")
         values[name] = np.where(np.isnan(column), np.mean(current[name]), column)
         try:
             require_signs(model, {name: values[name]})
         except JaxepiError as error:
-            _refuse_where(values[name] < 0, table.columns[header], str(error))
+            refuse_where(values[name] < 0, table.columns[header], str(error))
     distinct, group = np.unique(
         np.array([np.zeros(len(columns["time"])), *values.values()]), axis=1, return_inverse=True
     )
     for rows in cohort_rows(columns):
         cells = [table.columns[headers["time"]][row] for row in rows]
-        _refuse_where(group[rows] != group[rows[0]], cells, "the rows of one cohort must have the same settings.")
+        refuse_where(group[rows] != group[rows[0]], cells, "the rows of one cohort must have the same settings.")
     notes = []
     if unused := [header for header in others if header not in names]:
         notes.append(f"Not used, as no parameter or state has the name: the columns {', '.join(map(repr, unused))}.")

@@ -109,7 +109,7 @@ class Simulator:
 
     @property
     def is_rough(self) -> bool:
-        return self.scheme.whole or any(event.rate or event.laws for event in structure_of(self.model).events)
+        return self.scheme.whole or structure_of(self.model).has_chance_events
 
     @functools.cached_property
     def settings(self) -> list[dict[str, np.ndarray]]:

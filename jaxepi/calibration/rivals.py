@@ -12,9 +12,27 @@ from .likelihood import Cells
 from .predictors import Prediction, Simulator, padded
 from .search import Optimum, deviance
 from .uncertainty import Errors, best_of_the_others
-from .unknowns import Unknowns
+from .unknowns import Scale, Unknowns
 
 _LEAST_RIDGE = 1.0  # in deviance
+
+
+def _named(scale: Scale, theta: np.ndarray) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in scale.values(theta, np).items())
+
+
+def rival_note(scale: Scale, best: np.ndarray, other: np.ndarray) -> str:
+    return (
+        f"Two values fit about equally well: {_named(scale, best)} and {_named(scale, other)}. "
+        "The intervals are around the first; bounds can choose."
+    )
+
+
+def rough_note(scale: Scale, overlooked: np.ndarray) -> str:
+    return (
+        "The simulated likelihood is rough, and the intervals may be too narrow: it cannot rule out "
+        f"{_named(scale, overlooked)}. Use more paths."
+    )
 
 
 def _difference_stderr(cells: Cells, paths: int, a: Prediction, b: Prediction) -> float:
@@ -53,25 +71,16 @@ def about_rivals(
     """At most one note. The first of `optima` is the best."""
     best, scale = optima[0], unknowns.scale
 
-    def named(optimum: Optimum) -> str:
-        return ", ".join(f"{k} = {v:.4g}" for k, v in scale.values(optimum.prediction.theta, np).items())
-
     overlooked = []
     for other in optima[1:]:
         distance = np.abs(other.prediction.theta - best.prediction.theta) / np.maximum(3 * found.stderr, 0.05)
         if not (other.deviance - best.deviance < 1.5 * found.cutoff.max() and distance.max() > 1):
             continue
         if _has_ridge(simulator, cells, unknowns, best, other, int(distance.argmax())):
-            yield (
-                f"Two values fit about equally well: {named(best)} and {named(other)}. "
-                "The intervals are around the first; bounds can choose."
-            )
+            yield rival_note(scale, best.prediction.theta, other.prediction.theta)
             return
         values = scale.values(other.prediction.theta, np)
         outside = any(not low <= values[name] <= high for name, (low, high) in intervals.items())
         overlooked += [other] * bool(outside and other.deviance - best.deviance < found.cutoff.min())
     if overlooked:
-        yield (
-            f"The simulated likelihood is rough, and the intervals may be too narrow: it cannot rule out "
-            f"{named(overlooked[0])}. Use more paths."
-        )
+        yield rough_note(scale, overlooked[0].prediction.theta)

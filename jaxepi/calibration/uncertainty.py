@@ -51,15 +51,19 @@ class Errors(NamedTuple):
         return np.sqrt(np.diag(self.covariance) * self.cutoff) / Z95
 
 
-def errors(best: Optimum, cells: Cells, fit: Goodness | None) -> Errors:
+def base_cutoff(fit: Goodness | None) -> float:
+    """The rise in deviance at the end of a 95% interval, without Monte Carlo error."""
     from scipy.special import stdtrit
 
+    return stdtrit(fit.degrees_of_freedom, 0.975) ** 2 * fit.dispersion if fit and fit.poor else Z95**2
+
+
+def errors(best: Optimum, cells: Cells, fit: Goodness | None) -> Errors:
     at = best.prediction
     assert at.batches is not None
     covariance, response = cells.response(at.chance, at.slopes * at.chance * (1 - at.chance))
     simulated = (at.batches @ response.T).var(0, ddof=1) / len(at.batches)
-    widened = stdtrit(fit.degrees_of_freedom, 0.975) ** 2 * fit.dispersion if fit and fit.poor else Z95**2
-    return Errors(covariance, response, widened + Z95**2 * simulated / np.diag(covariance))
+    return Errors(covariance, response, base_cutoff(fit) + Z95**2 * simulated / np.diag(covariance))
 
 
 class Profile(NamedTuple):
@@ -128,8 +132,4 @@ def profile(
     """The profile of parameter `i` and its interval, which runs to a bound where the data set no limit."""
     (below, low), (above, high) = (_side(simulator, cells, unknowns, best, found, i, sign) for sign in (-1, 1))
     places, rise = np.array([*below[::-1], (best.prediction.theta[i], 0.0), *above]).T
-    first, last = (
-        bound if end is None else float(unknowns.scale.value(i, end))
-        for end, bound in zip((low, high), unknowns.bounds[i])
-    )
-    return Profile(unknowns.scale.value(i, places), rise, float(found.cutoff[i])), (first, last)
+    return Profile(unknowns.scale.value(i, places), rise, float(found.cutoff[i])), unknowns.interval(i, (low, high))

@@ -1,6 +1,7 @@
 """The fitted values, on the scale that the search uses."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import JaxepiError, require_known
-from ..model.model import Model
+from ..model.model import Model, structure_of
 
 _RANGE = 14.0  # without bounds, the search stays within e¹⁴ times the first guess, either way
 
@@ -16,7 +17,7 @@ _RANGE = 14.0  # without bounds, the search stays within e¹⁴ times the first 
 class Scale(NamedTuple):
     """A positive value is searched as its logarithm, and any other in units of its first guess."""
 
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of single numbers
     units: tuple[float | None, ...]  # None for a logarithm
 
     def values(self, theta: Any, xp: Any = jnp) -> dict[str, Any]:
@@ -26,6 +27,14 @@ class Scale(NamedTuple):
         unit = self.units[i]
         return np.exp(z) if unit is None else z * unit
 
+    def slopes(self, theta: np.ndarray) -> np.ndarray:
+        """Of the values."""
+        return np.array([np.exp(z) if unit is None else unit for unit, z in zip(self.units, theta)])
+
+    def sizes(self, theta: np.ndarray) -> np.ndarray:
+        """Of a large change."""
+        return np.array([1 if unit is None else max(1, abs(z)) for unit, z in zip(self.units, theta)], float)
+
 
 class Unknowns(NamedTuple):
     scale: Scale
@@ -33,6 +42,35 @@ class Unknowns(NamedTuple):
     low: np.ndarray  # of the search
     high: np.ndarray
     bounds: list[tuple[float, float]]  # of the values themselves
+    shapes: dict[str, tuple[int, ...]]  # of the parameters that they make up
+
+    @property
+    def is_scalar(self) -> np.ndarray:
+        return np.array([not shape for shape in self.shapes.values() for _ in np.ndindex(shape)])
+
+    def inside(self, theta: np.ndarray) -> np.ndarray:
+        return np.clip(theta, self.low, self.high)
+
+    def shaped(self, numbers: np.ndarray) -> dict[str, Any]:
+        parts = np.split(numbers, np.cumsum([math.prod(shape) for shape in self.shapes.values()])[:-1])
+        pairs = zip(self.shapes.items(), parts)
+        return {name: own.reshape(shape) if shape else float(own[0]) for (name, shape), own in pairs}
+
+    def arrays(self, theta: np.ndarray) -> dict[str, Any]:
+        """The parameters themselves."""
+        return self.shaped(np.clip(list(self.scale.values(theta, np).values()), *np.transpose(self.bounds)))
+
+    def interval(self, i: int, ends: Sequence[float | None]) -> tuple[float, float]:
+        """From its ends on the scale of the search. It runs to the bound where it has none."""
+        low, high = (
+            bound if end is None else float(np.clip(self.scale.value(i, end), *self.bounds[i]))
+            for end, bound in zip(ends, self.bounds[i])
+        )
+        return low, high
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{','.join(map(str, index))}]" if shape else name for index in np.ndindex(shape)]
 
 
 def _bounds(given: Any, name: str, default: tuple[float, float]) -> tuple[float, float]:
@@ -45,6 +83,22 @@ def _bounds(given: Any, name: str, default: tuple[float, float]) -> tuple[float,
     return low, high
 
 
+def _elements(model: Model, name: str, given: Any) -> Iterator[tuple[Any, ...]]:
+    """For each: its unit, its start and its range on the scale of the search, and its bounds."""
+    guesses = np.asarray({**model.params, **model.initial}[name], float).ravel()
+    is_probability = any(name in each.probabilities for each in structure_of(model).observables)
+    low, high = _bounds(given, name, (0 if guesses.min() >= 0 else -np.inf, 1 if is_probability else np.inf))
+    if low < 0 and (name in (*model.nonnegative, *model.transmission, *set(model.states) - set(model.signed))):
+        raise JaxepiError(f"{name!r} cannot be negative, so its lower bound must be 0 or more, not {low:g}.")
+    guesses = np.clip(np.where(guesses == 0, 0.1 * (np.abs(guesses).mean() or 1), guesses), low, high)
+    unit = None if low >= 0 else float(np.abs(guesses).mean()) or 1.0
+    reach = _RANGE if unit is None else np.exp(_RANGE)
+    for guess in guesses:
+        with np.errstate(divide="ignore"):
+            start, first, last = np.log([guess, low, high]) if unit is None else np.array([guess, low, high]) / unit
+        yield unit, start, max(first, start - reach), min(last, start + reach), (low, high)
+
+
 def make_unknowns(model: Model, fit: Any, bounds: Mapping[str, Any] | None) -> Unknowns:
     names, current = checks.names(fit, "fit"), {**model.params, **model.initial}
     if not names:
@@ -53,19 +107,8 @@ def make_unknowns(model: Model, fit: Any, bounds: Mapping[str, Any] | None) -> U
     if bounds is not None and not isinstance(bounds, Mapping):
         raise JaxepiError("bounds must be a dict, such as {'sigma': (0.1, 2)}.")
     require_known(bounds or {}, names, "fitted parameter", "bounds")
-    found = []
-    for name in names:
-        if np.ndim(current[name]):
-            raise JaxepiError(f"{name!r} is an array. Fit a factor on it, or give its elements names of their own.")
-        guess = float(current[name])
-        low, high = _bounds((bounds or {}).get(name, (None, None)), name, (0 if guess >= 0 else -np.inf, np.inf))
-        if low < 0 and (name in (*model.nonnegative, *model.transmission, *set(model.states) - set(model.signed))):
-            raise JaxepiError(f"{name!r} cannot be negative, so its lower bound must be 0 or more, not {low:g}.")
-        guess = float(np.clip(guess or 0.1, low, high))
-        unit = None if low >= 0 else abs(guess) or 1.0
-        with np.errstate(divide="ignore"):
-            start, first, last = np.log([guess, low, high]) if unit is None else np.array([guess, low, high]) / unit
-        reach = _RANGE if unit is None else np.exp(_RANGE)
-        found.append((unit, start, max(first, start - reach), min(last, start + reach), (low, high)))
+    found = [each for name in names for each in _elements(model, name, (bounds or {}).get(name, (None, None)))]
     units, starts, lows, highs, ends = zip(*found)
-    return Unknowns(Scale(names, units), np.array(starts), np.array(lows), np.array(highs), list(ends))
+    shapes = {name: np.shape(current[name]) for name in names}
+    elements = tuple(element for name, shape in shapes.items() for element in element_names(name, shape))
+    return Unknowns(Scale(elements, units), np.array(starts), np.array(lows), np.array(highs), list(ends), shapes)

@@ -1,4 +1,4 @@
-"""`jaxepi threshold`, `jaxepi extinction` and `jaxepi calibrate`."""
+"""`jaxepi threshold` and `jaxepi extinction`."""
 
 import dataclasses
 import math
@@ -6,10 +6,8 @@ from typing import Any
 
 import click
 
-from ..base.errors import JaxepiError
-from ..calibration.fit import calibrate as find_fit
 from ..extinction.multilevel import estimate_extinction
-from ..model.model import Model, require_model, timeline_of
+from ..model.model import require_model, timeline_of
 from ..paths.schemes import find_scheme
 from ..report import page, plot
 from ..report.tables import write_csv
@@ -18,19 +16,7 @@ from ..thresholds.grid import invasion_grid
 from ..thresholds.threshold import numbers_of
 from ..thresholds.threshold import threshold as find_threshold
 from . import output
-from .options import flags, pairs, picked, study_with
-
-
-def _ranges(entries: tuple[str, ...], flag: str, model: Model) -> dict[str, Any]:
-    found = {}
-    for name, text in pairs(entries, flag).items():
-        ends = timeline_of(model).without_dates(text.split(":"), name)
-        try:
-            low, high = (float(end) if str(end).strip() else None for end in ends)
-        except ValueError:
-            raise JaxepiError(f"{flag} needs NAME=LOW:HIGH, not {name}={text}.") from None
-        found[name] = low, high
-    return found
+from .options import flags, picked, ranges, study_with
 
 
 @click.command()
@@ -41,7 +27,7 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
     """Say whether STUDY's infection dies out or persists. With a grid, draw the phase diagram."""
     with output.shown_warnings() as warnings:
         loaded = study_with(study, given)
-        brackets = _ranges(critical, "--critical", loaded.model)
+        brackets = ranges(critical, "--critical", loaded.model)
         # A file's paths are those of its run; only the flag sets the threshold's.
         model, settings = (
             loaded.model,
@@ -117,52 +103,3 @@ def extinction(study: str, **given: Any) -> None:
     text = f"{loaded.model.name}: P(infected touch {settings['extinct_below']:g} by {end}) = {found}"
     summary = {"model": loaded.model.name, **found._asdict(), **settings, "warnings": warnings}
     click.echo(output.as_json(summary) if given["json"] else text)
-
-
-@click.command()
-@click.argument("study")
-@click.argument("observations")
-@click.option("--fit", multiple=True, default=["sigma"], metavar="NAME", help="What to fit; by default sigma.")
-@click.option("--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Keep a fitted value within these.")
-@flags("set", "paths", "dt", "seed", "extinct-below", "scheme", "dtype", "out", "overwrite", "json")
-def calibrate(study: str, observations: str, fit: tuple[str, ...], bounds: tuple[str, ...], **given: Any) -> None:
-    """Fit STUDY's parameters to the extinctions in OBSERVATIONS, a CSV, TSV or xlsx table."""
-    with output.shown_warnings() as warnings:
-        loaded = study_with(study, given)
-        require_model(loaded.model, infected_for="jaxepi calibrate")
-        settings = picked(
-            loaded,
-            "extinct_below",
-            "dt",
-            "seed",
-            "scheme",
-            "dtype",
-            *["paths"] * (given["paths"] is not None),
-        )
-        names = [name.strip() for entry in fit for name in entry.split(",")]
-        with output.fresh_folder(given, f"{loaded.model.name}-fit", "fit.*", "report.html") as folder:
-            found = find_fit(
-                loaded.model,
-                observations,
-                fit=names,
-                bounds=_ranges(bounds, "--bounds", loaded.model),
-                progress=True,
-                **settings,
-            )
-            figures = {"fit.png": page.png(plot.fit, found)}
-            for name in found.profiles:
-                figures[f"likelihood-{output.safe(name)}.png"] = page.png(plot.likelihood, found, name)
-            fields = ("params", "intervals", "converged", "goodness", "settings", "table")
-            summary = {
-                "model": found.model.name,
-                **{k: getattr(found, k) for k in fields},
-                "warnings": warnings,
-            }
-            lines = str(dataclasses.replace(found, warnings=[])).split("\n")  # they were printed as they came
-            sections = {"Results": page.bullets(lines[1:]), "Observed and fitted": page.table(found.table)}
-            html = page.page(found.model, f"Fitted to {observations}.", warnings, figures, sections, found.settings)
-            write_csv(found.table, folder / "fit.csv")
-            output.write(folder, figures | {"report.html": html, "fit.json": output.as_json(summary)})
-    lines.append(f"  extinct at {found.settings['extinct_below']:g}, dt = {found.settings['dt']:g}")
-    lines.append(f"Results are in {folder}: {', '.join(['report.html', 'fit.json', 'fit.csv', *figures])}")
-    click.echo(output.as_json(summary) if given["json"] else "\n".join(lines))

@@ -23,14 +23,16 @@ from ..papers.record import Record
 from ..report.tables import write_csv
 from . import analyses, output
 from .doctor import doctor
+from .fits import calibrate
+from .forecasts import forecast
 from .options import flags
 from .run import run
 
 
-@click.group(commands=[run, analyses.threshold, analyses.extinction, analyses.calibrate, doctor])
+@click.group(commands=[run, analyses.threshold, analyses.extinction, calibrate, forecast, doctor])
 @click.version_option(__version__, prog_name="jaxepi")
 def commands() -> None:
-    """Stochastic epidemic models: ensembles, thresholds and calibration."""
+    """Stochastic epidemic models: ensembles, thresholds, fits and forecasts."""
 
 
 @commands.command()
@@ -129,4 +131,4 @@ def dispatch(args: list[str]) -> None:
     except HostLost as error:
         _fail(f"Error: {error}", 1)
     except click.Abort:
-        _fail("Interrupted. A `run` goes on from its checkpoint when it is given again.", 130)
+        _fail("Interrupted. A `run`, or a fit to a case series, goes on when the command is given again.", 130)

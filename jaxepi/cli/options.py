@@ -80,6 +80,18 @@ def pairs(entries: tuple[str, ...], flag: str) -> dict[str, str]:
     return {name.strip(): value for name, value in (entry.split("=", 1) for entry in entries)}
 
 
+def ranges(entries: tuple[str, ...], flag: str, model: Model) -> dict[str, Any]:
+    found = {}
+    for name, text in pairs(entries, flag).items():
+        ends = timeline_of(model).without_dates(text.split(":"), name)
+        try:
+            low, high = (float(end) if str(end).strip() else None for end in ends)
+        except ValueError:
+            raise JaxepiError(f"{flag} needs NAME=LOW:HIGH, not {name}={text}.") from None
+        found[name] = low, high
+    return found
+
+
 def _value(text: str) -> Any:
     for read in (float, json.loads):
         try:

@@ -121,13 +121,8 @@ def _write(model: Model, result: "xr.Dataset", folder: Path, finding: _Finding) 
         if len(grid_axes(result)) == 2:
             drawn["heat_map.png"] = plot.heat_map
         figures = {name: page.png(draw, result) for name, draw in drawn.items()}
-        settings = {
-            k: v
-            for k, v in result.attrs.items()
-            if k not in ("model", "equations", "params", "initial", "infected", "calculus", "warnings")
-        }
         sections = {"Results at the last time": page.table(finding.headline)}
-        html = page.page(model, finding.lead, finding.warnings, figures, sections, settings)
+        html = page.page(model, finding.lead, finding.warnings, figures, sections, page.settings_of(result))
         output.write(folder, figures | {"report.html": html})
         for stale in set(_RESULTS[3:]) - set(figures):
             (folder / stale).unlink(missing_ok=True)

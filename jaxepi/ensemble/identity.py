@@ -15,22 +15,25 @@ from ..base.version import __version__
 from ..model.equations import State
 from ..model.model import Model, calls_of, cast, coefficients, equations_of, start, structure_of, timeline_of
 from ..paths.dice import Dice, Stream, owner
+from ..paths.diffusion import Path, Walk
+from ..paths.readings import Reading, drawn, marks_of
+from ..paths.schemes import SCHEMES
 from ..xla.staging import jit_quickly
 from .job import Job
 
 _PROBES = 256
 
 
-def _digest(*parts: Any) -> str:
-    digest = hashlib.sha256()
+def digest(*parts: Any) -> str:
+    hashed = hashlib.sha256()
     for part in parts:
-        digest.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part, "<f8").tobytes())
-    return digest.hexdigest()[:16]
+        hashed.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part, "<f8").tobytes())
+    return hashed.hexdigest()[:16]
 
 
 def _brief(value: Any) -> Any:
     array = np.asarray(value, np.float64)
-    return array.tolist() if array.size <= 8 else f"{array.size} values, digest {_digest(array)}"
+    return array.tolist() if array.size <= 8 else f"{array.size} values, digest {digest(array)}"
 
 
 def settings(job: Job) -> dict[str, Any]:
@@ -68,11 +71,21 @@ def _event_terms(model: Model, t: Any, x: State) -> list[Array]:
     return terms
 
 
+def _observed_terms(model: Model, t: Any, x: State) -> list[Array]:
+    """On fixed draws, after a change of a tenth."""
+    if not structure_of(model).observables:
+        return []
+    process, zero = Path(SCHEMES["euler"]), jnp.zeros(())
+    walks = [Walk({k: share * v for k, v in x.items()}, None, None, None, {}) for share in (1, 0.9)]
+    reading = Reading(zero + t, x, *(marks_of(process, model, walk, zero + t) for walk in walks))
+    return list(drawn(model, reading, jnp.zeros(2, jnp.uint32), zero, False).values())
+
+
 def _everything(t: Any, model: Model) -> Any:
     equations = equations_of(model)
     x = start(model)
     terms = equations.plain_drift(t, x, model.params), equations.plain_diffusion(t, x, model.params)
-    return x, *terms, *_event_terms(model, t, x)
+    return x, *terms, *_event_terms(model, t, x), *_observed_terms(model, t, x)
 
 
 def code(model: Model) -> dict[str, str]:
@@ -80,7 +93,7 @@ def code(model: Model) -> dict[str, str]:
     with checks.on_host():
         traced = jax.make_jaxpr(_everything)(0.0, model)  # JAX keeps this trace, for the next call
     text = re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced))  # addresses and source lines
-    return {"releases": f"{__version__} {jax.__version__}", "digest": _digest(text, *traced.consts)}
+    return {"releases": f"{__version__} {jax.__version__}", "digest": digest(text, *traced.consts)}
 
 
 @jit_quickly
@@ -94,7 +107,9 @@ def _sample(model: Model, times: Any, factors: Any) -> Any:
         drift, diffusion = coefficients(model, t, x)
         f, g = drift(x), diffusion(x)
         terms = [f[name] for name in model.states] + [g[j][name] for j in g for name in model.states if name in g[j]]
-        return [term.sum().astype(float) for term in (*terms, *_event_terms(model, t, x))]
+        return [
+            term.sum().astype(float) for term in (*terms, *_event_terms(model, t, x), *_observed_terms(model, t, x))
+        ]
 
     return jax.vmap(one)(times, factors)
 

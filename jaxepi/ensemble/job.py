@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..model.model import Model, axes
+from ..model.model import Model, axes, observed_axes, structure_of
 from ..model.stages import shown_states
 from ..paths.clock import Span
 from ..paths.process import effort
@@ -17,7 +17,7 @@ from .design import Design
 
 # How a quantity's values are held: as they are and never negative, as they are, as logarithms, or as integers.
 Kind = Literal["plain", "signed", "log", "whole"]
-Origin = Literal["state", "outcome", "extinct", "step error"]
+Origin = Literal["state", "observed", "outcome", "extinct", "step error"]
 
 
 class Variable(NamedTuple):
@@ -40,7 +40,7 @@ class Variable(NamedTuple):
     @property
     def distributed(self) -> bool:
         """Whether it gets quantiles and kept paths, or only moments."""
-        return self.origin in ("state", "outcome")
+        return self.origin in ("state", "observed", "outcome")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,13 +85,15 @@ class Job:
 
         for name in shown_states(model):
             add(name, "state", self._kind(name), time | axes(model, name))
+        for each in structure_of(model).observables:
+            add(each.name, "observed", "signed", time | observed_axes(model, each.name))
         if self.outcomes:
             for name in ["peak", "peak_time"] + ["final_size"] * bool(model.transmission):
                 add(name, "outcome", "whole" if self.scheme.whole and name == "final_size" else "signed", {})
         if self.level is not None:
             add("extinct", "extinct", "plain", time)
         if self.check_step:
-            for variable in [v for v in variables if v.origin != "outcome"]:
+            for variable in [v for v in variables if v.origin in ("state", "extinct")]:
                 add(variable.name, "step error", "signed", variable.coordinates)
         return variables
 

@@ -1,7 +1,7 @@
 """The compiled work on one chunk: its paths, their moments and their histogram."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from ..xla.fusion import materialize
 from . import moments
 from .job import Kind
 from .layout import Layout
+from .measured import noted, observations
 from .outcomes import COUNTER
 from .quantiles import BINS, Places, Scale, bin_index, fit_scale
 
@@ -119,7 +120,8 @@ def _run_tile(
     points = plan.layout.points
     states = len(_states(tile.model))
     timed = [*range(states), *range(plan.distributed, len(plan.kinds))]
-    outcomes = range(states, plan.distributed)
+    observed = range(states, states + len(structure_of(tile.model).observables))
+    outcomes = range(observed.stop, plan.distributed)
     row_shapes: list[jax.ShapeDtypeStruct] = []  # of each variable at one time
 
     def summary(variable: int, values: Array) -> _Summary:
@@ -130,24 +132,30 @@ def _run_tile(
     def summaries(variables: Iterable[int], values: Sequence[Array]) -> dict[int, _Summary]:
         return {variable: summary(variable, value) for variable, value in zip(variables, values)}
 
-    def summarise(walks: Walks, t: Array) -> tuple[Walks, dict[int, _Summary]]:
-        return walks, summaries(timed, _timed_values(tile, path, plan, walks, t))
+    def summarise(walks: Walks, t: Array) -> dict[int, _Summary]:
+        return summaries(timed, _timed_values(tile, path, plan, walks, t))
 
-    def store(walks: Walks, t: Array) -> tuple[Walks, Array]:
+    def store(walks: Walks, t: Array) -> Array:
         rows = [value.reshape(-1, tile.width) for value in _timed_values(tile, path, plan, walks, t)]
         row_shapes[:] = (jax.ShapeDtypeStruct(each.shape, each.dtype) for each in rows)
         common = int if "whole" in plan.kinds else float
-        return walks, jnp.concatenate([each.view(jnp.result_type(common)) for each in rows])  # one array is one kernel
+        return jnp.concatenate([each.view(jnp.result_type(common)) for each in rows])  # one array is one kernel
+
+    def run(record: Callable[[Walks, Array], Any]) -> Any:
+        return tile.run(
+            clock, numbers, plan.shape, lambda walks, t: (walks, (record(walks, t), noted(tile, path, walks, t)))
+        )
 
     # A CPU takes the sums while the values are in its first cache; an accelerator all at once.
     if plan.shape == "tiled":
-        last, by_variable = tile.run(clock, numbers, plan.shape, summarise)
+        last, (by_variable, notes) = run(summarise)
     else:
-        last, stored = tile.run(clock, numbers, plan.shape, store)
+        last, (stored, notes) = run(store)
         parts = jnp.split(stored, np.cumsum([each.shape[0] for each in row_shapes])[:-1], 1)
         by_variable = summaries(timed, [part.view(each.dtype) for part, each in zip(parts, row_shapes)])
     if plan.check_step:
         last = last.coarse
+    by_variable |= summaries(observed, observations(tile, path, numbers.keys, notes))
     by_variable |= summaries(outcomes, _outcome_values(last))
 
     in_order = [by_variable[variable] for variable in range(len(plan.kinds))]

@@ -20,14 +20,19 @@ _NAMED = 8  # unused columns in a warning
 def _index(indices: list[str], size: int, model: Model, first: int) -> dict[str, int]:
     """The place of each index along one axis: by a group's labels, or counted from `first`."""
     for _, labels in model.groups:
-        if set(indices) == set(map(str, labels)) and not all(index.isdecimal() for index in indices):
+        if (
+            len(labels) == size
+            and set(indices) <= set(map(str, labels))
+            and not all(index.isdecimal() for index in indices)
+        ):
             return {str(label): i for i, label in enumerate(labels)}
     return {str(i + first): i for i in range(size)}
 
 
-def _assembled(name: str, headers: dict[tuple[str, ...], str], read: Read, model: Model, source: str) -> np.ndarray:
-    """An array from a column for each element. Stan counts from 1, and Python's samplers from 0."""
-    shape = np.shape({**model.params, **model.initial}[name])
+def elements(
+    name: str, shape: tuple[int, ...], headers: dict[tuple[str, ...], str], model: Model, source: str
+) -> list[tuple[str, ...]]:
+    """The indices of all elements, in order, as the `headers` write them. Stan counts from 1, and Python from 0."""
     first = 0 if any("0" in indices for indices in headers) else 1
     places = [
         _index([k[axis] for k in headers if axis < len(k)], size, model, first) for axis, size in enumerate(shape)
@@ -35,6 +40,13 @@ def _assembled(name: str, headers: dict[tuple[str, ...], str], read: Read, model
     wanted = list(itertools.product(*places))
     for extra in (header for indices, header in headers.items() if indices not in wanted):
         raise JaxepiError(f"{source}: the column {extra!r} is no element of {name!r}, which has the shape {shape}.")
+    return wanted
+
+
+def _assembled(name: str, headers: dict[tuple[str, ...], str], read: Read, model: Model, source: str) -> np.ndarray:
+    """An array from a column for each element."""
+    shape = np.shape({**model.params, **model.initial}[name])
+    wanted = elements(name, shape, headers, model, source)
     for lacking in (indices for indices in wanted if indices not in headers):
         raise JaxepiError(f"{source} has no column for {name}[{','.join(lacking)}]. Give every element, or none.")
     return np.stack([checks.numbers(read(headers[k]), headers[k]) for k in wanted], -1).reshape(-1, *shape)

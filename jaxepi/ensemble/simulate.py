@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 MOST_PATHS = 10**13
 
 
-def _levels(quantiles: Any) -> tuple[float, ...]:
+def quantile_levels(quantiles: Any) -> tuple[float, ...]:
     levels = checks.numbers(() if quantiles is None else quantiles, "quantiles").ravel()
     if ((levels <= 0) | (levels >= 1)).any():
         raise JaxepiError(f"quantiles must lie strictly between 0 and 1, such as (0.05, 0.5, 0.95), not {quantiles}.")
@@ -105,7 +105,7 @@ def simulate(
         seed=checks.count(seed, "seed", 0, 2**63 - 1),
         scheme=method,
         level=None if extinct_below is None else checked_level(model, method, extinct_below, precision),
-        quantiles=_levels(quantiles),
+        quantiles=quantile_levels(quantiles),
         keep_paths=checks.count(keep_paths, "keep_paths", 0),
         dtype=precision,
         check_step=checks.flag(check_step, "check_step"),

@@ -46,16 +46,20 @@ def staircase_note(names: list[str]) -> str:
     )
 
 
+def compared_note(model: Model) -> str:
+    return (
+        f"The equations compare {structure_of(model).compared[0]!r} with a value. If a rate jumps there, the "
+        "derivative leaves out that the crossing moves, and is biased. Smooth the jump with tanh, or take differences."
+    )
+
+
 def structural_notes(model: Model, scheme: Scheme) -> Iterator[str]:
     """About every derivative along a diffusion's paths."""
     structure = structure_of(model)
     if scheme.whole:
         return
     if structure.compared:
-        yield (
-            f"The equations compare {structure.compared[0]!r} with a value. If a rate jumps there, the derivative "
-            "leaves out that the crossing moves, and is biased. Smooth the jump with tanh, or take differences."
-        )
+        yield compared_note(model)
     if structure.infected_power == 0.5:
         cure = "Use scheme='binomial' or 'exact'." if structure.demographic else "Compare several seeds."
         yield f"Near extinction, derivatives along paths with demographic noise vary widely between seeds. {cure}"

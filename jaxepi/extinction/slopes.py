@@ -45,7 +45,7 @@ def _along_paths(
     model: Model, walker: Extinction, direction: Direction, clock: Clock, paths: PathRange, placement: Placement
 ) -> Slope:
     """Where events are random, their score is added, less the multiple of it that leaves the least variance."""
-    scored = any(event.rate or event.laws for event in structure_of(model).events)
+    scored = structure_of(model).has_chance_events
     means = channel_means(placement, model, Tangent(walker.with_path(scored=scored), direction), clock, paths)
     chance, square, slope, slope_square = means[..., 0].T
     if scored:

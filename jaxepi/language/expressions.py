@@ -37,6 +37,7 @@ class Vocabulary:
     timeline: Timeline = Timeline()  # noqa: RUF009
     equilibria: Collection[str] = ()  # the states whose `equilibrium` it may use
     may_draw: bool = False
+    may_look_back: bool = False  # with `change`
 
     def read(self, key: str, source: Any) -> "Expression":
         """From text, numbers, dates or a Python function."""
@@ -62,6 +63,16 @@ def _checked_call(node: Node, vocabulary: Vocabulary) -> Node:
                 f"Write {name}({', '.join(wanted)}), with {len(wanted)} and not {len(node.parts)} arguments."
             )
         return node._replace(kind="draw")
+    if name == "change" and (name not in known or vocabulary.may_look_back):
+        if (
+            not vocabulary.may_look_back
+            or len(node.parts) != 1
+            or any(n.value == "change" and n.parts for n in node.parts[0].walk())
+        ):
+            raise JaxepiError(
+                "change(X) is what one value has gained since the last observation, and belongs in `observe`."
+            )
+        return node._replace(kind="change")
     if name.lower() in _DELAYS and name not in known:
         raise JaxepiError(
             "There are no delays, since a path has no memory. Let the wait pass through stages instead: with "
@@ -70,7 +81,9 @@ def _checked_call(node: Node, vocabulary: Vocabulary) -> Node:
     if name in known and name not in FUNCTIONS:
         raise JaxepiError(f"Unknown function {name!r}. For a product, write {name} * (...).")
     if name in LAWS:
-        raise JaxepiError(f"A draw from {name} belongs in an event's `set`. For a rate that varies, use a noise.")
+        raise JaxepiError(
+            f"A draw from {name} belongs in an event's `set`, or in `observe`. For a rate that varies, use a noise."
+        )
     if name not in FUNCTIONS:
         raise JaxepiError(f"Unknown function {name!r}. {hint(name, [*LAWS] * vocabulary.may_draw + [*FUNCTIONS])}")
     _, least, most = FUNCTIONS[name]

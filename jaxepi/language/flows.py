@@ -20,6 +20,7 @@ from .arrays import Groups
 from .events import ExpressionReader
 from .expressions import EQUILIBRIUM, Expression, Vocabulary, in_order, require_distinct
 from .linearity import degrees_in
+from .observe import parted, read_observables
 from .people import split, with_people_of_events
 from .series import Series, read_series
 from .stages import Staging
@@ -150,6 +151,7 @@ def from_flows(
     moves: Mapping[str, Any] | None = None,
     series: Mapping[str, Any] | None = None,
     events: Mapping[str, Mapping[str, Any]] | None = None,
+    observe: Mapping[str, Any] | None = None,
 ) -> Model:
     """An ordinary `Model` from rates, each an expression or a function `f(t, x, p)`.
 
@@ -167,6 +169,7 @@ def from_flows(
         moves: for an array state, a matrix of rates per head from each element to each other one.
         series: names for values over time, each a file or a pandas Series.
         events: such as `{"pulse": {"every": 365, "set": {"S": "(1 - p) * S", "R": "R + p * S"}}}`.
+        observe: the law of each measured quantity, such as `{"reported": "poisson(rho * change(cases))"}`.
 
     The other keywords are `Model`'s.
 
@@ -180,7 +183,7 @@ def from_flows(
     """
     timeline = Timeline.make(t_start, time_unit)
     tables = dict(flows=flows, equations=equations, let=let, noise=noise, counts=counts)
-    tables |= dict(stages=stages, moves=moves, series=series, events=events)
+    tables |= dict(stages=stages, moves=moves, series=series, events=events, observe=observe)
     entries = {}
     for key, value in tables.items():
         with pointing_at(key):
@@ -201,9 +204,11 @@ def from_flows(
 
     over_time = read_series(entries["series"], timeline)
     words = Vocabulary([*initial, *params, *let, *entries["series"], "t"], timeline)
+    own_lets, later = parted(in_order({k: words.also(may_look_back=True).read(k, v) for k, v in let.items()}))
+    words = words.also(names=[name for name in words.names if name not in {each.key for each in later}])
     terms = flow_terms(flows, counts, compartments, words)
     terms += [Term(k, words.read(k, v), None, k, is_flow=False) for k, v in equations.items()]
-    lets = (*(each.expression for each in over_time), *in_order({k: words.read(k, v) for k, v in let.items()}))
+    lets = (*(each.expression for each in over_time), *own_lets)
     first = _initial(initial, params, over_time, timeline, joined(terms, list(initial)))
     unstaged = Drift(lets, tuple(terms))
     jax.eval_shape(lambda t, x: unstaged(t, x, params), 0.0, first.values)  # plain parameters let schedules be checked
@@ -231,6 +236,7 @@ def from_flows(
         infecting = [name for name in transmission if ends_of(name) and named_flows(name, flows, compartments)]
     pools = [group for group in joined(drift.terms, [k for k in first.given if k not in signed]) if len(group) > 1]
     own_noises = [demographic_noise_of(flow.name) for flow in declared if demographic and flow.axis is None]
+    unstaged_states = [name for name in initial if len(staging.names([name])) == 1]
     model = Model(
         drift,
         diffusion if sources or own_noises else None,
@@ -248,6 +254,7 @@ def from_flows(
         t_start=t_start,
         time_unit=time_unit,
         events=read_events(entries["events"], ExpressionReader(words, list(initial), drift.lets, staging)),  # type: ignore[arg-type]
+        observe=read_observables(entries["observe"], words, drift.lets, later, unstaged_states),
     )
     _require_change(model, drift.terms)
     recorded = {"series": {each.name: each.written for each in over_time}, "demographic_noise": demographic_noise}

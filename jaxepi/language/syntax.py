@@ -22,7 +22,7 @@ class Node(NamedTuple):
     A chain is operands of one precedence, with their operators as its `value`; so a long sum is
     wide, not deep. A slice has its two ends as its `value`, each an integer or None.
 
-    Checking adds the kinds draw, from a law, and function, whose `value` is called with its parts.
+    Checking adds the kinds draw, from a law; change; and function, whose `value` is called with its parts.
     """
 
     kind: str

@@ -21,6 +21,7 @@ from .equations import Equations, Named, State, unseen
 from .events import Calls, Event, FunctionReader, read_events
 from .examine import examine
 from .flows import Flow
+from .observables import examine_observables
 from .people import People
 from .structure import Pool, Structure
 
@@ -85,6 +86,8 @@ class Model(eqx.Module):
         time_unit: `"day"`, `"week"` or `"year"`. A date needs one.
         events: for each, a dict with `at` or `every`, `rate` or `when`; and `set`, a dict of the states' new values.
             These are functions `f(t, x, p)`, numbers, or names of parameters. See docs/events.md.
+        observe: for each measured quantity, a function `f(t, x, p)` that returns a NumPyro distribution. It finds
+            a state's change since the previous observation as `x["change(cases)"]`.
 
     Example:
         >>> model = Model(
@@ -131,6 +134,7 @@ class Model(eqx.Module):
         t_start: Any = 0,
         time_unit: str | None = None,
         events: Mapping[str, Mapping[str, Any]] | None = None,
+        observe: Mapping[str, Any] | None = None,
     ) -> None:
         timeline = Timeline.make(t_start, time_unit)
         params, initial = _table({} if params is None else params, "params"), _table(initial, "initial")
@@ -164,7 +168,8 @@ class Model(eqx.Module):
             events=read_events(events, FunctionReader(tuple(params), timeline)),
         )
         own_pools = structure.pools if pools is None else _pools(pools, self.initial)
-        self._structure = dataclasses.replace(structure, timeline=timeline, pools=own_pools)
+        observables = tuple(examine_observables(observe, self.initial, self.params))
+        self._structure = dataclasses.replace(structure, timeline=timeline, pools=own_pools, observables=observables)
 
     @property
     def t_start(self) -> Any:
@@ -372,6 +377,13 @@ def infected_total(model: Model, x: Mapping[str, Array]) -> Array:
 def axes(model: Model, state: str) -> dict[str, Sequence[Hashable]]:
     """The names and labels of a state's own axes."""
     return axes_of(model.initial, model.groups, state)
+
+
+def observed_axes(model: Model, name: str) -> dict[str, Sequence[Hashable]]:
+    """Those of a state with the observable's shape, if there is one."""
+    (shape,) = (each.shape for each in model._structure.observables if each.name == name)
+    like = next((state for state, value in model.initial.items() if np.shape(value) == shape), None)
+    return axes(model, like) if like else axes_of({**model.initial, name: np.zeros(shape)}, model.groups, name)
 
 
 def axes_of(x: Mapping[str, Any], groups: Labels, state: str) -> dict[str, Sequence[Hashable]]:

@@ -9,6 +9,7 @@ from ..base.timeline import Timeline
 from .equations import State
 from .events import Event
 from .flows import Flow
+from .observables import Observable
 from .people import People
 
 
@@ -78,6 +79,7 @@ class Structure:
         timeline: the model's clock.
         events: in the user's order.
         held: the states that only events change.
+        observables: what is measured.
         influences: what acts on the events.
         depends_on_time: whether the drift, the diffusion, or an event's rate or condition reads `t`.
         has_stops: whether those jump, turn a corner or repeat in time; see `schedule`.
@@ -116,6 +118,7 @@ class Structure:
     timeline: Timeline = Timeline()  # noqa: RUF009
     events: tuple[Event, ...] = ()
     held: tuple[str, ...] = ()
+    observables: tuple[Observable, ...] = ()
     influences: Influences = Influences()  # noqa: RUF009
     compared: tuple[str, ...] = ()
     has_schedule: bool = False
@@ -148,8 +151,17 @@ class Structure:
         return (*self.noises, *self.move_noises)
 
     @property
+    def counters(self) -> tuple[str, ...]:
+        """The states whose change is measured."""
+        return tuple(name for name in self.states if any(name in each.counters for each in self.observables))
+
+    @property
+    def has_chance_events(self) -> bool:
+        return any(event.rate or event.laws for event in self.events)
+
+    @property
     def is_random(self) -> bool:
-        return bool(self.all_noises) or any(event.rate is not None or event.laws for event in self.events)
+        return bool(self.all_noises) or self.has_chance_events
 
     @property
     def stays_positive(self) -> bool:

@@ -132,7 +132,7 @@ def _segments(positions: np.ndarray, steps: int) -> _Segments:
     return _Segments(np.array(first, np.int32), np.array(last, np.int32), np.array(fraction), np.array(saved, np.int32))
 
 
-def _block_size(lengths: np.ndarray, shape: LoopShape) -> int:
+def block_size(lengths: np.ndarray, shape: LoopShape) -> int:
     """For segments of these lengths."""
     if shape == "reversible":  # the square root makes reverse mode store the least
         return 2 * math.ceil(max(math.sqrt(lengths.max()), min(lengths.max(), 32), 1) / 2)
@@ -146,7 +146,7 @@ def _block_size(lengths: np.ndarray, shape: LoopShape) -> int:
 def make_clock(t_end: float, steps: int, times: np.ndarray, shape: LoopShape) -> Clock:
     first, last, fraction, saved = _segments(_positions(times, t_end, steps), steps)
     lengths = np.where(last > first, last - (first & ~1), 0).astype(np.int64)
-    block = _block_size(lengths, shape)
+    block = block_size(lengths, shape)
     blocks = -(-lengths // block)
     # A fixed count spares an accelerator a round trip to the host for each block.
     fixed = shape == "reversible" or (shape == "unrolled" and blocks.mean() >= 0.75 * blocks.max())

@@ -34,7 +34,7 @@ class Walk(NamedTuple):
     """A state is held at zero when it is next read, so that XLA computes each step only once."""
 
     y: State  # in the scheme's coordinates
-    rounded_off: State | None  # what rounding has dropped from each state
+    rounded_off: State | None  # what rounding has dropped from each state, or from those whose change is measured
     passage: Passage | None
     peak: Peak | None
     signs: boundary.Signs
@@ -90,10 +90,10 @@ class Path(eqx.Module):
     def begin(self, model: Model, key: Array) -> Walk:
         logs = log_states(model, self.scheme)
         y = {name: to_log(x) if name in logs else x for name, x in start(model).items()}
-        zero = jnp.zeros(())
+        zero, compensated = jnp.zeros(()), y if self.compensates else structure_of(model).counters
         walk = Walk(
             y=y,
-            rounded_off={name: jnp.zeros_like(value) for name, value in y.items()} if self.compensates else None,
+            rounded_off={name: jnp.zeros_like(y[name]) for name in compensated} or None,
             passage=None if self.barrier is None else Passage(zero, self.height(model, y), zero),
             peak=Peak(zero - jnp.inf, zero) if self.tracks_peak else None,
             signs={y[name].shape: jnp.zeros_like(y[name]) for name in clippable_states(model, self.scheme)},
@@ -161,7 +161,7 @@ class Path(eqx.Module):
         if rounded_off is not None:  # nothing is owed to a source that has been emptied
             sources = [flow.source for flow in structure.overdrawing_flows if flow.source]
             rounded_off = rounded_off | {
-                name: jnp.where(step.base[name] == 0, 0, rounded_off[name]) for name in sources
+                name: jnp.where(step.base[name] == 0, 0, rounded_off[name]) for name in sources if name in rounded_off
             }
         y, rounded_off = _summed(step, rounded_off)
         passage = None
@@ -193,7 +193,9 @@ class Path(eqx.Module):
             overdrawn=jnp.where((fires & effect.overdrawn).any(), 1, jnp.asarray(walk.overdrawn)),
         )
         if (rounded_off := walk.rounded_off) is not None:
-            after = after._replace(rounded_off=rounded_off | {k: jnp.where(fires, 0, rounded_off[k]) for k in new})
+            after = after._replace(
+                rounded_off={k: jnp.where(fires, 0, own) if k in new else own for k, own in rounded_off.items()}
+            )
         if set(new).isdisjoint(model.infected):
             return after
         before = self._seen(model, walk, t)
@@ -210,9 +212,27 @@ class Path(eqx.Module):
 
     def with_score(self, walk: Walk, score: Score) -> Walk:
         """It stops at extinction."""
-        if walk.score is None or walk.passage is None:
+        if walk.score is None:
             return walk
-        return walk._replace(score=walk.score.plus(score, walk.passage.touched < 1))
+        return walk._replace(score=walk.score.plus(score, walk.passage is None or walk.passage.touched < 1))
+
+    def tally(self, model: Model, walk: Walk, name: str) -> tuple[Array, Array]:
+        """A state in two parts, whose differences keep their digits."""
+        value = self.state(model, walk)[name]
+        has_rest = walk.rounded_off is not None and name not in log_states(model, self.scheme)
+        return value, lax.stop_gradient(walk.rounded_off[name]) if has_rest and walk.rounded_off else 0 * value
+
+    def differentiable(self, walk: Walk) -> dict[str, Any]:
+        """The fields through which a derivative passes from step to step."""
+        return {"y": walk.y}
+
+    def for_derivatives(self, model: Model, walk: Walk) -> Walk:
+        return walk._replace(score=no_score())
+
+    def untouched(self, model: Model, walk: Walk) -> Walk:
+        """As if it had not been at the level before now."""
+        height = self.height(model, self._not_negative(model, walk.y))
+        return walk._replace(passage=Passage(jnp.zeros(()), height, jnp.zeros(())))
 
     def natural(self, model: Model, y: State) -> State:
         """The states themselves, from the scheme's coordinates."""
@@ -260,9 +280,9 @@ def _summed(step: Step, rounded_off: State | None) -> tuple[State, State | None]
     """The state after `step`; with Kahan's summation, also what rounding has now dropped from it."""
     if rounded_off is None:
         return {name: step.base[name] + change for name, change in step.change.items()}, None
-    changes = {name: change + rounded_off[name] for name, change in step.change.items()}
+    changes = step.change | {name: step.change[name] + own for name, own in rounded_off.items()}
     y = {name: step.base[name] + change for name, change in changes.items()}
-    return y, {name: change - (y[name] - step.base[name]) for name, change in changes.items()}
+    return y, {name: changes[name] - (y[name] - step.base[name]) for name in rounded_off}
 
 
 def needs_compensation(steps: int, dtype: str) -> bool:

@@ -176,7 +176,9 @@ class Gillespie(WholePath):
 
 def _changing_fields(walk: Walk) -> tuple[str, ...]:
     always = ("counts", "touched", "peak", "score")
-    return always if walk.agenda is None else (*always, "amounts", "rounded_off", "clipped", "fault", "agenda")
+    return (
+        always if walk.agenda is None else (*always, "amounts", "rounded_off", "clipped", "fault", "agenda", "shadows")
+    )
 
 
 def _changing(walk: Walk) -> Walk:

@@ -108,10 +108,9 @@ def _stacked(model: Model, increments: Any, steps: int) -> Array | None:
 
 def _require_numbers(model: Model, scheme: Scheme, key: Any, increments: Any) -> None:
     structure = structure_of(model)
-    draws = any(event.rate or event.laws for event in structure.events)
     if key is not None and increments is not None and not structure.events:
         raise JaxepiError("Give either key or increments, not both.")
-    if key is None and draws:
+    if key is None and structure.has_chance_events:
         raise JaxepiError("This model has random events. Give key=jax.random.key(0).")
     if key is None and increments is None and structure.all_noises:
         raise JaxepiError("This model has noise. Give key=jax.random.key(0), or the Brownian increments.")

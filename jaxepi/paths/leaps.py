@@ -5,20 +5,22 @@ The exits are drawn in turn, each from the people who are left. A flow with no s
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..model.equations import State
 from ..model.model import Model, people_of
 from ..xla import guards, series
 from ..xla.fusion import in_any_lane
 from ..xla.loops import counted_loop, for_each, row
-from . import faults, variates
+from . import faults, shadows, variates
 from .people import Rates, RatesAt, Walk, WholePath, with_moves
 from .score import Score, binomial_score, moving, poisson_score
+from .shadows import Slopes
 
 
 def flow_shapes(model: Model) -> list[tuple[int, ...]]:
@@ -44,14 +46,14 @@ def _chances(rates: list[Array], h: Array) -> Iterator[tuple[Array, Array]]:
         yield (share, later) if i == 0 else (guards.divide(share, share + later), guards.divide(later, share + later))
 
 
-def _per_head(rates: Rates, flow: int, people: Array) -> Array:
+def _per_head(rates: Rates, flow: int, people: Array, shadow: Array | float) -> Array:
     known = rates.per_head[flow]
-    return rates.usable[flow] / jnp.maximum(people, 1).astype(float) if known is None else known
+    return rates.usable[flow] / (jnp.maximum(people, 1).astype(float) + shadow) if known is None else known
 
 
 class _Draw(NamedTuple):
     count: Array  # type: ignore[assignment]
-    score: Callable[[], Array]  # see `people.Score`
+    slopes: Slopes | None  # if the path has a score
 
 
 def _shared_out(leaving: _Draw, rates: Array, words: Array, on_cpu: bool) -> _Draw:
@@ -69,31 +71,52 @@ def _shared_out(leaving: _Draw, rates: Array, words: Array, on_cpu: bool) -> _Dr
     people, left = counted_loop(last, next_destination, (jnp.zeros(words.shape, leaving.count.dtype), leaving.count))
     people = jnp.where(places == last, left, people)
 
-    def score() -> Array:
-        shares = guards.divide(rates, rates.sum(0))
-        return leaving.score() + (people * moving(shares) * guards.reciprocal(lax.stop_gradient(shares))).sum()
-
-    return _Draw(people, score)
+    if leaving.slopes is None:
+        return _Draw(people, None)
+    shares = guards.divide(rates, rates.sum(0))
+    fixed_shares = lax.stop_gradient(shares)
+    score = leaving.slopes.score + (people * moving(shares) * guards.reciprocal(fixed_shares)).sum()
+    return _Draw(people, Slopes(fixed_shares * leaving.slopes.shadow, score))
 
 
 class Leaps(WholePath):
     def words(self, model: Model) -> int:
         return sum(map(math.prod, flow_shapes(model)))
 
+    def _is_many(self, rate: Array) -> Array:
+        return lax.stop_gradient(rate) * (0 if self.interval is None else self.interval) >= shadows.MANY
+
     def _arrivals(self, model: Model, rates: Rates, h: Array, words: list[Array]) -> dict[int, _Draw]:
         means = {i: rates.usable[i] * h for i, flow in enumerate(people_of(model).flows) if not flow.source}
         calls = [(words[i], lax.stop_gradient(mean)) for i, mean in means.items()]
         counts = for_each(functools.partial(variates.poisson, on_cpu=self.on_cpu), calls, self.on_cpu)
-        return {i: _Draw(k, functools.partial(poisson_score, k, means[i])) for i, k in zip(means, counts)}
 
-    def _departures(self, model: Model, rates: Rates, h: Array, words: list[Array]) -> dict[int, _Draw]:
+        def slopes(i: int, count: Array) -> Slopes:
+            if self.interval is None:
+                return Slopes(jnp.zeros(()), poisson_score(count, means[i]))
+            return shadows.of_arrivals(count, means[i], self._is_many(rates.usable[i]))
+
+        return {i: _Draw(count, slopes(i, count) if self.scored else None) for i, count in zip(means, counts)}
+
+    def _departures(self, model: Model, rates: Rates, h: Array, words: list[Array], x: State) -> dict[int, _Draw]:
         """The first exit of every source, then the second, and so on."""
         flows = people_of(model).flows
         left = dict(rates.sources)
+        shadow: dict[str, Any] = {source: 0 if self.interval is None else moving(x[source]) for source in left}
         exits = {source: [i for i, flow in enumerate(flows) if flow.source == source] for source in left}
+        per_head = {i: _per_head(rates, i, left[source], shadow[source]) for source, own in exits.items() for i in own}
         chances: dict[int, tuple[Array, Array]] = {}
-        for source, own in exits.items():
-            chances |= zip(own, _chances([flows[i].leaving(_per_head(rates, i, left[source])) for i in own], h))
+        for own in exits.values():
+            chances |= zip(own, _chances([flows[i].leaving(per_head[i]) for i in own], h))
+
+        def slopes(source: str, i: int, count: Array) -> Slopes:
+            if self.interval is None:
+                return Slopes(jnp.zeros(()), binomial_score(count, left[source], *chances[i]))
+            is_many = self._is_many(flows[i].leaving(rates.usable[i]))
+            found = shadows.of_departures(count, left[source], shadow[source], *chances[i], is_many)
+            shadow[source] -= found.shadow
+            return found
+
         drawn: dict[int, _Draw] = {}
         first_words = [own if flow.axis is None else own[0] for flow, own in zip(flows, words)]
         for turn in range(max(map(len, exits.values()), default=0)):
@@ -101,15 +124,24 @@ class Leaps(WholePath):
             calls = [(first_words[i], left[source], *lax.stop_gradient(chances[i])) for source, i in due.items()]
             counts = for_each(functools.partial(variates.binomial, on_cpu=self.on_cpu), calls, self.on_cpu)
             for (source, i), count in zip(due.items(), counts):
-                drawn[i] = _Draw(count, functools.partial(binomial_score, count, left[source], *chances[i]))
+                drawn[i] = _Draw(count, slopes(source, i, count) if self.scored else None)
                 left[source] = left[source] - count
         for i in (i for i, flow in enumerate(flows) if flow.axis is not None):
-            drawn[i] = _shared_out(drawn[i], _per_head(rates, i, left[str(flows[i].source)]), words[i], self.on_cpu)
+            drawn[i] = _shared_out(drawn[i], per_head[i], words[i], self.on_cpu)
         return drawn
+
+    def _with_slopes(self, model: Model, walk: Walk, slopes: list[Slopes], idle: Array) -> Walk:
+        if walk.shadows is not None:  # the people whom a continuous state gains move it at once
+            moved = with_moves(model, walk.shadows | walk.amounts, [own.shadow for own in slopes])
+            walk = walk._replace(
+                shadows={k: moved[k] for k in walk.shadows}, amounts={k: moved[k] for k in walk.amounts}
+            )
+        return self.with_score(walk, Score(sum((own.score for own in slopes), jnp.zeros(())), idle))
 
     def move(self, model: Model, walk: Walk, rates_at: RatesAt, t: Array, h: Array, words: Array) -> Walk:
         rates, own_words = rates_at(walk), _by_flow(model, words)
-        drawn = self._arrivals(model, rates, h, own_words) | self._departures(model, rates, h, own_words)
+        drawn = self._arrivals(model, rates, h, own_words)
+        drawn |= self._departures(model, rates, h, own_words, self.state(model, walk))
         moves = [drawn[i].count for i in range(len(drawn))]
         counts = self.stored(with_moves(model, walk.counts, moves))
         most = float(jnp.iinfo(variates.count_type()).max) / 2
@@ -128,5 +160,6 @@ class Leaps(WholePath):
         fault = (
             lax.cond(in_any_lane(troubled), with_new_faults, lambda: walk.fault) if self.on_cpu else with_new_faults()
         )
-        score = sum((draw.score() for draw in drawn.values() if self.scored), jnp.zeros(()))
-        return self.with_score(walk._replace(counts=counts, fault=fault), Score(score, rates.idle))
+        after = walk._replace(counts=counts, fault=fault)
+        slopes = [own for i in range(len(drawn)) if (own := drawn[i].slopes)]
+        return self._with_slopes(model, after, slopes, rates.idle) if self.scored else after

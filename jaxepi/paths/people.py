@@ -45,6 +45,7 @@ class Walk(NamedTuple):
     score: Score | None  # it stops at extinction
     stream: Any = None  # the scheme's own
     agenda: Agenda | None = None
+    shadows: State | None = None  # of the counts; see `shadows`
 
 
 class Draws(NamedTuple):
@@ -135,6 +136,7 @@ class WholePath(eqx.Module):
 
     level: Array | None = None  # `extinct_below`
     grid: TimeGrid | None = None  # if the loop's time only counts steps
+    interval: Array | None = None  # between two observations, if the counts have shadows
     on_cpu: bool = eqx.field(static=True, default=True)  # loops may end as soon as all lanes are done
     tracks_peak: bool = eqx.field(static=True, default=False)
     ends_at_level: bool = eqx.field(static=True, default=False)  # nothing is asked of it after its extinction
@@ -196,10 +198,34 @@ class WholePath(eqx.Module):
 
     def with_score(self, walk: Walk, score: Score) -> Walk:
         """Call it before the extinction that it led to is noted."""
-        return walk if walk.score is None else walk._replace(score=walk.score.plus(score, walk.touched == 0))
+        return (
+            walk
+            if walk.score is None
+            else walk._replace(score=walk.score.plus(score, walk.touched is None or walk.touched == 0))
+        )
 
     def state(self, model: Model, walk: Walk) -> State:
-        return state_of(walk.counts, walk.amounts)
+        x = state_of(walk.counts, walk.amounts)
+        return x | {name: x[name] + shadow for name, shadow in (walk.shadows or {}).items()}
+
+    def tally(self, model: Model, walk: Walk, name: str) -> tuple[Array, Array]:
+        """A state in two parts, whose differences keep their digits."""
+        if name in walk.amounts:
+            return walk.amounts[name], lax.stop_gradient(walk.rounded_off[name])
+        return walk.counts[name], (walk.shadows or {}).get(name, jnp.zeros(walk.counts[name].shape))
+
+    def differentiable(self, walk: Walk) -> dict[str, Any]:
+        """The fields through which a derivative passes from step to step."""
+        return {"amounts": walk.amounts, "shadows": walk.shadows}
+
+    def for_derivatives(self, model: Model, walk: Walk) -> Walk:
+        has_shadows = not self.has_events_as_reactions or walk.agenda is not None
+        shadows = {name: jnp.zeros(count.shape) for name, count in walk.counts.items()} if has_shadows else None
+        return walk._replace(score=no_score(), shadows=shadows)
+
+    def untouched(self, model: Model, walk: Walk) -> Walk:
+        """As if it had not been at the level before now."""
+        return self.noting_infected(model, walk._replace(touched=jnp.int32(0)), jnp.zeros(()))
 
     def changed(self, model: Model, walk: Walk, effect: Effect, fires: Array, t: Array, dice: Dice) -> Walk:
         counts = {name: walk.counts[name] for name in effect.new if name not in walk.amounts}
@@ -218,6 +244,7 @@ class WholePath(eqx.Module):
 
         walk = self.with_score(walk, Score(jnp.zeros(()), unseen))._replace(
             counts=where_it_fires(people, walk.counts),
+            shadows=walk.shadows and where_it_fires({name: moving(effect.new[name]) for name in counts}, walk.shadows),
             amounts=where_it_fires(amounts, walk.amounts),
             rounded_off=where_it_fires(dict.fromkeys(amounts, 0), walk.rounded_off),
             clipped=jnp.where((fires & effect.overdrawn).any(), 1, jnp.asarray(walk.clipped)),

@@ -1,6 +1,7 @@
 """Runs a tile: some paths at some parameter values, side by side along a last axis of lanes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from .noise import Generated, path_keys
 from .walkers import Walker
 
 Walks = Any  # a walker's walk, with the lanes as the last axis of each leaf
+Pause = Callable[[Walks, Array], tuple[Walks, Record]]
 
 
 class Numbers(NamedTuple):
@@ -51,19 +53,21 @@ class Tile:
     def observe(self, walks: Walks, t: Array) -> Any:
         return self.in_each_lane(lambda model, walk: self.walker.observe(model, walk, t), walks)
 
-    def run(
-        self, clock: Clock, numbers: Numbers, shape: LoopShape, pause: Callable[[Walks, Array], tuple[Walks, Record]]
-    ) -> tuple[Any, Record]:
+    def run(self, clock: Clock, numbers: Numbers, shape: LoopShape, pause: Pause[Record]) -> tuple[Any, Record]:
         """What is seen at the end, and what `pause(walks, t)` recorded at the clock's times."""
-        sources, walks = numbers.sources, self.in_each_lane(self.walker.begin, numbers.keys)
+        loop = self.loop(self.in_each_lane(self.walker.begin, numbers.keys), clock, numbers.sources, shape, pause)
+        last, records = one_kernel(clock.steps > 0, loop) if shape == "tiled" else loop()
+        return self.observe(last, clock.t_end), clock.at_saved_times(records)
+
+    def loop(
+        self, walks: Walks, clock: Clock, sources: Sources, shape: LoopShape, pause: Pause[Record]
+    ) -> Callable[[], tuple[Walks, Record]]:
+        """The time loop from `walks`, ready to run. What depends only on the parameters is worked out now."""
         walks = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), walks)  # no weak types
         step = self._staged_step(walks, clock, shape)
-        if shape == "tiled":
-            fused = self._fused(step, walks)
-            last, records = one_kernel(clock.steps > 0, lambda: time_loop(fused, pause, walks, clock, sources, shape))
-        else:
-            last, records = time_loop(step, pause, walks, clock, sources, shape)
-        return self.observe(last, clock.t_end), clock.at_saved_times(records)
+        return functools.partial(
+            time_loop, self._fused(step, walks) if shape == "tiled" else step, pause, walks, clock, sources, shape
+        )
 
     def in_each_lane(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(model, *args)`, with each lane's own model."""
@@ -73,20 +77,25 @@ class Tile:
 
         return jax.vmap(in_lane, in_axes=-1, out_axes=-1, axis_size=self.width)(self.varied, *args)
 
-    def _staged_step(self, walks: Walks, clock: Clock, shape: LoopShape) -> Staged:
-        """The step of all lanes, with what depends only on the parameters worked out before the loop."""
+    def side_by_side(
+        self, function: Callable[..., Any], shared: Any, lanes: Any, clock: Clock, shape: LoopShape
+    ) -> Any:
+        """`function(shared, lane)` for each lane, in the form that suits a loop's body."""
         has_arrays = any(np.ndim(value) for value in self.model.initial.values())
         has_arrays |= clock.one_by_one and len(structure_of(self.model).flows) > FEW  # which whole people stack
+        if shape == "tiled" and has_arrays:
+            return across_lanes(function, shared, lanes, self.width, clock.steps > 0)
+        return jax.vmap(function, (None, -1), -1)(shared, lanes)
+
+    def _staged_step(self, walks: Walks, clock: Clock, shape: LoopShape) -> Staged:
+        """The step of all lanes, with what depends only on the parameters worked out before the loop."""
 
         def in_lane(times: tuple[Array, Array], lane: tuple[State, Any, Draws]) -> Any:
             varied, walk, draws = lane
             return self.walker.advance(assign(self.model, varied), walk, *times, draws)
 
         def step(walks: Walks, t: Array, h: Array, draws: Draws) -> Walks:
-            lanes = self.varied, walks, draws
-            if shape == "tiled" and has_arrays:
-                return across_lanes(in_lane, (t, h), lanes, self.width, clock.steps > 0)
-            return jax.vmap(in_lane, (None, -1), -1)((t, h), lanes)
+            return self.side_by_side(in_lane, (t, h), (self.varied, walks, draws), clock, shape)
 
         requests = self.walker.requests(self.model)
         draws = jax.tree.map(lambda request: request.example(self.width), requests)

@@ -29,6 +29,10 @@ class TimeGrid(eqx.Module):
         length = (end - begin) / steps
         return just_after(begin + taken * length), share * length, dw * jnp.sqrt(length)
 
+    def time(self, count: Array) -> Array:
+        """After so many steps, for a grid whose pieces are one step each."""
+        return lax.dynamic_index_in_dim(self.times, jnp.round(count).astype(jnp.int32), keepdims=False)
+
     def completed(self, count: Array, share: Array) -> tuple[Array, Array]:
         """The two ends of the piece that this step completes; or one time twice, if it completes none."""
         begin, end, taken, steps = self._piece(count, share)

@@ -60,6 +60,12 @@ def bullets(items: Sequence[Any], kind: str = "") -> str:
     return f'<ul class="{kind}">' + "".join(f"<li>{_cell(item)}</li>" for item in items) + "</ul>" if items else ""
 
 
+def settings_of(result: Any) -> dict[str, Any]:
+    """A dataset's attributes, but for those that a page shows elsewhere."""
+    elsewhere = ("model", "equations", "params", "initial", "infected", "calculus", "warnings")
+    return {name: value for name, value in result.attrs.items() if name not in elsewhere}
+
+
 def _equations(model: Model) -> str:
     if description := structure_of(model).description:
         return description

@@ -6,49 +6,36 @@ import numpy as np
 
 from ..base.errors import JaxepiError, require_known
 from ..base.estimate import wilson
+from ..calibration.result import Fit, by_element
+from .drawing import BLUE, RED, draw_bands, new_axes, time_axis
+from .series_plots import filter_steps, forecast, legend_below, predictions
 from .tables import at_point, grid_axes, literal, main_state, point_label, timeline_in
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ..calibration.fit import Fit
 
-__all__ = ["density", "extinction_curves", "fan_chart", "fit", "heat_map", "likelihood", "phase_diagram"]
+__all__ = [
+    "density",
+    "extinction_curves",
+    "fan_chart",
+    "filter_steps",
+    "fit",
+    "forecast",
+    "heat_map",
+    "likelihood",
+    "phase_diagram",
+    "predictions",
+]
 
-_BLUE, _RED = "#1f5fa8", "#c0392b"
 _MOST_CURVES = 12
 _MOST_PATHS = 5
-
-
-def _axes(ax: Any) -> Any:
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _time_axis(ax: Any, data: Any, unit: str | None) -> np.ndarray:
-    """The dates of a dataset or a table, or else its times, for which it labels the axis."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-    from matplotlib.ticker import ScalarFormatter
-
-    if "date" in data and np.asarray(data["date"]).dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        ax.set_xlabel("date")
-        return np.asarray(data["date"])
-    ax.set_xlabel(f"time ({unit}s)" if unit else "time")
-    if isinstance(formatter := ax.xaxis.get_major_formatter(), ScalarFormatter):
-        formatter.set_useOffset(False)  # years are written out
-    return np.asarray(data["time"])
 
 
 def _shades(count: int) -> Any:
     import matplotlib
 
-    return [_BLUE] if count == 1 else matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))
+    return [BLUE] if count == 1 else matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count))
 
 
 def _legend_beside(ax: Any) -> None:
@@ -64,31 +51,16 @@ def fan_chart(result: "xr.Dataset", state: str | None = None, *, ax: Any = None)
     require_known([state], [str(k)[:-5] for k in result if str(k).endswith("_mean")], "state")
     mean = result[f"{state}_mean"]
     one = result.isel({axis: mean.sizes[axis] // 2 for axis in mean.dims if axis != "time"})
-    ax, mean = _axes(ax), one[f"{state}_mean"]
-    time = _time_axis(ax, one, result.attrs.get("time_unit"))
-    if f"{state}_quantile" in one:
-        bands = one[f"{state}_quantile"].sortby("quantile").transpose("quantile", "time")
-        for i in range(len(bands) // 2):
-            label = f"{100 * float(bands[i]['quantile']):g}% to {100 * float(bands[-1 - i]['quantile']):g}%"
-            ax.fill_between(
-                time,
-                bands[i],
-                bands[-1 - i],
-                color=_BLUE,
-                alpha=0.15 + 0.1 * min(i, 3),
-                lw=0,
-                label=label,
-            )
-    else:
-        std = one[f"{state}_std"]
-        ax.fill_between(time, mean - std, mean + std, color=_BLUE, alpha=0.2, lw=0, label="± 1 deviation")
+    ax, mean = new_axes(ax), one[f"{state}_mean"]
+    time = time_axis(ax, one, result.attrs.get("time_unit"))
+    draw_bands(ax, time, one, state)
     if f"{state}_paths" in one:
         paths = one[f"{state}_paths"].transpose("time", "path")[:, :_MOST_PATHS]
         ax.plot(time, paths, color="0.25", lw=0.6, alpha=0.7)[0].set_label("sample paths")
-    ax.plot(time, mean, color=_RED, lw=2, label="mean")
+    ax.plot(time, mean, color=RED, lw=2, label="mean")
     ax.set(ylabel=literal(state), title=literal(point_label(mean)))
     ax.margins(x=0)
-    ax.legend(frameon=False, fontsize="small")
+    legend_below(ax)
     return ax
 
 
@@ -96,9 +68,9 @@ def extinction_curves(result: "xr.Dataset", *, ax: Any = None) -> Any:
     """The probability of extinction over time with its 95% band, for up to twelve grid points."""
     if "extinct" not in result:
         raise JaxepiError("This result has no extinction probabilities. Run it with extinct_below.")
-    ax, points = _axes(ax), result.clipped.size
+    ax, points = new_axes(ax), result.clipped.size
     chosen = np.unique(np.linspace(0, points - 1, min(points, _MOST_CURVES)).round().astype(int))
-    time = _time_axis(ax, result, result.attrs.get("time_unit"))
+    time = time_axis(ax, result, result.attrs.get("time_unit"))
     for index, colour in zip(chosen, _shades(len(chosen))):
         one = at_point(result[["extinct", "extinct_low", "extinct_high", "clipped"]], index)
         ax.fill_between(time, one.extinct_low, one.extinct_high, color=colour, alpha=0.25, lw=0)
@@ -127,7 +99,7 @@ def heat_map(result: "xr.Dataset", field: str | None = None, *, ax: Any = None) 
         raise JaxepiError(f"A heat map needs a grid of two, not {len(axes)}. Choose with result.sel(...).")
     field = field or ("extinct" if "extinct" in result else f"{main_state(result)}_mean")
     require_known([field], map(str, result), "field")
-    values, ax = result[field].isel(time=-1, missing_dims="ignore"), _axes(ax)
+    values, ax = result[field].isel(time=-1, missing_dims="ignore"), new_axes(ax)
     label = "probability of extinction" if field == "extinct" else literal(field)
     _mesh(ax, values.sum([axis for axis in values.dims if axis not in axes], skipna=False), label)
     ax.set_title(f"At {timeline_in(result).moment(float(result.time[-1]))}")
@@ -141,7 +113,7 @@ def phase_diagram(rates: "xr.Dataset", *, ax: Any = None) -> Any:
     rate = rates.invasion_rate.squeeze()
     if rate.ndim not in (1, 2):
         raise JaxepiError(f"A phase diagram needs a grid of one or two, not {rate.ndim}. Choose with rates.sel(...).")
-    ax = _axes(ax)
+    ax = new_axes(ax)
     if rate.ndim == 2:
         rate = _mesh(ax, rate, "invasion rate", cmap="RdBu_r", norm=CenteredNorm())
         if rate.min() < 0 < rate.max():
@@ -151,7 +123,7 @@ def phase_diagram(rates: "xr.Dataset", *, ax: Any = None) -> Any:
     (axis,) = rate.dims
     rate, stderr = rate.sortby(axis), rates.invasion_rate_stderr.squeeze().sortby(axis)
     x, y = rate[axis].values, rate.values
-    for where, colour, label in ((y >= 0, _RED, "persistence"), (y <= 0, _BLUE, "extinction")):
+    for where, colour, label in ((y >= 0, RED, "persistence"), (y <= 0, BLUE, "extinction")):
         ax.fill_between(x, y, 0, where=where, interpolate=True, color=colour, alpha=0.2, lw=0, label=label)
     ax.errorbar(x, y, 2 * stderr, color="k", marker=".")
     ax.axhline(0, color="0.5", lw=0.8)
@@ -166,26 +138,31 @@ def phase_diagram(rates: "xr.Dataset", *, ax: Any = None) -> Any:
 def density(law: "xr.Dataset", state: str, *, ax: Any = None) -> Any:
     """A state's long-run density, from `stationary`; for an array, each element's."""
     require_known([state], [str(k)[:-8] for k in law if str(k).endswith("_density")], "state")
-    ax, x = _axes(ax), law[state].values
+    ax, x = new_axes(ax), law[state].values
     densities = law[f"{state}_density"].transpose(..., state).values.reshape(-1, len(x))
     for values in densities:
-        ax.fill_between(x, values, step="mid", color=_BLUE, alpha=0.4, lw=0)
+        ax.fill_between(x, values, step="mid", color=BLUE, alpha=0.4, lw=0)
     mass = np.cumsum(densities.sum(0))  # the last thousandth is a tail too thin to see
     right = x[min(np.searchsorted(mass, 0.999 * mass[-1]) + 1, len(x) - 1)]
     ax.set(xlabel=literal(state), ylabel="density", xlim=(x[0], right), ylim=(0, None))
     return ax
 
 
-def fit(result: "Fit", *, ax: Any = None) -> Any:
-    """Observed shares with their 95% intervals, and the fitted probabilities, from `calibrate`."""
-    ax, table = _axes(ax), result.table.sort_values("time")
+def fit(result: Fit, *, ax: Any = None) -> Any:
+    """Observed shares with their 95% intervals, and the fitted probabilities, from `calibrate`.
+
+    For a case series, it is `predictions`.
+    """
+    if result.log_likelihood is not None:
+        return predictions(result, ax=ax)
+    ax, table = new_axes(ax), result.table.sort_values("time")
     settings = [name for name in table if name in (*result.model.params, *result.model.initial)]
     groups = list(table.groupby(settings)) if settings else [((), table)]
     for (values, rows), colour in zip(groups, _shades(len(groups))):
         observed, bars = rows.observed.to_numpy(), None
         if "total" in rows:
             bars = np.abs(np.array(wilson(observed, rows.total.to_numpy())) - observed)
-        time = _time_axis(ax, rows, result.model.time_unit)
+        time = time_axis(ax, rows, result.model.time_unit)
         ax.errorbar(time, observed, bars, fmt="o", ms=4, lw=0.8, color=colour, alpha=0.8)
         label = ", ".join(f"{name} = {value:g}" for name, value in zip(settings, values))
         ax.plot(time, rows.fitted, "_-", ms=10, color=colour, label=literal(label))
@@ -195,24 +172,25 @@ def fit(result: "Fit", *, ax: Any = None) -> Any:
     return ax
 
 
-def likelihood(result: "Fit", name: str | None = None, *, ax: Any = None) -> Any:
+def likelihood(result: Fit, name: str | None = None, *, ax: Any = None) -> Any:
     """The profile likelihood around the estimate of `name`, by default the first fitted parameter."""
-    name = name or next(iter(result.params))
-    require_known([name], result.params, "fitted parameter")
-    ax, (values, rise, cutoff) = _axes(ax), result.profiles[name]
-    ax.plot(values, rise, "o", color=_BLUE, ms=4)
+    name = name or next(iter(result.profiles))
+    require_known([name], result.profiles, "fitted parameter")
+    estimate, *interval = by_element(result)[name]
+    ax, (values, rise, cutoff) = new_axes(ax), result.profiles[name]
+    ax.plot(values, rise, "o", color=BLUE, ms=4)
     # The signed root of a deviance is nearly straight, so that is what is interpolated.
-    roots, places = np.sign(values - result.params[name]) * np.sqrt(rise), np.arange(len(values))
+    roots, places = np.sign(values - estimate) * np.sqrt(rise), np.arange(len(values))
     between = np.linspace(0, places[-1], 200)
     if spans_decades := 0 < 20 * values[0] < values[-1]:
         ax.set_xscale("log")
     dense = np.exp(np.interp(between, places, np.log(values))) if spans_decades else np.interp(between, places, values)
-    ax.plot(dense, np.interp(between, places, roots) ** 2, color=_BLUE)
-    ax.axvline(result.params[name], color=_RED, label=f"estimate {result.params[name]:.4g}")
-    if name in result.intervals:
+    ax.plot(dense, np.interp(between, places, roots) ** 2, color=BLUE)
+    ax.axvline(estimate, color=RED, label=f"estimate {estimate:.4g}")
+    if interval:
         ax.axhline(cutoff, color="0.4", ls="--", lw=1)
-        ends = np.clip(result.intervals[name], values[0], values[-1])
-        ax.axvspan(*ends, color=_BLUE, alpha=0.12, lw=0, label="95% interval")
+        ends = np.clip(interval, values[0], values[-1])
+        ax.axvspan(*ends, color=BLUE, alpha=0.12, lw=0, label="95% interval")
     ax.set(xlabel=literal(name), ylabel="deviance above the best fit", title="Profile likelihood")
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -1,5 +1,6 @@
 """Splits a JAX function into the part that its arguments affect and the part that they do not."""
 
+import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -122,6 +123,14 @@ class Staged:
         """For each leaf of the result, the indices of the arguments' leaves that it may depend on."""
         return jax.tree.unflatten(self._tree, [v.reads if isinstance(v, _Slot) else frozenset() for v in self._outputs])
 
+    def moved_by(self, count: int) -> list[bool]:
+        """For each leaf of the result, whether it may have a derivative in the arguments' first `count` leaves."""
+        moved = set(self._inputs[:count])
+        for equation, inputs, outputs in self._operations:
+            if equation.primitive.name != "stop_gradient" and any(v in moved for v in inputs if isinstance(v, _Slot)):
+                moved.update(slot for slot, own in zip(outputs, equation.outvars) if own.aval.dtype.kind == "f")
+        return [isinstance(v, _Slot) and v in moved for v in self._outputs]
+
     def compared(self) -> frozenset[int]:
         """The arguments' leaves that are rounded, or compared with something other than 0: where it may jump."""
         found: set[int] = set()
@@ -160,6 +169,24 @@ class Staged:
             known.update(zip(outputs, apply(equation, read(inputs), [isinstance(v, _Slot) for v in inputs])))
         return jax.tree.unflatten(self._tree, read(self._outputs))
 
+    def parted(self, first_late: int) -> "Parts":
+        """For the arguments' leaves before number `first_late`, and those from it on."""
+        late = set(self._inputs[first_late:])
+        early_operations: list[_Operation] = []
+        late_operations: list[_Operation] = []
+        for operation in self._operations:
+            is_wide = _widens(operation.equation) and operation.equation.outvars[0].aval.size > 64
+            is_late = is_wide or any(v in late for v in operation.inputs if isinstance(v, _Slot))
+            late.update(operation.outputs if is_late else ())
+            (late_operations if is_late else early_operations).append(operation)
+        needed = [*(v for operation in late_operations for v in operation.inputs), *self._outputs]
+        passed = list(dict.fromkeys(v for v in needed if isinstance(v, _Slot) and v not in late))
+        early, rest = copy.copy(self), copy.copy(self)
+        early._inputs, early._operations, early._outputs = self._inputs[:first_late], early_operations, passed
+        early._tree = jax.tree.structure([0] * len(passed))
+        rest._inputs, rest._operations = [*passed, *self._inputs[first_late:]], late_operations
+        return Parts(early, rest)
+
     def apply(self, equation: Any, operands: list[Any], varies: list[bool]) -> list[Any]:
         rule = self._rules.get(equation.primitive.name)
         if rule is not None and equation.outvars[0].aval.dtype.kind == "f":
@@ -168,6 +195,11 @@ class Staged:
 
     def __call__(self, *args: Any) -> Any:
         return self.replay(jax.tree.leaves(args), self.apply)
+
+
+class Parts(NamedTuple):
+    early: Staged  # from the early arguments to a list of values
+    late: Staged  # from that list and the late arguments to the result
 
 
 def jit_quickly(function: Callable[..., Any], **options: Any) -> Any:

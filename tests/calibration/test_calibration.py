@@ -187,6 +187,6 @@ def test_a_search_that_stalled_on_the_way_is_no_rival(monkeypatch):
         assert search.deviance(cells, stalled) < best.deviance + 4
         return [best, search.Optimum(stalled, search.deviance(cells, stalled), True)]
 
-    monkeypatch.setattr("jaxepi.calibration.fit.maximise", with_a_stalled_one)
+    monkeypatch.setattr("jaxepi.calibration.extinctions.maximise", with_a_stalled_one)
     monkeypatch.setattr(uncertainty.Errors, "stderr", np.array([0.1]))
     assert not warned(fit(gbm(mu=0.3), counts(np.zeros(len(TIMES)))), "Two values")

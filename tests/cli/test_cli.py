@@ -11,28 +11,11 @@ from references import sis_passage
 
 import jaxepi
 from jaxepi.cli import cluster, doctor
-from jaxepi.cli.main import dispatch
 from jaxepi.ensemble.design import make_design
 from jaxepi.ensemble.pilot import step_note
 
 SEIR = (EXAMPLES / "seir.toml").read_text()
 SMALL = ["--paths", "100", "--t-end", "2", "--dt", "0.1"]
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs `jaxepi ...` in an empty folder, and gives its status, standard output and standard error."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*args):
-        status = 0
-        try:
-            dispatch(list(map(str, args)))
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def test_run_writes_results_and_never_overwrites_unasked(command, tmp_path):

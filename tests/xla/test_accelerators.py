@@ -6,7 +6,8 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from helpers import assert_same_result, example, noisy_sis, quietly
+import series
+from helpers import EXAMPLES, assert_same_result, example, noisy_sis, quietly
 from jax import export
 
 import jaxepi
@@ -87,6 +88,21 @@ def score(_):
     ), 0.8
 
 
+def filter_of(model, observations, name, **settings):
+    def value(own):
+        return jaxepi.log_likelihood(model.replace(**{name: own}), observations, paths=10**4, **settings).value
+
+    return jax.value_and_grad(value), 0.8
+
+
+def filter_of_leaps(_):
+    return filter_of(series.sis(), series.table(series.LONG), "beta", dt=0.1, scheme="binomial")
+
+
+def filter_of_a_diffusion(_):
+    return filter_of(example("cholera/cholera.toml"), EXAMPLES / "cholera/deaths.csv", "sigma", dt=1 / 240)
+
+
 def rate(_):
     return lambda m: jaxepi.invasion_rate(m).value, models.sir_logistic()
 
@@ -100,7 +116,10 @@ def gradient(_):
     return jax.grad(lambda sigma: chance(sigma).value), 0.8
 
 
-@pytest.mark.parametrize("program", [ensemble, rate, gradient, leaps, events, pulses_and_jumps, score])
+@pytest.mark.parametrize(
+    "program",
+    [ensemble, rate, gradient, leaps, events, pulses_and_jumps, score, filter_of_leaps, filter_of_a_diffusion],
+)
 def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_accelerator, monkeypatch):
     as_accelerator()
     function, argument = program(monkeypatch)

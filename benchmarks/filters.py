@@ -1,0 +1,181 @@
+"""The particle filter beside pypomp's, on cholera in Dacca and on measles in London, in one run.
+
+python benchmarks/filters.py [speed] [scaling] [agreement] [slopes]
+"""
+
+import functools
+import sys
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pypomp
+from common import ROOT, announce, race
+from pypomp.functional import mop, pfilter
+
+import jaxepi
+
+PARTICLES = 1000
+MEASLES = dict(R0=56.8, sigma=28.9, gamma=30.4, iota=2.9, rho=0.488, sigmaSE=0.0878, psi=0.116, cohort=0.557)
+MEASLES |= dict(amplitude=0.554, mu=0.02, alpha=0.976)
+SHARES = dict(S_0=0.0297, E_0=5.17e-5, I_0=5.14e-5, R_0=0.97)
+
+
+def dacca():
+    """Each problem is our model, the observations, our settings, and pypomp's model."""
+    folder = ROOT / "examples" / "cholera"
+    model = jaxepi.load_study(folder / "cholera.toml").model
+    return model, pd.read_csv(folder / "deaths.csv"), dict(dt=1 / 240, scheme="euler"), pypomp.models.dhaka()
+
+
+def london():
+    """He, Ionides and King (2010), on pypomp's edition of the data."""
+    theirs = pypomp.models.UKMeasles.pomp("London", pypomp.PompParameters(MEASLES | SHARES), model="001")
+    people = np.interp(theirs.t0, theirs.covars.index, theirs.covars["pop"]) / sum(SHARES.values())
+    terms = " or ".join(f"(day >= {a} and day <= {b})" for a, b in ((7, 100), (115, 199), (252, 300), (308, 356)))
+    model = jaxepi.from_flows(
+        {
+            "-> S": "births * (1 - cohort + where(abs(mod(t, 1) - 251 / 365) < h / 2, cohort / h, 0))",
+            "S -> E": "weather * beta * (I + iota)^alpha / people * S",
+            "E -> I": "sigma * E",
+            "I ->: recovery": "gamma * I",
+            "S ->": "mu * S",
+            "E ->": "mu * E",
+            "I ->: death": "mu * I",
+        },
+        let={
+            "day": "365.25 * mod(t, 1)",
+            "school": f"where({terms}, 1 + amplitude * 0.2411 / 0.7589, 1 - amplitude)",
+            "beta": "R0 * school * (1 - exp(-(gamma + mu) * h)) / h",
+            "m": "rho * change(C)",
+        },
+        noise={"B": {"weather": "sigmaSE"}},
+        counts={"C": "I ->: recovery"},
+        series={"people": theirs.covars["pop"], "births": theirs.covars["birthrate"]},
+        observe={"cases": "rounded_normal(m, sqrt(m * (1 - rho + psi^2 * m)))"},
+        params=MEASLES | {"h": 1 / 365.25, "weather": 1.0},
+        initial={name: round(people * SHARES[f"{name}_0"]) for name in "SEI"},
+        infected=["E", "I"],
+        demographic_noise=True,
+        t_start=theirs.t0,
+    )
+    return model, theirs.ys.reset_index(), dict(dt=1 / 365.25, scheme="binomial"), theirs
+
+
+def our_filter(model, observations, settings, paths=PARTICLES):
+    """A function of some parameters and a seed."""
+
+    def value(params, seed):
+        return jaxepi.log_likelihood(model.replace(**params), observations, paths=paths, seed=seed, **settings).value
+
+    return value
+
+
+def their_filters(theirs, paths=PARTICLES):
+    """Values, and values with gradients, as functions of an array of seeds."""
+    struct = theirs.to_struct()
+    natural = theirs.theta[0]
+    rows = (jnp.array([[own[k] for k in struct.param_names]]) for own in (natural, theirs.par_trans.to_est(natural)))
+    plain, scaled = rows
+
+    def values(seeds):
+        return pfilter(struct, plain, paths, jax.vmap(jax.random.key)(seeds)[None])["logLik"][0]
+
+    def gradients(seeds):
+        keys = jax.vmap(jax.random.key)(seeds)
+        return jax.value_and_grad(lambda own: mop(struct, own, paths, 0.97, keys).sum())(scaled.repeat(len(seeds), 0))
+
+    return jax.jit(values), jax.jit(gradients)
+
+
+def four_filters(one, how):
+    """`one` takes an array of seeds."""
+    seeds = np.arange(4)
+    if how == "as a batch":
+        return one(seeds)
+    with ThreadPoolExecutor(2 if how == "two at once" else 1) as pool:
+        return list(pool.map(lambda own: jax.block_until_ready(one(own)), seeds[:, None]))
+
+
+def speed():
+    print(f"Seconds for a filter of {PARTICLES:,} particles, and for the first four with compiling")
+    for title, problem in (("Dacca", dacca), ("London", london)):
+        model, observations, settings, theirs = problem()
+        value, params = our_filter(model, observations, settings), dict(model.params)
+        params.pop("h", None)  # it sets times
+        ours = [jax.jit(f) for f in (value, jax.value_and_grad(value))]
+        for work, own, peer in zip(("value", "with gradient"), ours, their_filters(theirs)):
+            programs = {"jaxepi": lambda seeds, own=own, params=params: own(params, seeds[0]), "pypomp": peer}
+            entries = {
+                (name, how): functools.partial(four_filters, one, how)
+                for name, one in programs.items()
+                for how in ("in turn", "two at once", "as a batch")
+                if name == "pypomp" or how != "as a batch"
+            }
+            if (title, work) == ("London", "with gradient"):  # pypomp's is 0 in every rate
+                entries = {key: entry for key, entry in entries.items() if key[0] == "jaxepi"}
+            for (name, how), (first, seconds, _) in race(entries, 2).items():
+                print(f"  {title:<8}{work:<15}{name:<8}{how:<13}{seconds / 4:8.3f}{first:8.1f}", flush=True)
+
+
+def scaling():
+    print("Nanoseconds for a particle and step, for a value and with its gradient")
+    model, observations, settings, _ = dacca()
+    # Ten times the observations: the same deaths again, under a model whose drivers repeat too.
+    text = (ROOT / "examples" / "cholera" / "cholera.toml").read_text()
+    longer = pd.concat([observations.assign(time=observations.time + 50 * i) for i in range(10)])
+    for paths, table in ((1000, observations), (10_000, observations), (1000, longer)):
+        value = our_filter(model if table is observations else repeating(text), table, settings, paths)
+        entries = {f: functools.partial(jax.jit(f), {"sigma": 3.13}, 0) for f in (value, jax.value_and_grad(value))}
+        times = [1e9 * seconds / paths / len(table) / 20 for _, seconds, _ in race(entries, 3).values()]
+        print(f"  {paths:>7,} particles{len(table):>7,} observations{times[0]:8.1f}{times[1]:8.1f}", flush=True)
+
+
+def repeating(text):
+    study = tomllib.loads(text)
+    tables, people = study["model"], pd.read_csv(ROOT / "examples" / "cholera" / "population.csv")
+    times = 1891 + np.arange(501)
+    level = pd.Series(people.population[0], times)
+    tables["series"] = {"population": level, "growth": 0 * level}
+    tables["let"]["beta"] = tables["let"]["beta"].replace("t - 1916.08", "mod(t - 1891, 50) - 25.08")
+    return jaxepi.from_flows(**tables, params=study["params"], initial=study["initial"])
+
+
+def mean_and_error(values):
+    return f"{np.mean(values):10.2f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.2f}"
+
+
+def agreement():
+    print("Mean log likelihoods of 10 filters of 5,000 particles; our stated error, and the deviation between seeds")
+    for title, problem in (("Dacca", dacca), ("London", london)):
+        model, observations, settings, theirs = problem()
+        ours = np.array([jaxepi.log_likelihood(model, observations, paths=5000, seed=s, **settings) for s in range(10)])
+        peer = their_filters(theirs, 5000)[0](np.arange(10))
+        errors = f"{ours[:, 1].mean():6.2f}{ours[:, 0].std(ddof=1):6.2f}"
+        print(f"  {title:<8}jaxepi{mean_and_error(ours[:, 0])}   pypomp{mean_and_error(peer)}{errors}", flush=True)
+
+
+def slopes(seeds=24):
+    print("London: slopes in the logarithms, by the gradient and by differences")
+    model, observations, settings, _ = london()
+    value = our_filter(model, observations, settings, 4000)
+    plain, gradient = jax.jit(value), jax.jit(jax.grad(value))
+    for factors in ((1, 1), (1.05, 1.4)):
+        at = {name: MEASLES[name] * factor for name, factor in zip(("R0", "sigmaSE"), factors)}
+        found = [gradient(at, seed) for seed in range(seeds)]
+        for name, step in (("R0", 0.02), ("sigmaSE", 0.1)):
+            low, high = (
+                np.array([plain(at | {name: at[name] * np.exp(move)}, seed) for seed in range(seeds // 2)])
+                for move in (-step, step)
+            )
+            both = [own[name] * at[name] for own in found], (high - low) / (2 * step)
+            print(f"  {name:>8} = {at[name]:<8.4g}", *map(mean_and_error, both), flush=True)
+
+
+if __name__ == "__main__":
+    announce()
+    for part in sys.argv[1:] or ["speed", "scaling", "agreement", "slopes"]:
+        {"speed": speed, "scaling": scaling, "agreement": agreement, "slopes": slopes}[part]()

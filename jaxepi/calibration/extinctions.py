@@ -1,0 +1,134 @@
+"""Fits parameters to observed extinctions."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.errors import JaxepiError, warn
+from ..base.progress import progress_bar
+from ..extinction import doubts
+from ..extinction.walker import for_extinction, low_level_note, observed_at
+from ..model.model import Model, require_model
+from ..paths.clock import step_count
+from ..paths.refusals import by_events, no_slope, refused
+from ..paths.schemes import find_scheme
+from ..paths.switches import series_note
+from ..xla import devices
+from . import diagnostics
+from .likelihood import Cells
+from .observations import Observations, match
+from .predictors import BATCHES, Simulator, approximation
+from .result import Fit
+from .rivals import about_rivals
+from .search import maximise
+from .uncertainty import errors, goodness, profile
+from .unknowns import Unknowns
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WORK = 2**26  # path-steps in one evaluation, above which the default uses fewer paths
+
+
+def _default_paths(observations: Observations, steps: int) -> int:
+    """Ten for each replicate of a group of rows, within a budget. The intervals allow for what is left."""
+    wanted = 10 * observations.columns["total"].sum() / observations.groups if observations.counted else 2**15
+    return int(np.clip(min(wanted, _WORK / (steps * observations.groups)), 4096, 2**17))
+
+
+def _table(observations: Observations, check: diagnostics.Check) -> "pd.DataFrame":
+    import pandas as pd
+
+    columns = observations.columns
+    observed = columns["extinct"] / columns["total"] if observations.counted else columns["probability"]
+    settings = {name: values[observations.group] for name, values in observations.settings.items()}
+    fitted = {
+        "observed": observed,
+        "fitted": check.chance,
+        "fitted_stderr": check.stderr,
+        "step_error": check.bias,
+    }
+    dates = {"date": observations.timeline.dates(observations.elapsed)} if observations.timeline.date else {}
+    return pd.DataFrame(dates | columns | settings | fitted)
+
+
+def fit_extinctions(
+    model: Model,
+    observations: Any,
+    unknowns: Unknowns,
+    extinct_below: Any,
+    dt: float,
+    paths: int | None,
+    seed: int,
+    scheme: str,
+    dtype: Any,
+    most: int,
+    progress: bool | None,
+) -> Fit:
+    require_model(model, infected_for="calibrate")
+    for name in (name for name, shape in unknowns.shapes.items() if shape):
+        raise JaxepiError(f"{name!r} is an array. Fit a factor on it, or give its elements names of their own.")
+    data = match(observations, model, unknowns.scale.names)
+    if extinct_below is None:
+        raise JaxepiError("A fit to extinctions needs extinct_below, the infected total that counts as extinct.")
+    times, precision, method = np.unique(data.elapsed), checks.float_type(dtype), find_scheme(scheme)
+    if not times[-1]:
+        raise JaxepiError("Every observation is at the start, which says nothing of the parameters. Add later ones.")
+    if reasons := refused(model, times[-1], by_events(model, method, scored=True), unknowns.scale.names):
+        raise JaxepiError(no_slope(reasons))
+    about_series = series_note(model, times[-1])
+    steps = step_count(times[-1], checks.number(dt, "dt", positive=True))
+    count = _default_paths(data, steps) if paths is None else checks.count(paths, "paths", BATCHES, 2**30)
+    unit = BATCHES * (256 if paths is None else 1)
+    count = -(-count // unit) * unit
+    cells = Cells.make(data, count / 4)
+
+    with (
+        checks.precision(precision),
+        devices.DeviceThreads(precision) as threads,
+        progress_bar(None, "simulations", progress) as bar,
+    ):
+        prepared, walker = for_extinction(model, method, extinct_below, steps)
+        if staircase := doubts.without_slope(model, method, list(unknowns.scale.names)):
+            raise JaxepiError(doubts.staircase_note(staircase))
+        walker, clock = observed_at(model, method, walker, steps, times)
+        simulator = Simulator(prepared, data, unknowns.scale, method, walker, clock, count, seed, threads, bar)
+        approximate = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
+        best, *_ = optima = maximise(simulator, approximate, cells, unknowns, most)
+        if not np.isfinite(best.deviance):
+            cause = doubts.failure_cause(model, method, t_end=times[-1], dt=dt, paths=count, rows=data.settings or None)
+            raise JaxepiError(f"Paths fail at every value tried. {cause} Or try another first guess.")
+        quality = goodness(best, cells, count) if data.counted else None
+        found = errors(best, cells, quality)
+        profiles = {
+            name: profile(simulator, cells, unknowns, best, found, i) for i, name in enumerate(unknowns.scale.names)
+        }
+        intervals = {name: interval for name, (_, interval) in profiles.items() if data.counted}
+        rivals = list(about_rivals(simulator, cells, unknowns, optima, found, intervals))
+
+    params = unknowns.arrays(theta := best.prediction.theta)
+    settings = dict(
+        extinct_below=float(extinct_below),
+        dt=float(times[-1] / steps),
+        paths=count,
+        seed=seed,
+        scheme=method.name,
+        dtype=precision,
+    )
+    fitted = model.replace(**params)
+    check = diagnostics.check_afresh(fitted, data, settings)
+    notes = [
+        *data.notes,
+        *filter(None, [about_series, low_level_note(model, method, extinct_below)]),
+        *diagnostics.about_search(theta, best.converged, unknowns, found.covariance, "add rows with other settings"),
+        *rivals,
+        *diagnostics.about_intervals(intervals, unknowns),
+        *diagnostics.about_goodness(quality),
+        *diagnostics.about_fit(best, unknowns, found, quality, check, dt, method),
+        *check.notes,
+    ]
+    for note in notes:
+        warn(note)
+    curves = {name: curve for name, (curve, _) in profiles.items()}
+    return Fit(params, intervals, best.converged, notes, fitted, _table(data, check), quality, curves, settings)

@@ -1,0 +1,63 @@
+"""The reasons to doubt a fit to a case series that take filters of their own to find."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...base.estimate import Z95
+from ...filtering.problem import Problem
+from ...paths.process import needs_steps
+from ..diagnostics import other_scheme
+from ..rivals import rival_note, rough_note
+from .evaluations import Likelihood
+from .newton import Optimum
+from .profiles import Curve
+
+_FILTERS = 4  # at each place
+
+
+def about_rival(likelihood: Likelihood, best: Optimum, other: Optimum | None, curves: list[Curve]) -> Iterator[str]:
+    if other is None or 2 * (best.value - other.value) > 1.5 * max(curve.cutoff for curve in curves):
+        return
+    ends = np.array([curve.ends for curve in curves], float)
+    if not ((other.theta < ends[:, 0]) | (other.theta > ends[:, 1])).any():
+        return
+    between = [likelihood.repeated(best.theta + k / 4 * (other.theta - best.theta), _FILTERS) for k in (1, 2, 3)]
+    if any(own.typical_value < other.value - 0.5 - 2 * own.typical_stderr for own in between):
+        yield rival_note(likelihood.unknowns.scale, best.theta, other.theta)
+    elif 2 * (best.value - other.value) < min(curve.cutoff for curve in curves) / 2:
+        yield rough_note(likelihood.unknowns.scale, other.theta)
+
+
+def _step_bias(halved: Likelihood, curve: Curve) -> tuple[float, float, float]:
+    """The estimate's bias in standard errors, its error, and one standard error on the scale of the search.
+
+    Halving the step takes half of the bias away, and so tilts the profile.
+    """
+    first, last = curve.places[0], curve.places[-1]
+    width = np.sqrt(np.maximum(curve.rise[[0, -1]], 0)).sum()
+    if width < Z95:
+        return 0.0, 1.0, 0.0
+    low, high = (halved.repeated(place.theta, _FILTERS) for place in (first, last))
+    tilt = (high.value.mean() - low.value.mean()) + (curve.rise[-1] - curve.rise[0]) / 2
+    noise = np.hypot(low.typical_stderr, high.typical_stderr) / np.sqrt(_FILTERS)
+    error = np.linalg.norm([noise, first.value_stderr, last.value_stderr, 0.05])
+    return float(np.nan_to_num(-2 * tilt / width)), float(2 * error / width), (curve.x[-1] - curve.x[0]) / width
+
+
+def about_step(likelihood: Likelihood, best: Optimum, curves: list[Curve]) -> Iterator[str]:
+    problem, scale = likelihood.problem, likelihood.unknowns.scale
+    if not needs_steps(problem.model, problem.scheme):
+        return
+    dt = problem.longest_step
+    finer = Problem.make(problem.model, problem.cases, problem.scheme.name, dt / 2, problem.dtype)
+    halved = dataclasses.replace(likelihood, problem=finer, has_gradient=False)
+    bias, error, unit = np.array([_step_bias(halved, curve) for curve in curves]).T
+    i = int(np.argmax(np.abs(bias) * (np.abs(bias) > 3 * error)))
+    if abs(bias[i]) > max(0.5, 3 * error[i]):
+        moved = scale.value(i, best.theta[i]) - scale.value(i, best.theta[i] - bias[i] * unit[i])
+        yield (
+            f"The step dt = {dt:g} biases {scale.names[i]} by about {moved:+.2g}, which the interval leaves out. "
+            f"Use dt = {dt / abs(bias[i]) / 4:.1g} or less{other_scheme(problem.scheme)}."
+        )

@@ -1,0 +1,96 @@
+"""The filter as a noisy function of the values on the scale of the search."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...ensemble.identity import digest
+from ...filtering.problem import Problem
+from ...model.model import structure_of
+from ...paths.noise import seed_words
+from ...xla.devices import DeviceThreads
+from ..unknowns import Unknowns
+from .journal import Journal
+
+
+class Points(NamedTuple):
+    """A filter's results, along the first axis."""
+
+    theta: np.ndarray
+    value: np.ndarray  # the log likelihood, with the bias of the logarithm taken out; NaN if there is none
+    stderr: np.ndarray  # infinite if an observation is unexplained
+    gradient: np.ndarray
+
+    def where(self, chosen: Any) -> "Points":
+        return Points(*(field[chosen] for field in self))
+
+    def then(self, later: "Points") -> "Points":
+        return Points(*map(np.concatenate, zip(self, later)))
+
+    @property
+    def finite(self) -> "Points":
+        return self.where(np.isfinite(self.value))
+
+    @property
+    def typical_value(self) -> float:
+        return float(np.median(np.nan_to_num(self.value, nan=-np.inf)))
+
+    @property
+    def typical_stderr(self) -> float:
+        """Among those that have one."""
+        known = self.stderr[np.isfinite(self.stderr)]
+        return float(np.median(known)) if known.size else 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """Each filter has fresh noise."""
+
+    problem: Problem
+    unknowns: Unknowns
+    paths: int
+    seed: int
+    journal: Journal
+    threads: DeviceThreads
+    bar: Any
+    has_gradient: bool = True
+    turns: Iterator[int] = dataclasses.field(default_factory=lambda: itertools.count(1))
+
+    def _run(self, theta: np.ndarray, turn: int) -> list[float]:
+        problem, unknowns = self.problem, self.unknowns
+        moving = tuple(unknowns.shapes) if self.has_gradient else ()
+        model = problem.prepared(problem.model.replace(**unknowns.arrays(theta)))
+        key = seed_words((self.seed + turn * 2**32) % 2**63)
+        with self.threads.compiling_once((self.paths, moving, problem.dt)):
+            result = jax.device_get(problem.run(model, key, self.paths, moving, has_all_cores=False))
+        slopes = [result.gradient[name].sum(0, np.float64).ravel() for name in moving]
+        gradient = np.concatenate(slopes) * unknowns.scale.slopes(theta) if moving else np.zeros(len(theta))
+        is_explained = np.all(np.asarray(result.stops.effective) > 0)
+        stderr = np.sqrt(np.sum(result.variance, dtype=np.float64)) if is_explained else np.inf
+        return [float(np.sum(result.stops.log_likelihood, dtype=np.float64)), float(stderr), *gradient.tolist()]
+
+    def _at(self, call: tuple[np.ndarray, int]) -> list[float]:
+        theta, turn = call
+        question = digest(theta, [turn, self.paths, self.has_gradient, self.problem.dt])
+        answer = self.journal.answer(question, functools.partial(self._run, theta, turn))
+        self.bar.update()
+        return answer
+
+    def __call__(self, thetas: Iterable[np.ndarray]) -> Points:
+        theta = self.unknowns.inside(np.array(list(thetas)))
+        answers = np.array(list(self.threads.map(self._at, zip(theta, self.turns))))
+        value, stderr, gradient = answers[:, 0], answers[:, 1], answers[:, 2:]
+        value = value + np.where(np.isfinite(stderr), stderr, 0) ** 2 / 2
+        return Points(theta, np.where(np.isfinite(value + gradient.sum(1)), value, np.nan), stderr, gradient)
+
+    def repeated(self, theta: np.ndarray, count: int = 2) -> Points:
+        """Once is enough for a model without noise."""
+        return self([theta] * (count if structure_of(self.problem.model).is_random else 1))
+
+    def tell(self, stage: str) -> None:
+        self.bar.set_description(stage, refresh=False)

@@ -1,0 +1,201 @@
+"""Fits parameters to a case series."""
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...base.errors import JaxepiError, warn
+from ...base.estimate import Estimate
+from ...base.progress import progress_bar
+from ...ensemble import identity
+from ...ensemble.results import describe
+from ...extinction.doubts import compared_note, staircase_note, without_slope
+from ...filtering import doubts as filter_doubts
+from ...filtering.problem import Problem, particles_for
+from ...filtering.samples import sample
+from ...model.model import structure_of
+from ...paths.process import effort
+from ...paths.refusals import by_events, no_slope, refused
+from ...paths.switches import series_note
+from ...xla.devices import DeviceThreads
+from .. import diagnostics
+from ..result import Fit
+from ..uncertainty import Goodness, base_cutoff
+from ..unknowns import Unknowns
+from . import doubts, journal, predictions, profiles
+from .climb import Summit, climb, second_start
+from .evaluations import Likelihood
+from .newton import Optimum, refine
+
+MOST_UNKNOWNS = 50
+_FEWEST_PATHS, _MOST_PATHS = 2**10, 2**16
+_CHEAP, _DEAR = 2**21, 2**27  # particle-steps in one filter
+_ENOUGH = 1.0  # the error of one filter's log likelihood
+_DRAWS = 100
+
+
+def _require_slopes(problem: Problem, unknowns: Unknowns) -> None:
+    model, names = problem.model, list(unknowns.shapes)
+    if not problem.t_end:
+        raise JaxepiError("Every observation is at the start, which says nothing of the rates. Add later ones.")
+    if len(unknowns.start) > MOST_UNKNOWNS:
+        raise JaxepiError(f"At most {MOST_UNKNOWNS} numbers can be fitted, not {len(unknowns.start)}. Fix some.")
+    if reasons := refused(model, problem.t_end, by_events(model, problem.scheme, scored=True), names):
+        raise JaxepiError(no_slope(reasons))
+    if staircase := without_slope(model, problem.scheme, names):
+        raise JaxepiError(staircase_note(staircase))
+
+
+def _affordable(problem: Problem, work: int) -> int:
+    """A power of two of particles."""
+    each = len(problem.cases.cohorts) * effort(problem.model, problem.scheme, problem.course.steps.t.shape[1])
+    return int(np.clip(2 ** math.floor(math.log2(work / each)), _FEWEST_PATHS, _MOST_PATHS))
+
+
+def _with_enough_paths(likelihood: Likelihood, summit: Summit) -> Likelihood:
+    stderr = np.median(summit.last.stderr)
+    factor = 8 if np.isinf(stderr) else 2 ** max(math.ceil(2 * math.log2(stderr / _ENOUGH + 1e-9)), 0)
+    most = max(_affordable(likelihood.problem, _DEAR), likelihood.paths)
+    return dataclasses.replace(likelihood, paths=min(likelihood.paths * factor, most))
+
+
+def _digest(problem: Problem, unknowns: Unknowns, seed: int) -> str:
+    about = [describe(problem.model), identity.code(problem.model), unknowns.scale, problem.scheme.name, problem.dtype]
+    return identity.digest(json.dumps([*about, seed]), *jax.tree.leaves(problem.course))
+
+
+def _no_likelihood(likelihood: Likelihood) -> JaxepiError:
+    problem, paths = likelihood.problem, likelihood.paths
+    notes = filter_doubts.about_particles(problem, sample(problem, likelihood.seed, paths).result, paths)
+    cause = next(notes, "The gradient is not finite: a rate may have a root or a logarithm of zero.")
+    return JaxepiError(f"There is no likelihood at the first guess. {cause} Or try another first guess.")
+
+
+class _Found(NamedTuple):
+    likelihood: Likelihood  # with the particles that it needs
+    best: Optimum
+    rival: Optimum | None
+
+
+def _search(likelihood: Likelihood, most: int, chooses_paths: bool) -> _Found:
+    """From the first guess, and from a second start."""
+    likelihood.tell("climbing")
+    summits = [first := climb(likelihood, likelihood.unknowns.start, most)]
+    if not np.isfinite(first.value):
+        raise _no_likelihood(likelihood)
+    if most and likelihood.unknowns.is_scalar.any():
+        likelihood.tell("second start")
+        summits.append(climb(likelihood, second_start(likelihood, first), most, first.theta))
+    summits.sort(key=lambda summit: -summit.value)
+    likelihood = _with_enough_paths(likelihood, summits[0]) if chooses_paths else likelihood
+    likelihood.tell("refining")
+    if (best := refine(likelihood, summits[0].theta, most)) is None:
+        raise _no_likelihood(likelihood)
+    other = summits[-1]
+    distance = np.abs(other.theta - best.theta) / np.maximum(3 * np.sqrt(np.diag(best.covariance)), 0.3)
+    is_hopeful = len(summits) > 1 and other.value > summits[0].value - 10 and distance.max() > 1
+    rival = refine(likelihood, other.theta, most // 2) if is_hopeful else None
+    if rival is not None and rival.value > best.value:
+        return _Found(likelihood, rival, best)
+    return _Found(likelihood, best, rival)
+
+
+class _Checked(NamedTuple):
+    problem: Problem  # with the fitted model
+    table: Any
+    goodness: Goodness
+    curves: list[profiles.Curve]
+    notes: list[str]
+
+
+def _checked(likelihood: Likelihood, best: Optimum) -> _Checked:
+    problem, unknowns, paths = likelihood.problem, likelihood.unknowns, max(likelihood.paths, _FEWEST_PATHS)
+    fitted = dataclasses.replace(problem, model=problem.model.replace(**unknowns.arrays(best.theta)))
+    samples = sample(fitted, likelihood.seed, paths)
+    table = predictions.table_of_predictions(fitted, samples, likelihood.seed)
+    goodness, curves = predictions.goodness(table, len(best.theta)), []
+    for i, name in enumerate(unknowns.scale.names):
+        likelihood.tell(f"profile of {name}")
+        curves.append(profiles.trace(likelihood, best, i, base_cutoff(goodness)))
+    return _Checked(fitted, table, goodness, curves, list(filter_doubts.about_particles(fitted, samples.result, paths)))
+
+
+def _settled(likelihood: Likelihood, best: Optimum, most: int) -> tuple[Optimum, _Checked]:
+    """A profile may lead to a better place. Then the search goes on from there, twice at most."""
+    for tries_left in (2, 1, 0):
+        checked = _checked(likelihood, best)
+        if (higher := profiles.higher_place(checked.curves)) is None:
+            return best, checked
+        likelihood.tell("refining")
+        if not (most and tries_left and (better := refine(likelihood, higher, most, best.surface.frame))):
+            break
+        best = better
+    return best._replace(converged=False), checked
+
+
+def _log_likelihood(likelihood: Likelihood, best: Optimum) -> Estimate:
+    """On fresh noise, since the search has favoured luck."""
+    points = likelihood([best.theta] * 8)
+    is_explained = np.isfinite(points.stderr).all()
+    return Estimate(float(points.value.mean()), float(points.value.std(ddof=1) / 8**0.5) if is_explained else np.inf)
+
+
+def _notes(found: _Found, best: Optimum, checked: _Checked, intervals: list[tuple[float, float]]) -> list[str]:
+    likelihood, problem = found.likelihood, checked.problem
+    unknowns, is_compared = likelihood.unknowns, structure_of(problem.model).compared and not problem.scheme.whole
+    likelihood.tell("checking")
+    notes = [
+        *problem.cases.notes,
+        series_note(problem.model, problem.t_end),
+        compared_note(problem.model) if is_compared else None,
+        *diagnostics.about_search(best.theta, best.converged, unknowns, best.covariance, "observe more quantities"),
+        *doubts.about_rival(likelihood, best, found.rival, checked.curves),
+        *diagnostics.about_intervals(dict(zip(unknowns.scale.names, intervals)), unknowns),
+        *diagnostics.about_goodness(checked.goodness),
+        *predictions.about_runs(checked.table),
+        *checked.notes,
+        *filter_doubts.about_steps(problem),
+        *doubts.about_step(likelihood, best, checked.curves),
+    ]
+    return [note for note in notes if note]
+
+
+def fit_series(
+    problem: Problem, unknowns: Unknowns, paths: Any, seed: int, most: int, folder: Path | None, progress: bool | None
+) -> Fit:
+    _require_slopes(problem, unknowns)
+    count = particles_for(problem.model, min(_affordable(problem, _CHEAP), 2**13) if paths is None else paths)
+    with (
+        journal.opened(folder, lambda: _digest(problem, unknowns, seed)) as kept,
+        DeviceThreads(problem.dtype) as threads,
+        progress_bar(None, "filters", progress) as bar,
+    ):
+        chooses_paths = paths is None and structure_of(problem.model).is_random
+        found = _search(Likelihood(problem, unknowns, count, seed, kept, threads, bar), most, chooses_paths)
+        likelihood = found.likelihood
+        best, checked = _settled(likelihood, found.best, most)
+        intervals = [unknowns.interval(i, curve.ends) for i, curve in enumerate(checked.curves)]
+        notes, value = _notes(found, best, checked, intervals), _log_likelihood(likelihood, best)
+    for note in notes:
+        warn(note)
+    lows, highs = (unknowns.shaped(np.array(ends)) for ends in zip(*intervals))
+    draws = [unknowns.arrays(theta) for theta in unknowns.inside(profiles.drawn(best, checked.curves, _DRAWS, seed))]
+    settings = dict(dt=problem.longest_step, paths=likelihood.paths, seed=seed)
+    return Fit(
+        params=unknowns.arrays(best.theta),
+        intervals={name: (lows[name], highs[name]) for name in lows},
+        converged=best.converged,
+        warnings=notes,
+        model=checked.problem.model,
+        table=checked.table,
+        goodness=checked.goodness,
+        profiles={k: own.shown(likelihood, i) for i, (k, own) in enumerate(zip(unknowns.scale.names, checked.curves))},
+        settings=settings | dict(scheme=problem.scheme.name, dtype=problem.dtype),
+        log_likelihood=value,
+        draws={name: np.array([draw[name] for draw in draws]) for name in lows},
+    )

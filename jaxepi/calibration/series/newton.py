@@ -1,0 +1,121 @@
+"""Newton's steps on fitted quadratics. The filters run in an ellipsoid that takes the shape of the likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..unknowns import Unknowns
+from .evaluations import Likelihood, Points
+from .surface import Surface, fit_surface
+
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.03, 0.4  # on the scale of the search
+_LONGEST_STEP = 3.0  # in radii
+_PRECISE = 0.02  # the estimate's Monte Carlo variance, as a share of its statistical one
+_KNOWN_CURVATURE = 0.2  # relative error
+
+
+class Optimum(NamedTuple):
+    theta: np.ndarray
+    surface: Surface
+    converged: bool
+
+    @property
+    def value(self) -> float:
+        return self.surface.at(self.theta)
+
+    @property
+    def information(self) -> np.ndarray:
+        """The curvature in θ. Where it is lost in the noise, it is small but positive."""
+        surface, back = self.surface, np.linalg.inv(self.surface.frame)
+        curvatures, axes = np.linalg.eigh(surface.curvature)
+        least = max(surface.curvature_error / 2, 1e-6 * curvatures.max(), 1e-6)
+        return back.T @ (axes * np.maximum(curvatures, least)) @ axes.T @ back
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return np.linalg.inv(self.information)
+
+    @property
+    def gradient_noise(self) -> np.ndarray:
+        """In θ."""
+        back = np.linalg.inv(self.surface.frame)
+        return back.T @ self.surface.gradient_noise @ back
+
+
+def radius(noise: float) -> float:
+    """In standard errors: wide enough for the curvature to stand out, and no wider, as no likelihood is quadratic."""
+    return float(np.clip(np.sqrt(2 * noise), 0.2, 2))
+
+
+def _design(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Pairs of opposite points whose covariance is the identity."""
+    pairs = max(4, 3 * (size + 1) // 2)
+    half = np.linalg.qr(rng.normal(size=(pairs, size)))[0] * np.sqrt(pairs)
+    return np.r_[half, -half]
+
+
+def _step(surface: Surface, unknowns: Unknowns, least: float) -> np.ndarray:
+    """The best place within the bounds, if no curvature is less than `least` and no step too long."""
+    from scipy.optimize import lsq_linear
+
+    curvatures, axes = np.linalg.eigh(surface.curvature)
+    slopes, sizes = axes.T @ surface.slope, np.linalg.norm(surface.frame, axis=1)
+    is_held = np.abs(np.where(np.linalg.solve(surface.frame.T, surface.slope) > 0, unknowns.high, unknowns.low)
+                     - surface.centre) < 1e-3 * sizes  # fmt: skip
+    roots = np.sqrt(np.maximum(np.maximum(curvatures, least), np.abs(slopes) / _LONGEST_STEP * (not is_held.any())))
+    design = roots[:, None] * axes.T @ np.linalg.inv(surface.frame) * sizes
+    reach = 2 * _LONGEST_STEP
+    box = [np.clip((end - surface.centre) / sizes, -reach, reach) for end in (unknowns.low, unknowns.high)]
+    return unknowns.inside(surface.centre + sizes * lsq_linear(design, slopes / roots, box, method="bvls").x)
+
+
+def _next_frame(surface: Surface, theta: np.ndarray, unknowns: Unknowns, wanted: float) -> np.ndarray:
+    """For the `wanted` curvature; but longer in a direction in which there is far to go."""
+    curvatures, axes = np.linalg.eigh(surface.curvature)
+    step = axes.T @ np.linalg.solve(surface.frame, theta - surface.centre)
+    fitting = np.sqrt(wanted / np.maximum(curvatures, max(surface.curvature_error, 1e-12)))
+    stretch = np.clip(np.maximum(fitting, np.abs(step) / 2), 0.25, 2.5)
+    sizes = unknowns.scale.sizes(theta)[:, None]
+    turn, radii, back = np.linalg.svd(surface.frame @ (axes * stretch) @ axes.T / sizes)
+    return sizes * (turn * np.minimum(radii, _LARGEST_RADIUS)) @ back
+
+
+def _within(points: Points, centre: np.ndarray, frame: np.ndarray) -> Points:
+    squares = np.square(np.linalg.solve(frame, (points.theta - centre).T)).sum(0)
+    return points.where(squares < 2 * len(centre) + 3)
+
+
+def _is_precise(surface: Surface, wanted: float) -> bool:
+    return (
+        np.diag(surface.slope_covariance).mean() < _PRECISE * wanted
+        and surface.curvature_error < _KNOWN_CURVATURE * wanted * len(surface.slope) ** 0.25
+    )
+
+
+def refine(likelihood: Likelihood, theta: np.ndarray, most: int, frame: np.ndarray | None = None) -> Optimum | None:
+    """In at most so many rounds, and at least one. There is none if the filters fail."""
+    unknowns, rng, size = likelihood.unknowns, np.random.default_rng(likelihood.seed), len(theta)
+    frame = np.diag(_FIRST_RADIUS * unknowns.scale.sizes(theta)) if frame is None else frame
+    earlier, best, shape = None, None, frame
+    for _ in range(max(most, 1)):
+        new = likelihood(theta + _design(rng, size) @ shape.T).finite
+        points = new if earlier is None else new.then(_within(earlier, theta, shape))
+        earlier = new if earlier is None else new.then(earlier)
+        surface = fit_surface(points, theta, shape) if len(points.value) > size + 3 else None
+        if surface is None or (best is not None and _is_worse(surface, best.surface)):
+            theta, shape = theta if best is None else (theta + 2 * best.surface.centre) / 3, shape / 2
+            continue
+        wanted = radius(points.typical_stderr) ** 2
+        theta = _step(surface, unknowns, max(wanted / 16, surface.curvature_error))
+        shape = _next_frame(surface, theta, unknowns, wanted)
+        change = np.linalg.svd(np.linalg.solve(surface.frame, shape), compute_uv=False)
+        by_chance = np.trace(surface.slope_covariance) / wanted
+        is_settled = surface.at(theta) - surface.value < 0.02 * size + 1.5 * by_chance and change.min() > 0.6
+        best = Optimum(theta, surface, bool(is_settled))
+        if is_settled and change.max() < 1.6 and _is_precise(surface, wanted):
+            break
+    return best
+
+
+def _is_worse(new: Surface, old: Surface) -> bool:
+    return new.value < old.value - 1 - 4 * np.sqrt(new.value_variance + old.value_variance)

@@ -1,0 +1,88 @@
+"""`jaxepi calibrate`."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..calibration.fit import calibrate as find_fit
+from ..calibration.result import Fit
+from ..filtering.cases import has_cases, read_for
+from ..model.model import require_model, structure_of
+from ..report import page, plot
+from ..report.series_plots import parts_of
+from ..report.tables import write_csv
+from . import output, stored_fit
+from .options import flags, picked, ranges, study_with
+
+_PROGRESS = ".progress"  # hidden, so that the folder counts as free and the same command finds it again
+_MOST_SERIES = 12  # in a report
+
+
+def _figures(fit: Fit) -> dict[str, bytes]:
+    figures = {"fit.png": page.png(plot.fit, fit)}
+    if fit.log_likelihood is not None:
+        parts = parts_of(fit)[:_MOST_SERIES]
+        figures |= {f"fit-{i}.png": page.png(plot.predictions, fit, *part) for i, part in enumerate(parts[1:], 2)}
+        for i, cohort in enumerate(dict.fromkeys(cohort for _, cohort in parts), 1):
+            figures[f"filter{f'-{i}' * (i > 1)}.png"] = page.png(plot.filter_steps, fit, cohort)
+    for name in fit.profiles:
+        figures[f"likelihood-{output.safe(name.rstrip(']'))}.png"] = page.png(plot.likelihood, fit, name)
+    return figures
+
+
+def _summary(fit: Fit, warnings: list[str]) -> dict[str, Any]:
+    fields = ["params", "intervals", "converged", "goodness", "settings", "table"]
+    fields += ["log_likelihood"] * (fit.log_likelihood is not None)
+    return {"model": fit.model.name, **{name: getattr(fit, name) for name in fields}, "warnings": warnings}
+
+
+def _write(fit: Fit, folder: Path, lead: str, lines: list[str], summary: dict[str, Any]) -> list[str]:
+    """It returns the names of the files."""
+    figures = _figures(fit)
+    sections = {"Results": page.bullets(lines[1:]), "Observed and fitted": page.table(fit.table)}
+    html = page.page(fit.model, lead, summary["warnings"], figures, sections, fit.settings)
+    write_csv(fit.table, folder / "fit.csv")
+    output.write(folder, figures | {"report.html": html, "fit.json": output.as_json(summary)})
+    return ["report.html", "fit.json", "fit.csv", *figures]
+
+
+@click.command()
+@click.argument("study")
+@click.argument("observations")
+@click.option("--fit", multiple=True, default=["sigma"], metavar="NAME", help="What to fit; by default sigma.")
+@click.option("--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Keep a fitted value within these.")
+@flags("set", "paths", "dt", "seed", "extinct-below", "scheme", "dtype", "out", "overwrite", "json")
+def calibrate(study: str, observations: str, fit: tuple[str, ...], bounds: tuple[str, ...], **given: Any) -> None:
+    """Fit STUDY's parameters to OBSERVATIONS: a CSV, TSV or xlsx table of extinctions, or of what the model observes.
+
+    A fit to a case series goes on after an interruption, when the same command is given again.
+    """
+    with output.shown_warnings() as warnings:
+        loaded = study_with(study, given)
+        model = loaded.model
+        is_series = bool(structure_of(model).observables) and has_cases(model, read_for(model, observations))
+        require_model(model, infected_for="" if is_series else "jaxepi calibrate")
+        names = ["extinct_below", "dt", "seed", "scheme", "dtype", *["paths"] * (given["paths"] is not None)]
+        with output.fresh_folder(given, f"{model.name}-fit", "fit.*", "report.html") as folder:
+            found = find_fit(
+                model,
+                observations,
+                fit=[name.strip() for entry in fit for name in entry.split(",")],
+                bounds=ranges(bounds, "--bounds", model),
+                checkpoint=folder / _PROGRESS,
+                progress=True,
+                **picked(loaded, *names),
+            )
+            summary = _summary(found, warnings)
+            if is_series:
+                summary |= stored_fit.for_forecasts(found, folder, study, observations, given["set"])
+            lines = str(dataclasses.replace(found, warnings=[])).split("\n")  # they were printed as they came
+            written = _write(found, folder, f"Fitted to {observations}.", lines, summary)
+            shutil.rmtree(folder / _PROGRESS, ignore_errors=True)
+    how = f"{found.settings['paths']:,} particles" if is_series else f"extinct at {found.settings['extinct_below']:g}"
+    lines.append(f"  {how}, dt = {found.settings['dt']:g}")
+    lines.append(f"Results are in {folder}: {', '.join(written)}")
+    click.echo(output.as_json(summary) if given["json"] else "\n".join(lines))

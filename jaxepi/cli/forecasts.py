@@ -1,0 +1,118 @@
+"""`jaxepi forecast`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+import numpy as np
+
+from ..base import files
+from ..base.errors import JaxepiError
+from ..filtering.cases import match_cases, read_for
+from ..filtering.forecast import forecast as find_forecast
+from ..filtering.problem import require_observables
+from ..model.model import Model, timeline_of
+from ..report import page, plot
+from ..report.series_plots import observed_names
+from ..report.tables import at_point, summary_table, timeline_in, write_csv
+from ..studies.study import Study
+from . import output
+from .options import flags, pairs, picked, study_with
+from .stored_fit import read_fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_RESULTS = ("report.html", "forecast.nc", "forecast.csv")
+_MOST_FIGURES = 24
+
+
+def _study_and_data(source: str, observations: str | None, given: dict[str, Any]) -> tuple[Study, str]:
+    """With a fit's estimates, draws and settings, if `source` is its folder."""
+    if not (Path(source).is_dir() or source.endswith(".json")):
+        if observations is None:
+            raise JaxepiError("Give a study and its observations, or the folder of a fit.")
+        return study_with(source, given), observations
+    fit = read_fit(Path(source))
+    fit.check(study_with(fit.study, {"set": fit.overrides}).model)
+    draws = {name: values for name, values in fit.draws.items() if name not in pairs(given["set"], "--set")}
+    settings = fit.settings | {"draws": draws or None} | {k: v for k, v in given.items() if v is not None}
+    return study_with(fit.study, settings | {"set": (*fit.overrides, *given["set"])}), observations or fit.observations
+
+
+def _default_end(study: Study, observations: str) -> float:
+    """The study's own, if that is after the data; or else a quarter of their span later, up to 26 intervals."""
+    model, timeline = study.model, timeline_of(study.model)
+    times = np.unique(match_cases(model, read_for(model, observations)).elapsed)
+    last, interval = timeline.start + times[-1], times[-1] / max(np.count_nonzero(times), 1)
+    if "t_end" in study.settings and (own := picked(study, "t_end")["t_end"]) > last + interval / 2:
+        return own
+    return float(last + interval * np.clip(len(times) // 4, 1, 26))
+
+
+def _figures(result: "xr.Dataset") -> dict[str, bytes]:
+    names = [*observed_names(result), *(json.loads(result.attrs["infected"]) or json.loads(result.attrs["initial"]))]
+    drawn = [(name, i) for name in names for i in range(result.clipped.size)][:_MOST_FIGURES]
+    figures = {
+        f"forecast-{output.safe(name)}{f'-{i + 1}' * bool(i)}.png": page.png(plot.forecast, at_point(result, i), name)
+        for name, i in drawn
+    }
+    return figures | ({"extinction.png": page.png(plot.extinction_curves, result)} if "extinct" in result else {})
+
+
+def _headline(result: "xr.Dataset") -> "pd.DataFrame":
+    """The main numbers at the last observation and at the end."""
+    now = np.abs(result.time.values - result.attrs["observed_until"]).argmin()
+    names = [*observed_names(result), *json.loads(result.attrs["infected"])]
+    fields = [*(f"{name}_{part}" for name in names for part in ("mean", "quantile")), "extinct", "extinct_stderr"]
+    chosen = result[[*(name for name in fields if name in result), "clipped"]]
+    chosen = chosen.isel(time=sorted({now, result.sizes["time"] - 1}), quantile=[0, -1], missing_dims="ignore")
+    table = summary_table(chosen).drop(columns="clipped")
+    return table[[name for name in table if "," not in name][:16]]
+
+
+def _lead(result: "xr.Dataset") -> str:
+    timeline, draws = timeline_in(result), result.attrs["draws"]
+    given = f"given the observations up to {timeline.moment(result.attrs['observed_until'])}"
+    how = f"for each of {draws} parameter sets" if draws else "with the parameters taken as known"
+    return f"A forecast to {timeline.moment(result.t_end)}, {given}; from {result.paths:,} particles, {how}."
+
+
+def _write(model: Model, result: "xr.Dataset", folder: Path, warnings: list[str]) -> list[str]:
+    with files.atomic(folder / "forecast.nc") as partial:
+        partial.write_bytes(result.to_netcdf(engine="h5netcdf"))
+    write_csv(summary_table(result), folder / "forecast.csv")
+    figures, sections = _figures(result), {"Now and at the end": page.table(_headline(result))}
+    html = page.page(model, _lead(result), warnings, figures, sections, page.settings_of(result))
+    output.write(folder, figures | {"report.html": html})
+    return [*_RESULTS, *figures]
+
+
+@click.command()
+@click.argument("source")
+@click.argument("observations", required=False)
+@click.option("--draws", type=click.Path(), help="A table of parameter sets, such as a posterior sample, to pool.")
+@flags("set", "paths", "t-end", "dt", "seed", "extinct-below", "scheme", "dtype", "out", "overwrite", "json")
+def forecast(source: str, observations: str | None, **given: Any) -> None:
+    """Estimate the hidden states and their future from OBSERVATIONS, a case series.
+
+    SOURCE is a study file, or the folder of a fit. A fit brings its own observations, and its uncertainty.
+    """
+    with output.shown_warnings() as warnings:
+        study, observations = _study_and_data(source, observations, given)
+        require_observables(model := study.model, "jaxepi forecast")
+        settings = picked(study, "t_end", "dt", "paths", "seed", "extinct_below", "scheme", "dtype", "draws")
+        if given["t_end"] is None:
+            settings["t_end"] = _default_end(study, observations)
+        with output.fresh_folder(given, f"{model.name}-forecast", *_RESULTS) as folder:
+            result = find_forecast(model, observations, progress=True, **settings)
+            written = _write(model, result, folder, warnings)
+    summary = {"model": model.name, **page.settings_of(result), "results": _headline(result), "warnings": warnings}
+    lines = [
+        f"{model.name}: {_lead(result)}",
+        _headline(result).to_string(index=False, max_rows=24, float_format="{:.6g}".format),
+        f"Results are in {folder}: {', '.join(written)}",
+    ]
+    click.echo(output.as_json(summary | {"out": folder, "files": written}) if given["json"] else "\n".join(lines))

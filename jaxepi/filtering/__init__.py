@@ -1,0 +1,1 @@
+"""Case series: their likelihood by a particle filter, its gradient, and forecasts."""

@@ -1,0 +1,101 @@
+"""The reasons to doubt a filter's result."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model.model import Model, structure_of, timeline_of
+from ..model.structure import Structure
+from ..paths import faults
+from ..paths.process import coarse_leap_note
+from ..paths.switches import window_note
+from .problem import Problem, Result
+from .resampling import IMPOSSIBLE
+
+_FEW = 5  # effective particles
+LARGE_ERROR = 2.0  # in the log likelihood
+
+
+def _row(problem: Problem, flags: np.ndarray) -> str:
+    """The first that is flagged, for flags as [cohort, leg]."""
+    cohort, leg = np.unravel_index(flags.argmax(), flags.shape)
+    legs, timeline = problem.course.legs, timeline_of(problem.model)
+    moment = timeline.moment(timeline.start + legs.time[cohort, leg])
+    if (row := legs.row[cohort, leg]) < 0:
+        return moment
+    values = [
+        f"{name} = {own[row]:g}" for name, own in problem.cases.values.items() if own.ndim == 1 and own[row] == own[row]
+    ]
+    return f"{problem.cases.where[row]} ({', '.join([moment, *values])})"
+
+
+def _others(flags: np.ndarray) -> str:
+    return f", and at {flags.sum() - 1:,} more" * bool(flags.sum() > 1)
+
+
+def _failure(problem: Problem, result: Result, paths: int) -> str:
+    failed, (code, time) = (
+        np.asarray(result.stops.failed),
+        np.asarray(result.fault)[np.abs(result.fault[:, 0]).argmax()],
+    )
+    cause = "The model blows up, takes the root of a negative number, or needs a smaller dt."
+    if code != faults.NONE:
+        cause = faults.explained(problem.model, int(code), float(time), problem.dtype)
+    elif problem.scheme.whole or structure_of(problem.model).events:
+        cause = "Run simulate for the cause."
+    if (failed >= paths).any():
+        return f"All particles had failed by {_row(problem, failed >= paths)}, so the result is NaN. {cause}"
+    return f"Particles failed and were dropped, {failed.sum():,} in all, first by {_row(problem, failed > 0)}. {cause}"
+
+
+def about_particles(problem: Problem, result: Result, paths: int) -> Iterator[str]:
+    """For plain numbers."""
+    effective, failed = np.asarray(result.stops.effective), np.asarray(result.stops.failed)
+    observed = problem.course.legs.is_observed & (failed < paths)
+    if failed.any():
+        yield _failure(problem, result, paths)
+    if (unexplained := observed & (effective == 0)).any():
+        yield (
+            f"No particle can explain the observation at {_row(problem, unexplained)}{_others(unexplained)}. It counts "
+            f"as a log likelihood below {IMPOSSIBLE:g}, and the error is infinite. Check the value; or allow for "
+            "imports or for wider errors, or use more paths."
+        )
+    elif structure_of(problem.model).is_random and np.isfinite(stderr := float(result.stderr)):
+        least = np.where(observed, effective, np.inf)
+        if least.min() < _FEW or stderr > LARGE_ERROR:
+            yield (
+                f"The particles are too few: only {least.min():.2g} of {paths:,} are effective at "
+                f"{_row(problem, least == least.min())}. The log likelihood is then too low, and its error of "
+                f"{stderr:.2g} may be too small. Use more paths; or that observation is an outlier for this model."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Timing:
+    """A model, compared only by what decides when its rates jump."""
+
+    structure: Structure
+    switching: tuple[bytes, ...]
+    model: Model = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(32)
+def _window_note(timing: _Timing, t_end: float, dt: float) -> str | None:
+    """It can take longer than a filter."""
+    return window_note(timing.model, t_end, dt)
+
+
+def about_steps(problem: Problem) -> Iterator[str]:
+    """For a model of plain numbers."""
+    model, structure, dt = problem.model, structure_of(problem.model), problem.longest_step
+    timing = _Timing(structure, tuple(np.asarray(model.params[k]).tobytes() for k in structure.switching), model)
+    return filter(None, (_window_note(timing, problem.t_end, dt), coarse_leap_note(model, problem.scheme, dt, {})))
+
+
+def among_draws(notes: list[list[str]]) -> list[str]:
+    """Those of the first filter that has any, for several that differ in their parameters."""
+    troubled = [own for own in notes if own]
+    share = f"For {len(troubled):,} of the {len(notes):,} draws: " * (len(notes) > 1)
+    return [share + note for note in next(iter(troubled), [])]

@@ -1,0 +1,242 @@
+"""The hidden states given a case series, their future, and the chance that the outbreak is over."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..base import checks
+from ..base.errors import JaxepiError, suggests_keywords, warn
+from ..base.estimate import wilson
+from ..base.progress import progress_bar
+from ..ensemble.design import make_design
+from ..ensemble.results import describe
+from ..ensemble.simulate import quantile_levels
+from ..model.model import Model, axes, observed_axes, structure_of, timeline_of
+from ..model.stages import shown_states
+from ..paths.clock import make_span
+from ..paths.crossing import checked_level, level_note
+from ..paths.schemes import find_scheme
+from ..paths.switches import series_note
+from ..xla.devices import DeviceThreads
+from . import doubts
+from .cases import Cases, match_cases, read_for
+from .problem import MOST_PATHS, Problem, require_observables
+from .samples import Samples, sample
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+T = TypeVar("T")
+MOST_DRAWS = 10_000
+_POOLED = 20_000  # particles of all draws together, if `paths` is less
+_BATCHES = 32  # of neighbouring particles. Relatives are neighbours, so the batches are nearly independent
+_SAME_TIME = 1e-3  # as a share of the usual interval
+
+
+def _interval(cases: Cases) -> float:
+    """The usual one between two observations; 0 if there is only the start."""
+    gaps = np.concatenate([np.diff(np.r_[0, cases.elapsed[cohort.rows]]) for cohort in cases.cohorts])
+    if not (gaps := np.sort(gaps[gaps > 0])).size:
+        return 0.0
+    median = gaps[len(gaps) // 2]
+    return float(gaps[np.abs(gaps / median - 1) < 0.15].mean())  # months differ, and times are rounded
+
+
+def _default_times(cases: Cases, end: float) -> np.ndarray:
+    """The start, the table's times, and more at their usual interval."""
+    past, interval = np.unique(np.r_[0, cases.elapsed]), _interval(cases) or end / 100
+    known = past[past < end - _SAME_TIME * interval]
+    if end <= past[-1] + _SAME_TIME * interval:
+        return np.r_[known, end]
+    count = (end - past[-1]) / interval
+    if abs(count - round(count)) < 0.01 * count:
+        return np.r_[known, np.linspace(past[-1], end, round(count) + 1)[1:]]
+    return np.r_[known, past[-1] + interval * np.arange(1, np.ceil(count)), end]
+
+
+def _on_observations(times: np.ndarray, cases: Cases) -> np.ndarray:
+    """A time that only rounding parts from an observation is put on it."""
+    observed = np.unique(cases.elapsed)
+    nearest = observed[np.searchsorted((observed[1:] + observed[:-1]) / 2, times)]
+    return np.where(np.abs(nearest - times) <= _SAME_TIME * _interval(cases), nearest, times)
+
+
+class _Part(NamedTuple):
+    """From one set of parameters. The arrays are [cohort, time, ..., particle]."""
+
+    values: dict[str, np.ndarray]
+    paths: dict[str, np.ndarray]
+    extinct: np.ndarray | None  # the means of batches
+    clipped: np.ndarray  # [cohort], like `failed`
+    failed: np.ndarray
+
+
+def _evenly(count: int, paths: int) -> np.ndarray:
+    return ((np.arange(min(count, paths)) + 0.5) * paths / max(min(count, paths), 1)).astype(int)
+
+
+def _part(problem: Problem, samples: Samples, times: np.ndarray, pooled: int, kept: int) -> _Part:
+    stops, paths = problem.course.legs.time, samples.parents.shape[-1]
+    legs = np.array([np.searchsorted(np.maximum.accumulate(own), times) for own in stops])
+    seen, extinct = samples.before, None
+    if seen.extinct is not None:
+        batches = np.array_split(samples.after(np.asarray(seen.extinct), legs), min(_BATCHES, paths), -1)
+        extinct = np.stack([batch.sum(-1) for batch in batches], -1) * len(batches) / paths
+    values = {name: np.asarray(own) for name, own in seen.values.items()}
+    return _Part(
+        {name: samples.after(own, legs, _evenly(pooled, paths)) for name, own in values.items()},
+        {name: samples.paths(own, legs, _evenly(kept, paths)) for name, own in values.items()},
+        extinct,
+        samples.after(np.asarray(seen.clipped), legs[:, -1:]).sum((1, 2)).astype(int),
+        np.asarray(samples.result.stops.failed).sum(1),
+    )
+
+
+def _extinct_fields(parts: list[_Part], paths: int) -> dict[str, np.ndarray]:
+    each = [np.asarray(part.extinct) for part in parts]
+    batches = each[0] if len(each) == 1 else np.stack([own.mean(-1) for own in each], -1)
+    chance, count = np.clip(batches.mean(-1), 0, 1), paths * len(parts)
+    stderr = np.maximum(batches.std(-1) / np.sqrt(max(batches.shape[-1] - 1, 1)), 1 / (count + 1))
+    effective = np.where((chance > 0) & (chance < 1), np.clip(chance * (1 - chance) / stderr**2, 1, count), count)
+    low, high = wilson(chance, effective)  # type: ignore[arg-type]
+    return {"extinct": chance, "extinct_stderr": stderr, "extinct_low": low, "extinct_high": high}
+
+
+def _observed(cases: Cases, name: str, times: np.ndarray) -> np.ndarray:
+    values = cases.values[name]
+    found = np.full((len(cases.cohorts), len(times), *values.shape[1:]), np.nan)
+    for own, cohort in zip(found, cases.cohorts):
+        _, places, rows = np.intersect1d(times, cases.elapsed[cohort.rows], return_indices=True)
+        own[places] = values[cohort.rows[rows]]
+    return found
+
+
+def _dataset(
+    model: Model, cases: Cases, parts: list[_Part], times: np.ndarray, levels: Sequence[float], kept: int, paths: int
+) -> "xr.Dataset":
+    import xarray as xr
+
+    own_axes = {name: axes(model, name) for name in shown_states(model)}
+    own_axes |= {each.name: observed_axes(model, each.name) for each in structure_of(model).observables}
+    data: dict[str, Any] = {}
+    coordinates: dict[str, Any] = {"quantile": np.array(levels)} if levels else {}
+    for name, own in own_axes.items():
+        values, dims = np.concatenate([part.values[name] for part in parts], -1), ("cohort", "time", *own)
+        coordinates |= {axis: np.asarray(labels) for axis, labels in own.items()}
+        data[f"{name}_mean"] = dims, values.mean(-1)
+        data[f"{name}_std"] = dims, values.std(-1, ddof=int(values.shape[-1] > 1))
+        if levels:
+            data[f"{name}_quantile"] = (*dims, "quantile"), np.moveaxis(np.quantile(values, levels, -1), 0, -1)
+        if kept:
+            data[f"{name}_paths"] = (*dims, "path"), np.concatenate([p.paths[name] for p in parts], -1)[..., :kept]
+            coordinates["path"] = np.arange(data[f"{name}_paths"][1].shape[-1])
+        if name in cases.values:
+            data[f"{name}_observed"] = dims, _observed(cases, name, times)
+    if parts[0].extinct is not None:
+        data |= {name: (("cohort", "time"), values) for name, values in _extinct_fields(parts, paths).items()}
+    data |= {name: ("cohort", sum(getattr(part, name) for part in parts)) for name in ("clipped", "failed")}
+    if timeline_of(model).date:
+        coordinates["date"] = "time", timeline_of(model).dates(times)
+    dataset, labels = xr.Dataset(data, coordinates), [cohort.label for cohort in cases.cohorts]
+    return dataset.isel(cohort=0) if labels == [None] else dataset.assign_coords(cohort=labels)
+
+
+def _models(model: Model, draws: Any) -> tuple[list[Model], list[str]]:
+    """One for each draw, and the names that they set."""
+    if draws is None:
+        return [model], []
+    design = make_design(model, None, draws)
+    if design.points > MOST_DRAWS:
+        raise JaxepiError(f"There are {design.points:,} draws, and the limit is {MOST_DRAWS:,}. A few hundred will do.")
+    values = design.at(model, np.arange(design.points))
+    return [model.replace(**{name: own[i] for name, own in values.items()}) for i in range(design.points)], [*values]
+
+
+def _for_each_draw(work: Callable[[int], T], count: int, dtype: str, progress: bool | None) -> list[T]:
+    if count == 1:
+        return [work(0)]
+
+    def compiled_once(i: int) -> T:
+        with threads.compiling_once("filter"):
+            return work(i)
+
+    with DeviceThreads(dtype) as threads, progress_bar(count, "filters", progress) as bar:
+        results = []
+        for result in threads.map(compiled_once, range(count)):
+            results.append(result)
+            bar.update()
+    return results
+
+
+@suggests_keywords
+def forecast(
+    model: Model,
+    observations: Any,
+    *,
+    t_end: Any,
+    dt: float,
+    paths: int,
+    extinct_below: float | None = None,
+    save_at: Any = None,
+    draws: Any = None,
+    seed: int = 0,
+    scheme: str = "milstein",
+    quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    keep_paths: int = 10,
+    dtype: Any = None,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The states and the observed quantities at each time, given the observations up to that time.
+
+    Args:
+        observations: as for `log_likelihood`. With a `cohort` column, the result has that dimension.
+        paths: the particles, for each of the `draws`.
+        extinct_below: `extinct` is then the chance that the outbreak is over: that the infected total has been at this
+            level at the last observation so far, or since.
+        save_at: by default the start, the table's times, and more at their usual interval.
+        draws: parameter sets, such as a fit's `draws` or a posterior sample, in any form that `simulate` takes as
+            `rows`. Their forecasts are pooled, so that the bands include their uncertainty.
+
+    Returns:
+        A dataset like `simulate`'s, with the data as `reported_observed`. Its `_paths` are whole histories, given all
+        the observations up to the last saved time.
+    """
+    needs_infected = "" if extinct_below is None else "extinct_below"
+    require_observables(model, "forecast", infected_for=needs_infected, untraced_for="forecast", instead="integrate")
+    models, drawn = _models(model, draws)
+    cases, timeline = match_cases(model, read_for(model, observations), drawn), timeline_of(model)
+    method, precision = find_scheme(scheme), checks.float_type(dtype)
+    span = make_span(timeline, t_end, dt, save_at)
+    asked = _default_times(cases, span.t_end) if save_at is None else span.times
+    shown = np.r_[timeline.start + asked[:-1], span.shown_end] if save_at is None else span.shown_times
+    times, levels = _on_observations(asked, cases), quantile_levels(quantiles)
+    level = None if extinct_below is None else checked_level(model, method, extinct_below, precision)
+    count, kept = checks.count(paths, "paths", high=MOST_PATHS), checks.count(keep_paths, "keep_paths", 0)
+    seed, pooled = checks.count(seed, "seed", 0, 2**63 - 1), -(-max(count, _POOLED) // len(models))
+
+    def from_draw(i: int) -> tuple[_Part, list[str]]:
+        problem = Problem.make(models[i], cases, scheme, dt, precision, times, level)
+        samples = sample(problem, (seed + i * 2**32) % 2**63, count, has_all_cores=len(models) == 1)
+        notes = list(doubts.about_particles(problem, samples.result, count))
+        return _part(problem, samples, times, pooled, -(-kept // len(models))), notes
+
+    problem = Problem.make(model, cases, scheme, dt, precision, times, level)
+    about_series = series_note(model, problem.t_end)
+    parts, troubles = map(list, zip(*_for_each_draw(from_draw, len(models), precision, progress)))
+    notes = [
+        *cases.notes,
+        about_series,
+        None if level is None else level_note(model, level),
+        *doubts.about_steps(problem),
+        *doubts.among_draws(troubles),
+    ]
+    for note in (notes := [note for note in notes if note]):
+        warn(note)
+    settings = dict(t_end=span.shown_end, dt=problem.longest_step, paths=count, seed=seed, dtype=precision)
+    settings |= dict(scheme=method.name, keep_paths=kept, draws=len(models) * (draws is not None))
+    settings |= dict(observed_until=timeline.start + float(cases.elapsed.max()), warnings=json.dumps(notes))
+    settings |= {} if level is None else {"extinct_below": level}
+    dataset = _dataset(model, cases, parts, times, levels, kept, count)
+    return dataset.assign_coords(time=shown).assign_attrs(describe(model) | settings)

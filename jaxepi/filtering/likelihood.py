@@ -1,0 +1,98 @@
+"""The log likelihood of a case series, as a differentiable function of the model."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..base import checks
+from ..base.errors import suggests_keywords, warn
+from ..base.estimate import Estimate
+from ..extinction.doubts import compared_note, staircase_note, without_slope
+from ..model.model import Model, cast, followers, is_plain, structure_of
+from ..paths.noise import seed_words
+from ..paths.refusals import by_events, without_false_slopes
+from ..paths.switches import series_note
+from ..xla.forward_mode import moving_tangents, refusing_derivatives
+from . import doubts
+from .cases import match_cases, read_for
+from .problem import Problem, Result, particles_for, require_observables
+
+_SECOND_DERIVATIVES = "Second derivatives of the log likelihood are not available. Take differences of its gradient."
+
+
+def _told(problem: Problem, paths: int, result: Result) -> Estimate:
+    if not checks.is_traced(result):
+        for note in doubts.about_particles(problem, result, paths):
+            warn(note)
+    return Estimate(result.log_likelihood, result.stderr)
+
+
+def _differentiable(problem: Problem, model: Model, key: Array, paths: int) -> Estimate:
+    @jax.custom_jvp
+    def estimate(model: Model, key: Array) -> Estimate:
+        return _told(problem, paths, problem.run(model, key, paths))
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
+        moving = {names[i]: change for i, change in moving_tangents(tangents[0]).items()}
+        moving = {name: change for name, change in moving.items() if name not in followers(model)}
+        if refused := without_slope(problem.model, problem.scheme, list(moving)):
+            warn(staircase_note(refused) + " The derivative is NaN.")
+        if structure_of(model).compared and not problem.scheme.whole:
+            warn(compared_note(model))
+        run = functools.partial(problem.run, paths=paths, moving=tuple(moving))
+        with checks.precision(problem.dtype):
+            result = refusing_derivatives(_SECOND_DERIVATIVES, run)(*primals)
+            slopes = {name: jnp.where(name in refused, jnp.nan, own.sum(0)) for name, own in result.gradient.items()}
+            change = sum(((slopes[name] * moving[name]).sum() for name in slopes), jnp.zeros(()))
+            return _told(problem, paths, result), Estimate(change, jnp.zeros(()))
+
+    names = [*model.params, *model.initial]
+    estimate.defjvp(jvp, symbolic_zeros=True)
+    return estimate(cast(model), key)
+
+
+@suggests_keywords
+def log_likelihood(
+    model: Model,
+    observations: Any,
+    *,
+    dt: float,
+    paths: int,
+    seed: Any = 0,
+    scheme: str = "milstein",
+    dtype: Any = None,
+) -> Estimate:
+    """The log likelihood of a table of measurements, by a particle filter with `paths` particles.
+
+    It is a pure JAX function of the model and the seed. `jax.grad` estimates the true score under every scheme, in any
+    number of values at once. The logarithm is too low by about half the square of its standard error.
+
+    Args:
+        observations: a file, a DataFrame or a dict, with `time` or `date`, and columns named as in the model's
+            `observe`. A cell may be empty or NA. `cohort` labels independent series, and a column named like a
+            parameter or a state sets it for its cohort.
+        dt: the longest step; each interval between two rows is divided evenly.
+
+    Example:
+        >>> import jaxepi
+        >>> model = jaxepi.from_flows(
+        ...     {"S -> I": "1.5 * S * I / 60", "I -> S": "I"}, initial={"S": 55, "I": 5},
+        ...     demographic_noise=True, observe={"seen": "binomial(I, 0.6)"},
+        ... )
+        >>> table = {"time": [1, 2, 3, 4, 5, 6, 7], "seen": [3, 5, 2, 2, 1, 0, 0]}
+        >>> round(float(log_likelihood(model, table, dt=1, paths=20_000, scheme="exact")))
+        -12
+    """
+    require_observables(model, "log_likelihood")
+    cases = match_cases(model, read_for(model, observations))
+    problem = Problem.make(model, cases, scheme, dt, dtype)
+    notes = [*cases.notes, series_note(model, problem.t_end), *(doubts.about_steps(problem) if is_plain(model) else ())]
+    for note in filter(None, notes):
+        warn(note)
+    with checks.precision(problem.dtype):
+        value, stderr = _differentiable(problem, problem.prepared(model), seed_words(seed), particles_for(model, paths))
+        reasons = by_events(model, problem.scheme, scored=True)
+        return Estimate(without_false_slopes(model, problem.t_end, reasons, value), lax.stop_gradient(stderr))

@@ -1,0 +1,184 @@
+"""A filter that is ready to run: the model as its scheme needs it, the course, and the compiled programs."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..base import checks, resources
+from ..base.errors import JaxepiError
+from ..model.equations import State
+from ..model.model import Model, assign, cast, followers, require_model, structure_of
+from ..paths.clock import block_size
+from ..paths.crossing import make_barrier
+from ..paths.diffusion import Path, needs_compensation
+from ..paths.faults import NONE
+from ..paths.process import Process, effort, prepared, require_whole_people, whole_path
+from ..paths.schemes import Scheme, find_scheme
+from ..xla import devices
+from ..xla.cores import on_cores
+from . import backward
+from .cases import Cases
+from .course import Course, plan_course
+from .forward import Look, Spread, Stops, on_each_device, run_filter, spread_out
+from .particles import Pace, Swarm
+
+MOST_PATHS = 2**24
+_WORTH_A_CORE = 12_000  # particle-steps between two stops
+
+
+class Result(NamedTuple):
+    """Each field has the cohorts as its first axis."""
+
+    stops: Stops
+    variance: Array  # of the log likelihood
+    fault: Array  # the code and the time of one that a particle had at the end
+    gradient: State
+
+    @property
+    def log_likelihood(self) -> Array:
+        return self.stops.log_likelihood.sum()
+
+    @property
+    def stderr(self) -> Array:
+        return jnp.where((self.stops.effective > 0).all(), jnp.sqrt(self.variance.sum()), jnp.inf)
+
+
+def _all_cohorts(
+    model: Model,
+    process: Process,
+    course: Course,
+    key: Array,
+    spread: Spread,
+    pace: Pace,
+    moving: tuple[str, ...],
+    look: Look | None,
+) -> Result:
+    model = cast(model)
+    values = {**model.params, **model.initial}
+
+    def of_cohort(inputs: tuple[Course, Array]) -> Result:
+        course, cohort = inputs
+        settings = {name: jnp.where(jnp.isnan(own), values[name], own) for name, own in course.settings.items()}
+        swarm = Swarm(assign(model, settings), process, key, cohort, pace)
+        stops, variance, last = run_filter(swarm, course, spread, history=bool(moving), look=look)
+        own = {name: settings.get(name, values[name]) for name in moving if name not in followed}
+        found = backward.gradient(swarm, course, spread, stops, own) if own else {}
+        found |= {name: jnp.where(jnp.isnan(course.settings[name]), found[name], 0) for name in found.keys() & settings}
+        fault = last.walk.fault
+        worst = jnp.zeros(2) if fault is None else jnp.stack([fault.code, fault.time])[:, (fault.code != NONE).argmax()]
+        return Result(stops._replace(particles=None, parents=stops.parents if look else None), variance, worst, found)
+
+    followed = followers(model)
+    count = len(course.legs.first)
+    if count == 1:
+        return jax.tree.map(lambda a: a[None], of_cohort((jax.tree.map(lambda a: a[0], course), jnp.uint32(0))))
+    return lax.map(of_cohort, (course, jnp.arange(count, dtype=jnp.uint32)))
+
+
+@functools.partial(jax.jit, static_argnames=("spread", "pace", "moving", "look"))
+def _filter(inputs: tuple[Model, Process, Course, Array], *, spread: Spread, **how: Any) -> Result:
+    return on_each_device(functools.partial(_all_cohorts, spread=spread, **how), spread)(*inputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    model: Model  # as the user gave it
+    cases: Cases
+    scheme: Scheme
+    dt: float
+    dtype: str
+    process: Process
+    course: Course
+
+    @classmethod
+    def make(
+        cls,
+        model: Model,
+        cases: Cases,
+        scheme: Any,
+        dt: Any,
+        dtype: Any,
+        also: np.ndarray | None = None,
+        level: float | None = None,
+    ) -> "Problem":
+        """For `also`, see `plan_course`. With a `level`, the particles watch for it."""
+        method, precision = find_scheme(scheme), checks.float_type(dtype)
+        step = checks.number(dt, "dt", positive=True)
+        if method.whole:
+            require_whole_people(model, method)
+        course = plan_course(model, cases, method, step, precision, also)
+        process: Process = whole_path(method, level)
+        if not method.whole:
+            process = Path(
+                method,
+                None if level is None else make_barrier(model, method, level),
+                conserves_totals=not structure_of(model).stays_positive,
+                compensates=needs_compensation(course.steps.t.shape[1], precision),
+            )
+        return cls(model, cases, method, step, precision, process, course)
+
+    @functools.cached_property
+    def pace(self) -> Pace:
+        first, last = self.course.legs.first, self.course.legs.last
+        shape = devices.loop_shape()
+        return Pace(shape, block_size((last - (first & ~1)).astype(np.int64), shape), int((last - first).max()))
+
+    @property
+    def t_end(self) -> float:
+        return float(self.course.legs.time.max())
+
+    @property
+    def longest_step(self) -> float:
+        return float(self.course.steps.h.max())
+
+    def prepared(self, model: Model) -> Model:
+        return prepared(model, self.scheme, self.dtype)
+
+    def require_memory(self, paths: int, rows: int) -> None:
+        """For so many numbers of each particle at each stop."""
+        needed = self.course.legs.first.shape[1] * paths * rows * np.dtype(self.dtype).itemsize
+        if needed > 0.8 * resources.memory_bytes():
+            raise JaxepiError(
+                f"This needs about {needed / 1e9:,.1f} GB of memory for the particles' past. Use fewer paths."
+            )
+
+    def run(
+        self,
+        model: Model,
+        key: Any,
+        paths: int,
+        moving: tuple[str, ...] = (),
+        look: Look | None = None,
+        *,
+        has_all_cores: bool = True,
+    ) -> Result:
+        """For a `prepared` model, in the working precision; with the gradient in the `moving` values."""
+        if moving:
+            self.require_memory(paths, 3 + 2 * sum(np.size(value) for value in model.initial.values()))
+
+        def run(inputs: Any, among: tuple[devices.Device, ...]) -> Result:
+            return _filter(inputs, spread=spread_out(model, paths, among), pace=self.pace, moving=moving, look=look)
+
+        work = paths * effort(self.model, self.scheme, self.course.steps.t.shape[1]) // self.course.legs.first.shape[1]
+        most = min(work // _WORTH_A_CORE, paths // 128) if has_all_cores else 1
+        return on_cores(run, (model, self.process, self.course, key), most)
+
+
+def require_observables(model: Model, caller: str, **keywords: Any) -> None:
+    require_model(model, **keywords)
+    if not structure_of(model).observables:
+        raise JaxepiError(
+            f"{caller} needs to know what is measured. Add it to the model under `observe`, "
+            'as in reported = "poisson(rho * change(cases))".'
+        )
+
+
+def particles_for(model: Model, paths: Any) -> int:
+    """One will do for a model without noise."""
+    count = checks.count(paths, "paths", high=MOST_PATHS)
+    return count if structure_of(model).is_random else 1

@@ -1,0 +1,50 @@
+import numpy as np
+import pandas as pd
+import pytest
+import series
+from helpers import assert_within
+from scipy import linalg
+from series import FADING, LONG, kalman, linear, sis, sis_forward, sis_generator, table
+
+import jaxepi
+
+SETTINGS = dict(dt=1, scheme="exact", extinct_below=0, t_end=17, paths=20_000)
+COHORTS = pd.concat([pd.DataFrame(table(LONG)).assign(cohort="a"), pd.DataFrame(table(FADING)).assign(cohort="b")])
+
+
+def test_the_chance_that_it_is_over_and_the_hidden_state():
+    result = jaxepi.forecast(sis(), COHORTS, **SETTINGS)
+    assert result.I_quantile.dims == ("cohort", "time", "quantile") and list(result.time) == list(range(18))
+    for cohort, times, truth in (("a", [12, 17], [0, 0.01654]), ("b", [7, 12], [0.96623, 0.98616])):
+        own = result.sel(cohort=cohort, time=times)
+        assert_within(own.extinct, truth, own.extinct_stderr)
+    own = result.sel(cohort="a")
+    means = [sis_forward(LONG[:time])[1] @ np.arange(61) for time in range(1, 13)]
+    assert_within(own.I_mean[1:13], means, 3 * own.I_std[1:13] / np.sqrt(20_000))  # a tenth are effective, at least
+    np.testing.assert_array_equal(own.seen_observed[1:13], LONG)
+    assert not (own.I_paths < own.seen_observed).any()
+    assert_within(own.seen_mean[13:], 0.6 * own.I_mean[13:], own.seen_std[13:] / np.sqrt(20_000))
+
+
+def test_draws_are_pooled():
+    betas = np.linspace(0.5, 2.5, 4)
+    result = jaxepi.forecast(sis(), COHORTS, draws={"beta": betas}, **SETTINGS).sel(cohort="b", time=12)
+    each = [(sis_forward(FADING, beta)[1] @ linalg.expm(5 * sis_generator(beta)))[0] for beta in betas]
+    assert_within(result.extinct, np.mean(each), 0.001)
+    assert result.extinct_stderr == pytest.approx(np.std(each, ddof=1) / 2, rel=0.3)
+
+
+def test_kalmans_state_between_and_after_the_observations():
+    values = series.linear_series(0, 6)
+    result = jaxepi.forecast(
+        linear(), table(values), t_end=8, dt=0.25, paths=40_000, scheme="euler", save_at=[3, 3.5, 6, 8]
+    )
+    known = [
+        (values[:3], None),
+        ([*values[:3], np.nan], [1, 2, 3, 3.5]),
+        (values, None),
+        ([*values, *[np.nan] * 2], None),
+    ]
+    _, mean, variance = np.transpose([kalman(own, 0.25, times) for own, times in known])
+    assert_within(result.X_mean, mean, np.sqrt(variance / 4000))  # a tenth are effective, at least
+    assert_within(result.X_std / np.sqrt(variance), 1, 1 / np.sqrt(8000))

@@ -1,0 +1,185 @@
+"""The particle filter and its gradient, against exact likelihoods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import series
+from helpers import EXAMPLES, among_people, assert_within, example
+from scipy import linalg, stats
+from series import FADING, LINEAR, LONG, assert_exact, assert_mean, kalman, linear, sis, sis_forward, table
+
+import jaxepi
+from jaxepi import JaxepiError, JaxepiWarning
+
+EXACT = dict(dt=1, scheme="exact", paths=4000)
+EULER = dict(dt=0.25, scheme="euler", paths=4000)
+
+
+def test_the_forward_algorithm_gives_the_published_values():
+    found = [
+        [sis_forward(counts)[0], series.slope(lambda beta, own=counts: sis_forward(own, beta)[0], 1.5)]
+        for counts in (LONG, FADING)
+    ]
+    np.testing.assert_allclose(found, [[-27.3946, -1.3223], [-11.7519, -4.9719]], atol=1e-4)
+
+
+@pytest.mark.parametrize(("scheme", "leap"), [("exact", None), ("binomial", 0.25)])
+def test_whole_people_in_two_cohorts_with_gaps(scheme, leap):
+    times = [0.5, 1, 3, 3.25, 5, 6, 9]
+    rows = pd.concat(
+        [pd.DataFrame(table(LONG)).assign(cohort="a"), pd.DataFrame(table(FADING, times)).assign(cohort=2)]
+    )
+
+    def exact(**params):
+        return sis_forward(LONG, leap=leap, **params)[0] + sis_forward(FADING, leap=leap, times=times, **params)[0]
+
+    settings = dict(dt=leap or 1, scheme=scheme, paths=4000)
+    assert_exact(sis(), rows.sample(frac=1, random_state=0), {"beta": 1.5, "rho": 0.6}, exact, **settings)
+
+
+def test_kalmans_likelihood_and_score_and_an_honest_error():
+    values = series.linear_series(0, 80)
+    values[[3, 40, 41]] = np.nan
+    found, errors = assert_exact(
+        linear(), table(values), LINEAR | {"X": 0.5}, lambda **own: kalman(values, 0.25, **own)[0], 100, **EULER
+    )
+    assert_within(np.log(errors.mean() / found.std(ddof=1)), 0, 1 / np.sqrt(200))
+
+
+def test_columns_set_values_for_their_cohorts_in_the_accelerators_shape_and_float64(as_accelerator):
+    as_accelerator()
+    first, second = series.linear_series(1, 10), series.linear_series(2, 6)
+    rows = pd.concat(
+        [
+            pd.DataFrame(table(first)).assign(cohort="a", level=2.0),
+            pd.DataFrame(table(second)).assign(cohort="b", X=-1.0),
+        ]
+    )
+
+    def exact(level, sigma):
+        return kalman(first, 0.25, level=2, sigma=sigma)[0] + kalman(second, 0.25, X=-1, level=level, sigma=sigma)[0]
+
+    assert_exact(linear(), rows, {"level": 1.0, "sigma": 0.8}, exact, dtype="float64", **EULER)
+
+
+def test_groups_of_millions_who_die_are_binomial():
+    """Whoever is seen to die by then is a binomial share of the first people, so one count has an exact law."""
+    people, counts = np.array([3e6, 2e4, 30]), np.array([118_000, 1_500, 4])
+    model = among_people(
+        {"X -> D": "mu * X"},
+        {"X": people, "D": 0},
+        {"mu": np.array([0.5, 1.3, 2.0]), "rho": 0.1},
+        observe={"seen": "binomial(change(D), rho)"},
+    )
+    rows = {"time": [1.0], **{f"seen[{i + 1}]": [count] for i, count in enumerate(counts)}}
+
+    def exact(mu, rho):
+        return stats.binom.logpmf(counts, people, -np.expm1(-mu) * rho).sum()
+
+    assert_exact(model, rows, dict(model.params), exact, dt=0.25, scheme="binomial", paths=4000)
+
+
+@pytest.mark.parametrize("scheme", ["exact", "binomial"])
+def test_random_imports_and_a_pulse(scheme):
+    model = among_people(
+        {"I ->": "mu * I"},
+        {"I": 3},
+        {"mu": 0.7, "nu": 0.8, "size": 2.0},
+        events={"import": {"rate": "nu", "set": {"I": "I + 1"}}, "pulse": {"at": 2, "set": {"I": "I + poisson(size)"}}},
+        observe={"seen": "poisson(I + 0.5)"},
+    )
+    counts, people, h = [2, 5, 1, 3], np.arange(40.0), 0.25
+
+    def exact(mu, nu, size):
+        deaths, imports = np.diag(mu * people[1:], -1) - np.diag(mu * people), nu * (np.eye(40, k=1) - np.eye(40))
+        leap = np.linalg.matrix_power(linalg.expm(h * deaths) @ linalg.expm(h * imports), 4)
+        law, step = np.eye(40)[3], linalg.expm(deaths + imports) if scheme == "exact" else leap
+        for time, count in enumerate(counts, 1):
+            law = np.convolve(law @ step, stats.poisson.pmf(people, size * (time == 2)))[:40]
+            law = law * stats.poisson.pmf(count, people + 0.5)
+        return np.log(law.sum())
+
+    assert_exact(model, table(counts), dict(model.params), exact, dt=h, scheme=scheme, paths=4000)
+
+
+def test_a_model_of_functions_with_a_numpyro_law_in_logarithms():
+    """The logarithm is a Brownian motion, so the logarithms of the observations are jointly normal."""
+    model = jaxepi.Model(
+        lambda t, x, p: {"X": p["mu"] * x["X"]},
+        lambda t, x, p: {"B": {"X": p["sigma"] * x["X"]}},
+        params={"mu": 0.3, "sigma": 0.4, "tau": 0.3},
+        initial={"X": 10},
+        infected=["X"],
+        observe={"seen": lambda t, x, p: dist.LogNormal(jnp.log(x["X"]), p["tau"])},
+        t_start="2021-01-01",
+        time_unit="week",
+    )
+    weeks, values = np.array([1, 2, 4, 5]), np.array([12.0, 21, 18, 40])
+    rows = {"date": pd.Timestamp("2021-01-01") + pd.to_timedelta(7 * weeks, "D"), "seen": values}
+
+    def exact(mu, sigma, tau):
+        covariance = sigma**2 * np.minimum.outer(weeks, weeks) + tau**2 * np.eye(4)
+        law = stats.multivariate_normal(np.log(10) + (mu - sigma**2 / 2) * weeks, covariance)
+        return law.logpdf(np.log(values)) - np.log(values).sum()
+
+    assert_exact(model, rows, dict(model.params), exact, dt=0.5, scheme="log-milstein", paths=2000)
+
+
+def test_it_is_a_factor_of_a_numpyro_model_and_maps_over_seeds():
+    import numpyro
+    from numpyro.infer.util import potential_energy
+
+    values = series.linear_series(3, 5)
+
+    def posterior(seed):
+        sigma = numpyro.sample("sigma", dist.LogNormal())
+        numpyro.factor(
+            "data", jaxepi.log_likelihood(linear().replace(sigma=sigma), table(values), seed=seed, **EULER).value
+        )
+
+    slopes = jax.vmap(lambda seed: jax.grad(lambda z: potential_energy(posterior, (seed,), {}, {"sigma": z}))(0.0))
+    assert_mean(slopes(jnp.arange(16)), -series.slope(lambda z: kalman(values, 0.25, sigma=np.exp(z))[0], 0))
+
+
+def test_dacca_has_its_published_likelihood_on_all_cores():
+    found = jaxepi.log_likelihood(
+        example("cholera/cholera.toml"), EXAMPLES / "cholera/deaths.csv", dt=1 / 240, paths=20_000, scheme="euler"
+    )
+    assert_within(found.value, -3748.3, np.hypot(found.stderr, 0.3))
+    assert found.stderr < 0.5
+
+
+def test_an_impossible_count_and_too_few_particles_are_named():
+    with pytest.warns(JaxepiWarning, match=r"No particle can explain .*row 3 \(time 3, seen = 70\)"):
+        found = jaxepi.log_likelihood(sis(), table([4, 7, 70, 11]), **EXACT)
+    assert -800 < found.value < -690 and found.stderr == np.inf
+    with pytest.warns(JaxepiWarning, match=r"too few.*row 3"):
+        jaxepi.log_likelihood(sis(), table([4, 3, 30, 11]), **EXACT)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ({"time": [1], "sen": [3]}, "no column for what the model observes"),
+        ({"time": [1, 1], "seen": [3, 4]}, "twice.*cohort"),
+        ({"time": [-1], "seen": [3]}, "before the model's start"),
+        ({"time": [1], "seen": [-3]}, "negative"),
+        ({"time": [1], "seen": [2.5]}, "whole"),
+        ({"time": [1], "seen": [None]}, "no value"),
+        ({"time": [1, 2], "seen": [1, 2], "beta": [1, 2]}, "changes within a series"),
+        ({"date": ["2020-01-01"], "seen": [1]}, "t_start"),
+    ],
+)
+def test_a_bad_table_is_refused(rows, message):
+    with pytest.raises(JaxepiError, match=message):
+        jaxepi.log_likelihood(sis(), rows, **EXACT)
+
+
+def test_what_cannot_be_done_is_refused():
+    with pytest.raises(JaxepiError, match="observe"):
+        jaxepi.log_likelihood(jaxepi.models.sis(), table(LONG), dt=0.1, paths=10)
+    with pytest.raises(JaxepiError, match="Second derivatives"):
+        jax.hessian(lambda beta: jaxepi.log_likelihood(sis(beta), table(FADING), **EXACT).value)(1.5)

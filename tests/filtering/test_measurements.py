@@ -1,0 +1,71 @@
+"""The laws of measurement: their densities, and what `simulate` draws from them."""
+
+import numpy as np
+import pytest
+from helpers import among_people, assert_within
+from scipy import stats
+
+import jaxepi
+from jaxepi import JaxepiError
+from jaxepi.paths.densities import log_density
+
+
+def rounded_normal(y, mean, sd):
+    return np.log(stats.norm.cdf(y + 0.5, mean, sd) - np.where(y > 0, stats.norm.cdf(y - 0.5, mean, sd), 0))
+
+
+LAWS = {
+    "poisson": (stats.poisson.logpmf, [(0, 0), (1, 0), (3, 0.2), (40, 11), (4_003_000, 4e6), (0, 900)]),
+    "binomial": (stats.binom.logpmf, [(0, 0, 0.3), (5, 4, 0.5), (4, 4, 1), (2, 9, 0.1), (2_501_000, 1e7, 0.25)]),
+    "negative_binomial": (
+        lambda y, mean, size: stats.nbinom.logpmf(y, size, size / (size + mean)),
+        [(0, 0, 2), (0, 3, 0.1), (7, 3, 2), (9e6, 5e6, 4), (12, 10, 1e7)],
+    ),
+    "normal": (stats.norm.logpdf, [(-1, 2, 0.5), (3e6, 3.1e6, 1e5)]),
+    "rounded_normal": (rounded_normal, [(0, 76, 11), (0, -1, 2), (3, 2.2, 0.4), (1e6, 1.1e6, 1e5)]),
+    "lognormal": (lambda y, median, sd: stats.lognorm.logpdf(y, sd, scale=median), [(2, 3, 0.5), (1e-6, 1e-5, 2)]),
+    "gamma": (lambda y, shape, scale: stats.gamma.logpdf(y, shape, scale=scale), [(2, 0.3, 4), (1e6, 4e3, 256)]),
+    "uniform": (lambda y, low, high: stats.uniform.logpdf(y, low, high - low), [(1, 0, 4), (5, 0, 4)]),
+}
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_a_density_in_float32(law):
+    exact, cases = LAWS[law]
+    y, *arguments = np.array(cases, np.float32).T
+    truth = exact(*np.array([y, *arguments], np.float64))
+    np.testing.assert_allclose(log_density(law, y, arguments), truth, rtol=2e-5, atol=3e-4)
+
+
+@pytest.mark.parametrize("scheme", ["exact", "binomial", "euler"])
+def test_simulate_draws_changes_since_the_last_saved_time(scheme):
+    rates = np.array([40.0, 300])
+    model = among_people(
+        {"-> X": "rate"},
+        {"X": [2e7, 0]},
+        {"rate": rates},
+        groups={"town": ["a", "b"]},
+        observe={"seen": "poisson(0.5 * change(X))", "both": "normal(change(X[1] + t), 2)"},
+    )
+    gaps, paths = np.array([0.5, 1, 1.5]), 20_000
+    run = jaxepi.simulate(model, t_end=3, dt=0.25, paths=paths, save_at=np.cumsum(gaps), scheme=scheme)
+    mean = 0.5 * gaps[:, None] * rates
+    assert run.seen_quantile.dims == ("time", "town", "quantile") and (run.seen_paths % 1 == 0).all()
+    assert_within(run.seen_mean, mean, np.sqrt(1.5 * mean / paths))
+    assert_within(run.seen_std / np.sqrt(1.5 * mean), 1, 1 / np.sqrt(1.8 * paths))
+    assert_within(run.both_mean, 301 * gaps, np.sqrt((300 * gaps + 4) / paths))
+
+
+@pytest.mark.parametrize(
+    ("observe", "message"),
+    [
+        ({"seen": "0.5 * I"}, "one law"),
+        ({"seen": "poison(I)"}, "poisson"),
+        ({"seen": "binomial(I)"}, "binomial"),
+        ({"seen": "poisson(change(J))"}, "J"),
+        ({"I": "poisson(I)"}, "Rename"),
+    ],
+)
+def test_a_mistake_in_observe(observe, message):
+    with pytest.raises(JaxepiError, match=message):
+        jaxepi.from_flows({"I ->": "I"}, initial={"I": 3}, observe=observe)
