@@ -91,9 +91,9 @@ def their_filters(theirs, paths=PARTICLES):
     return jax.jit(values), jax.jit(gradients)
 
 
-def four_filters(one, how):
+def two_filters(one, how):
     """`one` takes an array of seeds."""
-    seeds = np.arange(4)
+    seeds = np.arange(2)
     if how == "as a batch":
         return one(seeds)
     with ThreadPoolExecutor(2 if how == "two at once" else 1) as pool:
@@ -101,24 +101,21 @@ def four_filters(one, how):
 
 
 def speed():
-    print(f"Seconds for a filter of {PARTICLES:,} particles, and for the first four with compiling")
+    print(f"Seconds for a filter of {PARTICLES:,} particles, and for the first two with compiling")
     for title, problem in (("Dacca", dacca), ("London", london)):
         model, observations, settings, theirs = problem()
         value, params = our_filter(model, observations, settings), dict(model.params)
         params.pop("h", None)  # it sets times
-        ours = [jax.jit(f) for f in (value, jax.value_and_grad(value))]
-        for work, own, peer in zip(("value", "with gradient"), ours, their_filters(theirs)):
-            programs = {"jaxepi": lambda seeds, own=own, params=params: own(params, seeds[0]), "pypomp": peer}
-            entries = {
-                (name, how): functools.partial(four_filters, one, how)
-                for name, one in programs.items()
-                for how in ("in turn", "two at once", "as a batch")
-                if name == "pypomp" or how != "as a batch"
-            }
-            if (title, work) == ("London", "with gradient"):  # pypomp's is 0 in every rate
-                entries = {key: entry for key, entry in entries.items() if key[0] == "jaxepi"}
-            for (name, how), (first, seconds, _) in race(entries, 2).items():
-                print(f"  {title:<8}{work:<15}{name:<8}{how:<13}{seconds / 4:8.3f}{first:8.1f}", flush=True)
+        gradient, (their_value, their_gradient) = jax.value_and_grad(value), their_filters(theirs)
+        for work, own, peer in (("value", value, their_value), ("with gradient", gradient, their_gradient)):
+            plain, jitted = (lambda seeds, f=f, params=params: f(params, int(seeds[0])) for f in (own, jax.jit(own)))
+            entries = {("jaxepi, without jit", "in turn"): plain}
+            entries |= {("jaxepi", how): jitted for how in ("in turn", "two at once")}
+            if (title, work) != ("London", "with gradient"):  # pypomp's is 0 in every rate
+                entries |= {("pypomp", how): peer for how in ("in turn", "two at once", "as a batch")}
+            runs = {key: functools.partial(two_filters, one, key[1]) for key, one in entries.items()}
+            for (name, how), (first, seconds, _) in race(runs, 3).items():
+                print(f"  {title:<8}{work:<15}{name:<21}{how:<13}{seconds / 2:8.3f}{first:8.1f}", flush=True)
 
 
 def scaling():
@@ -149,28 +146,31 @@ def mean_and_error(values):
 
 
 def agreement():
-    print("Mean log likelihoods of 10 filters of 5,000 particles; our stated error, and the deviation between seeds")
+    print("Mean log likelihoods of 8 filters of 5,000 particles; our stated error, and the deviation between seeds")
     for title, problem in (("Dacca", dacca), ("London", london)):
         model, observations, settings, theirs = problem()
-        ours = np.array([jaxepi.log_likelihood(model, observations, paths=5000, seed=s, **settings) for s in range(10)])
-        peer = their_filters(theirs, 5000)[0](np.arange(10))
+        ours = np.array([jaxepi.log_likelihood(model, observations, paths=5000, seed=s, **settings) for s in range(8)])
+        peer = their_filters(theirs, 5000)[0](np.arange(8))
         errors = f"{ours[:, 1].mean():6.2f}{ours[:, 0].std(ddof=1):6.2f}"
         print(f"  {title:<8}jaxepi{mean_and_error(ours[:, 0])}   pypomp{mean_and_error(peer)}{errors}", flush=True)
 
 
-def slopes(seeds=24):
+def for_seeds(function, params, seeds):
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(lambda seed: jax.device_get(function(params, seed)), range(seeds)))
+
+
+def slopes(seeds=32):
     print("London: slopes in the logarithms, by the gradient and by differences")
     model, observations, settings, _ = london()
-    value = our_filter(model, observations, settings, 4000)
+    value = our_filter(model, observations, settings, 2000)
     plain, gradient = jax.jit(value), jax.jit(jax.grad(value))
-    for factors in ((1, 1), (1.05, 1.4)):
+    for factors in ((1, 1), (1.1, 1.6)):
         at = {name: MEASLES[name] * factor for name, factor in zip(("R0", "sigmaSE"), factors)}
-        found = [gradient(at, seed) for seed in range(seeds)]
-        for name, step in (("R0", 0.02), ("sigmaSE", 0.1)):
-            low, high = (
-                np.array([plain(at | {name: at[name] * np.exp(move)}, seed) for seed in range(seeds // 2)])
-                for move in (-step, step)
-            )
+        found = for_seeds(gradient, at, seeds)
+        for name, step in (("R0", 0.03), ("sigmaSE", 0.15)):
+            moved = (at | {name: at[name] * float(np.exp(move))} for move in (-step, step))
+            low, high = (np.array(for_seeds(plain, own, seeds // 4)) for own in moved)
             both = [own[name] * at[name] for own in found], (high - low) / (2 * step)
             print(f"  {name:>8} = {at[name]:<8.4g}", *map(mean_and_error, both), flush=True)
 

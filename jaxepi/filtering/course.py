@@ -31,6 +31,11 @@ class Legs(NamedTuple):
     marks: Any  # changes are counted anew from it
     row: Any  # of the table, or −1
 
+    @property
+    def always(self) -> Any:
+        """True, which the compiler cannot know even of a constant course: that has two legs whose rows differ."""
+        return self.row >= -1
+
 
 class Steps(NamedTuple):
     t: Any
@@ -81,7 +86,7 @@ def _course(cases: Cases, cohort: Cohort, dt: float | None, also: np.ndarray, lo
 
 
 def _stacked(arrays: Sequence[np.ndarray], fill: Any) -> np.ndarray:
-    length = max(1, *map(len, arrays))
+    length = max(2, *map(len, arrays))
     return np.stack([np.concatenate([a, np.full((length - len(a), *a.shape[1:]), fill, a.dtype)]) for a in arrays])
 
 

@@ -130,7 +130,7 @@ def run_filter(
 
     def of_share(leg: Legs, packed: Array, numbers: Array) -> tuple[Array, Array | None, Weight, Any]:
         tiles = functools.partial(_tile_by_tile, functools.partial(through_leg, leg), spread, packed, numbers)
-        arrived = one_kernel(leg.first >= 0, tiles) if swarm.pace.shape == "tiled" else tiles()
+        arrived = one_kernel(leg.always, tiles) if swarm.pace.shape == "tiled" else tiles()
         keys = swarm.keys(numbers, leg.first + 1)
         particles, weights, seen = jax.vmap(functools.partial(at_stop, leg), -1, -1)(packer.unpack(arrived), keys)
         return packer.pack(particles, len(numbers)), arrived if history else None, weights, seen

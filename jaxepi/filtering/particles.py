@@ -94,7 +94,7 @@ class Swarm:
         shape, block, longest = self.pace
         has_loops = isinstance(self.process, WholePath) or (shape != "tiled" and bool(structure_of(self.model).events))
         blocks = None if shape == "tiled" else -(-(longest + 1) // block)
-        one = jnp.where(leg.first >= 0, 1.0, 0.0)  # which the compiler must not know; see `materialize`
+        one = jnp.where(leg.always, 1.0, 0.0)
         return Clock(leg.first[None], leg.last[None], jnp.ones(1), one, one, None, block, blocks, False, 1, has_loops)
 
     def tile(self, walker: Any, width: int) -> Tile:

@@ -64,9 +64,8 @@ def test_an_array_of_a_model_without_noise_is_least_squares():
     )
     times = np.arange(1.0, 21)
     values = times[:, None] * [-0.5, 3] + np.random.default_rng(0).normal(0, 2, (20, 2))
-    fit = jaxepi.calibrate(
-        model, {"time": times, "seen[a]": values[:, 0], "seen[b]": values[:, 1]}, fit=["slope"], dt=1
-    )
+    rows = {"time": times, "seen[a]": values[:, 0], "seen[b]": values[:, 1]}
+    fit = jaxepi.calibrate(model, rows, fit=["slope"], dt=1)
     best, stderr = times @ values / (times @ times), 2 / np.sqrt(times @ times)
     found = np.array([fit.params["slope"], *fit.intervals["slope"]])
     np.testing.assert_allclose(found, best + stats.norm.ppf([[0.5], [0.025], [0.975]]) * stderr, atol=stderr / 50)
@@ -125,15 +124,10 @@ observe = { seen = "binomial(I, rho)" }
 
 def test_the_commands_go_on_after_an_interruption_and_carry_a_fit_into_a_forecast(command, tmp_path, monkeypatch):
     (tmp_path / "sis.toml").write_text(STUDY)
-    pd.DataFrame({"date": pd.date_range("2020-03-08", periods=7, freq="7D"), "seen": FADING}).to_csv(
-        "a.csv", index=False
-    )
-    arguments, run, turns, stop = (
-        ["calibrate", "sis.toml", "a.csv", "--fit", "beta", "--json"],
-        Likelihood._run,
-        [],
-        [50],
-    )
+    dates = pd.date_range("2020-03-08", periods=7, freq="7D")
+    pd.DataFrame({"date": dates, "seen": FADING}).to_csv("a.csv", index=False)
+    arguments = ["calibrate", "sis.toml", "a.csv", "--fit", "beta", "--json"]
+    run, turns, stop = Likelihood._run, [], [50]
 
     def counted(self, theta, turn):
         if turn in stop:
@@ -146,12 +140,13 @@ def test_the_commands_go_on_after_an_interruption_and_carry_a_fit_into_a_forecas
     stop.clear()
     status, printed, _ = command(*arguments)
     assert status == 0 and len(turns) == len(set(turns)) > 50 and not (tmp_path / "results/sis-fit/.progress").exists()
-    assert json.loads(printed)["params"] == json.loads(command(*arguments, "--out", "whole")[1])["params"]
+    draws = json.loads(printed)["draws"]
+    assert draws == json.loads(command(*arguments, "--out", "whole")[1])["draws"]
     assert (tmp_path / "whole/filter.png").exists()
 
     status, printed, errors = command("forecast", "results/sis-fit", "--t-end", "2020-05-24", "--json")
     assert status == 0 and "Warning" not in errors and json.loads(printed)["results"][-1]["date"] == "2020-05-24"
-    result, draws = xr.load_dataset("results/sis-forecast/forecast.nc"), json.loads(command(*arguments)[1])["draws"]
+    result = xr.load_dataset("results/sis-forecast/forecast.nc")
     truth = np.mean([sis_forward(FADING, beta)[1][0] for beta in draws["beta"]])
     assert_within(result.extinct.sel(time=7), truth, result.extinct_stderr.sel(time=7))
     assert "Give a study and its observations" in command("forecast", "sis.toml")[2]

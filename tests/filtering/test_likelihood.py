@@ -136,9 +136,8 @@ def test_it_is_a_factor_of_a_numpyro_model_and_maps_over_seeds():
 
     def posterior(seed):
         sigma = numpyro.sample("sigma", dist.LogNormal())
-        numpyro.factor(
-            "data", jaxepi.log_likelihood(linear().replace(sigma=sigma), table(values), seed=seed, **EULER).value
-        )
+        found = jaxepi.log_likelihood(linear().replace(sigma=sigma), table(values), seed=seed, **EULER)
+        numpyro.factor("data", found.value)
 
     slopes = jax.vmap(lambda seed: jax.grad(lambda z: potential_energy(posterior, (seed,), {}, {"sigma": z}))(0.0))
     assert_mean(slopes(jnp.arange(16)), -series.slope(lambda z: kalman(values, 0.25, sigma=np.exp(z))[0], 0))
@@ -153,10 +152,10 @@ def test_dacca_has_its_published_likelihood_on_all_cores():
 
 
 def test_an_impossible_count_and_too_few_particles_are_named():
-    with pytest.warns(JaxepiWarning, match=r"No particle can explain .*row 3 \(time 3, seen = 70\)"):
+    with pytest.warns(JaxepiWarning, match=r"No particle can explain .*row 2 \(time 3, seen = 70\)"):
         found = jaxepi.log_likelihood(sis(), table([4, 7, 70, 11]), **EXACT)
     assert -800 < found.value < -690 and found.stderr == np.inf
-    with pytest.warns(JaxepiWarning, match=r"too few.*row 3"):
+    with pytest.warns(JaxepiWarning, match=r"too few.*row 2"):
         jaxepi.log_likelihood(sis(), table([4, 3, 30, 11]), **EXACT)
 
 

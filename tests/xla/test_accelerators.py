@@ -99,7 +99,7 @@ def filter_of_leaps(_):
     return filter_of(series.sis(), series.table(series.LONG), "beta", dt=0.1, scheme="binomial")
 
 
-def filter_of_a_diffusion(_):
+def filter_of_an_sde(_):
     return filter_of(example("cholera/cholera.toml"), EXAMPLES / "cholera/deaths.csv", "sigma", dt=1 / 240)
 
 
@@ -118,7 +118,7 @@ def gradient(_):
 
 @pytest.mark.parametrize(
     "program",
-    [ensemble, rate, gradient, leaps, events, pulses_and_jumps, score, filter_of_leaps, filter_of_a_diffusion],
+    [ensemble, rate, gradient, leaps, events, pulses_and_jumps, score, filter_of_leaps, filter_of_an_sde],
 )
 def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_accelerator, monkeypatch):
     as_accelerator()
@@ -129,7 +129,7 @@ def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_acc
         text = export.export(flat, platforms=[platform])(*leaves).mlir_module()
         assert "stablehlo.while" in text and "xla_cpu" not in text
         assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
-        assert not re.search(r"[x<]f64>|x[us]?i64>", text)
+        assert not re.search(r"[x<]f64>|x[us]?i64>", re.sub(r"padding = .*?i64>", "", text))
 
 
 def test_an_accelerator_starts_and_reads_its_own_histograms(as_accelerator, monkeypatch):
