@@ -118,27 +118,23 @@ def speed():
                 print(f"  {title:<8}{work:<15}{name:<21}{how:<13}{seconds / 2:8.3f}{first:8.1f}", flush=True)
 
 
+def lasting_dacca():
+    """With a population that stays, and no trend, so that it can run for 500 years."""
+    study = tomllib.loads((ROOT / "examples" / "cholera" / "cholera.toml").read_text())
+    people = pd.Series(2.42e6, 1891 + np.arange(501))
+    tables = study["model"] | {"series": {"population": people, "growth": 0 * people}}
+    return jaxepi.from_flows(**tables, params=study["params"] | {"trend": 0}, initial=study["initial"])
+
+
 def scaling():
     print("Nanoseconds for a particle and step, for a value and with its gradient")
-    model, observations, settings, _ = dacca()
-    # Ten times the observations: the same deaths again, under a model whose drivers repeat too.
-    text = (ROOT / "examples" / "cholera" / "cholera.toml").read_text()
-    longer = pd.concat([observations.assign(time=observations.time + 50 * i) for i in range(10)])
-    for paths, table in ((1000, observations), (10_000, observations), (1000, longer)):
-        value = our_filter(model if table is observations else repeating(text), table, settings, paths)
-        entries = {f: functools.partial(jax.jit(f), {"sigma": 3.13}, 0) for f in (value, jax.value_and_grad(value))}
-        times = [1e9 * seconds / paths / len(table) / 20 for _, seconds, _ in race(entries, 3).values()]
-        print(f"  {paths:>7,} particles{len(table):>7,} observations{times[0]:8.1f}{times[1]:8.1f}", flush=True)
-
-
-def repeating(text):
-    study = tomllib.loads(text)
-    tables, people = study["model"], pd.read_csv(ROOT / "examples" / "cholera" / "population.csv")
-    times = 1891 + np.arange(501)
-    level = pd.Series(people.population[0], times)
-    tables["series"] = {"population": level, "growth": 0 * level}
-    tables["let"]["beta"] = tables["let"]["beta"].replace("t - 1916.08", "mod(t - 1891, 50) - 25.08")
-    return jaxepi.from_flows(**tables, params=study["params"], initial=study["initial"])
+    model, settings, times = lasting_dacca(), dict(dt=1 / 240, scheme="euler"), 1891 + np.arange(1, 6001) / 12
+    deaths = jaxepi.simulate(model, t_end=times[-1], save_at=times, paths=1, **settings).deaths_paths[:, 0].values
+    for paths, count in ((1000, 600), (10_000, 600), (1000, 6000)):
+        value = our_filter(model, {"time": times[:count], "deaths": deaths[:count]}, settings, paths)
+        entries = {f: functools.partial(jax.jit(f), dict(model.params), 0) for f in (value, jax.value_and_grad(value))}
+        each = [1e9 * seconds / paths / count / 20 for _, seconds, _ in race(entries, 3).values()]
+        print(f"  {paths:>7,} particles{count:>7,} observations{each[0]:8.1f}{each[1]:8.1f}", flush=True)
 
 
 def mean_and_error(values):

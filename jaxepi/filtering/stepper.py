@@ -11,7 +11,6 @@ from jax import Array
 from ..model.equations import State
 from ..model.model import Model, assign
 from ..paths.noise import INCREMENT
-from ..paths.people import WholePath
 from ..paths.process import Process
 from ..xla.fusion import materialize
 from ..xla.loops import row
@@ -40,9 +39,7 @@ class Stepper:
         requests = process.requests(model)
 
         def step(moving: State, times: Steps, walk: Any, draws: Any) -> Any:
-            own = process
-            if isinstance(process, WholePath) and process.scored:
-                own = dataclasses.replace(process, interval=times.interval)
+            own = dataclasses.replace(process, interval=times.interval) if process.scored else process
             root = jnp.sqrt(times.h)
             draws = jax.tree.map(
                 lambda asked, drawn: drawn * root if asked.law is INCREMENT else drawn, requests, draws

@@ -22,6 +22,7 @@ from .faults import NONE, Fault
 from .logspace import LogCoordinates, to_log
 from .schemes import Scheme, Step, clippable_states, log_states, take_step
 from .score import Score, no_score
+from .steering import steered
 from .time_grid import TimeGrid
 
 
@@ -68,6 +69,7 @@ class Path(eqx.Module):
     scheme: Scheme = eqx.field(static=True)
     barrier: Barrier | None = None
     grid: TimeGrid | None = None  # if the loop's time only counts steps
+    interval: Array | None = None  # between two observations, if its derivative is steered
     conserves_totals: bool = eqx.field(static=True, default=True)  # takes back what clipping adds
     compensates: bool = eqx.field(static=True, default=False)  # Kahan's summation
     tracks_peak: bool = eqx.field(static=True, default=False)
@@ -142,6 +144,9 @@ class Path(eqx.Module):
     def advance(self, model: Model, walk: Walk, t: Array, h: Array, dw: Array) -> Walk:
         if self.grid is not None:
             t, h, dw = self.grid.step(t, h, dw)
+        if self.interval is not None and model.infected and len(dw):
+            dw, score = steered(model, self.state(model, walk), t, h, dw, self.interval)
+            walk = self.with_score(walk, score)
         if walk.agenda is None:
             return self._step(model, walk, t, t, h, dw)
 

@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..model.equations import State, full_precision
-from ..model.model import Model, people_of, structure_of
+from ..model.model import Model, infected_total, people_of, structure_of
 from ..model.people import NoisyName
 from ..model.structure import Brownian
 from ..xla import guards
 from ..xla.staging import Staged
 from . import noise, variates
+from .steering import pushes
 
 
 def guarded(function: Callable[[State], Any], x: State) -> Staged:
@@ -80,12 +81,51 @@ def is_jumpy(model: Model, t: Array, h: Array, x: State) -> Array:
 class Environment(NamedTuple):
     factors: State  # on the noisy names
     dw: State  # for the continuous states. A gamma noise gives its own increment, centred and scaled
+    score: Array | None = None  # of steering
+
+
+def _growth(model: Model, t: Array, x: State, factors: State) -> Array:
+    """Of the infected total."""
+    people = people_of(model)
+    rates = guarded(lambda y: people.equations.rates(t, y, model.params, factors), x)(x)
+    terms = [(name, sign * rate.sum()) for flow, rate in zip(people.flows, rates) for name, sign in flow.changes]
+    return sum((term for name, term in terms if name in model.infected), jnp.zeros(()))
+
+
+def _steering(model: Model, t: Array, h: Array, x: State, names: dict[str, NoisyName], interval: Array) -> State:
+    """The relative push on each gamma noise that gives one factor for each of its elements; see `steering`."""
+    variances, weights, keys = {}, {}, {}
+    for each in _brownians(model, people_of(model).gamma_noises):
+        key, *others = (key for key, name in names.items() if each.name in name.sizes)
+        variance, weight = _relative_variance(names[key], names[key].sizes[each.name], h)
+        if not others and jnp.broadcast_shapes(variance.shape, each.shape) == each.shape:
+            variances[each.name] = jnp.broadcast_to(lax.stop_gradient(variance), each.shape)
+            weights[each.name], keys[each.name] = weight, key
+
+    def growth(rises: State) -> Array:
+        factors = {key: sum((rises[j] for j in rises if keys[j] == key), jnp.ones(())) for key in names}
+        return _growth(model, t, x, factors)
+
+    slopes = jax.grad(growth)(jax.tree.map(jnp.zeros_like, variances))
+    effects = {j: slopes[j] * weights[j] * jnp.sqrt(variances[j] * h) for j in variances}
+    found = pushes(effects, infected_total(model, x), interval, h)
+    return {j: push * jnp.sqrt(variances[j] / h) for j, push in found.items()}
 
 
 def environment(
-    model: Model, t: Array, h: Array, held: Array, x: State, weather: Weather | None, on_cpu: bool
+    model: Model,
+    t: Array,
+    h: Array,
+    held: Array,
+    x: State,
+    weather: Weather | None,
+    on_cpu: bool,
+    interval: Array | None = None,
 ) -> Environment:
-    """For a step of `h`, which is part or all of the time `held` for which the gamma noise is drawn."""
+    """For a step of `h`, which is part or all of the time `held` for which the gamma noise is drawn.
+
+    With the `interval` between two observations, its derivative is steered.
+    """
     if weather is None:
         return Environment({}, {})
     people = people_of(model)
@@ -95,18 +135,22 @@ def environment(
     gammas = _brownians(model, people.gamma_noises)
     words = [noise.by_name(gammas, part) for part in jnp.split(weather.words, variates.GAMMA_WORDS)]
     factors: State = {}
-    dw = dict(brownian)
-    for key, name in _noisy_names(model, t, x).items():
+    dw, names, scores = dict(brownian), _noisy_names(model, t, x), []
+    steering = {} if interval is None or not model.infected else _steering(model, t, h, x, names, interval)
+    for key, name in names.items():
         for j, size in name.sizes.items():
             variance, weight = _relative_variance(name, size, held)
             rises = size * name.value >= 0  # with the noise
             z = brownian[j] * guards.reciprocal(jnp.sqrt(h))
             own = [jnp.where(rises, word[j], ~word[j]) for word in words]
             factor = variates.gamma_factor(jnp.where(rises, z, -z), own, variance, on_cpu=on_cpu)
+            if j in steering:
+                scores.append((steering[j] * lax.stop_gradient((1 - factor) * guards.reciprocal(variance))).sum())
+                factor = factor * (1 + steering[j])
             factors[key] = factors.get(key, 0) + weight * factor
             centred = jnp.where(variance > 0, guards.divide(name.value * weight * (factor - 1) * h, size), brownian[j])
             dw[j] = centred.reshape(-1)[: math.prod(brownian[j].shape)].reshape(brownian[j].shape)
-    return Environment(factors, dw)
+    return Environment(factors, dw, sum(scores[1:], scores[0]) if scores else None)
 
 
 def continuous_change(model: Model, t: Array, h: Array, x: State, around: Environment) -> State:

@@ -94,7 +94,7 @@ class Leaps(WholePath):
         def slopes(i: int, count: Array) -> Slopes:
             if self.interval is None:
                 return Slopes(jnp.zeros(()), poisson_score(count, means[i]))
-            return shadows.of_arrivals(count, means[i], self._is_many(rates.usable[i]))
+            return shadows.of_arrivals(count, means[i], self._is_many((rates.usual or rates.usable)[i]))
 
         return {i: _Draw(count, slopes(i, count) if self.scored else None) for i, count in zip(means, counts)}
 
@@ -112,7 +112,7 @@ class Leaps(WholePath):
         def slopes(source: str, i: int, count: Array) -> Slopes:
             if self.interval is None:
                 return Slopes(jnp.zeros(()), binomial_score(count, left[source], *chances[i]))
-            is_many = self._is_many(flows[i].leaving(rates.usable[i]))
+            is_many = self._is_many(flows[i].leaving((rates.usual or rates.usable)[i]))
             found = shadows.of_departures(count, left[source], shadow[source], *chances[i], is_many)
             shadow[source] -= found.shadow
             return found

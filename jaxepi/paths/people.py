@@ -64,6 +64,7 @@ class Rates(NamedTuple):
     suspect: Array  # whether any rate is negative or not finite, which is quicker to tell than the fault
     fault: Array  # a code
     idle: Array  # see `Score`
+    usual: list[Array] | None = None  # without their gamma noise, if they have any and the counts have shadows
 
 
 # Its `counts` also have the net number of people that each continuous state has gained in this step.
@@ -265,7 +266,10 @@ class WholePath(eqx.Module):
             x = self.state(model, walk)
             of_events = agenda.rates(model, walk.agenda, t, x) if walk.agenda and self.has_events_as_reactions else {}
             given, per_head = rates(x)
-            return _checked(model, given, per_head, _sources(model, walk.counts, walk.amounts), of_events)
+            found = _checked(model, given, per_head, _sources(model, walk.counts, walk.amounts), of_events)
+            if self.interval is None or not factors:
+                return found
+            return found._replace(usual=guarded(lambda y: equations.rates(t, y, model.params, {}), x)(x))
 
         return rates_at
 
@@ -284,7 +288,9 @@ class WholePath(eqx.Module):
     def advance(self, model: Model, walk: Walk, t: Array, h: Array, draws: Draws) -> Walk:
         t, h, draws = self.on_grid(t, h, draws)
         at, held = self.holding(t, h)
-        around = environment(model, at, h, held, self.state(model, walk), draws.weather, self.on_cpu)
+        interval = None if walk.shadows is None else self.interval
+        around = environment(model, at, h, held, self.state(model, walk), draws.weather, self.on_cpu, interval)
+        walk = walk if around.score is None else self.with_score(walk, Score(around.score, jnp.zeros(())))
 
         def piece(before: Walk, begin: Array, length: Array, numbers: tuple[Array, State]) -> Walk:
             words, dw = numbers

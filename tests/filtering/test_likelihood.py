@@ -182,3 +182,34 @@ def test_what_cannot_be_done_is_refused():
         jaxepi.log_likelihood(jaxepi.models.sis(), table(LONG), dt=0.1, paths=10)
     with pytest.raises(JaxepiError, match="Second derivatives"):
         jax.hessian(lambda beta: jaxepi.log_likelihood(sis(beta), table(FADING), **EXACT).value)(1.5)
+
+
+def test_gamma_noise_among_thousands():
+    """The survivors of a death rate G are binomial with the chance exp(−G), and G is gamma."""
+    model = among_people(
+        {"I ->": "mu * I"},
+        {"I": 5000},
+        {"mu": 1.0, "sigma": 0.4},
+        noise={"B": {"mu": "sigma"}},
+        infected=["I"],
+        observe={"seen": "binomial(I, 0.02)"},
+    )
+    rate = np.linspace(0.01, 6, 4000)
+
+    def exact(mu, sigma):
+        chances = stats.binom.pmf(20, 5000, 0.02 * np.exp(-rate))
+        return np.log(np.trapezoid(chances * stats.gamma.pdf(rate, (mu / sigma) ** 2, scale=sigma**2 / mu), rate))
+
+    assert_exact(model, table([20]), dict(model.params), exact, dt=0.05, scheme="binomial", paths=10_000)
+
+
+def test_the_gradient_of_fifty_years_is_steered():
+    """The published rate is near the best. Along unsteered paths its slope varies by 150 between seeds."""
+    model, deaths = example("cholera/cholera.toml"), EXAMPLES / "cholera/deaths.csv"
+
+    def value(z, seed):
+        own = model.replace(gamma=20.8 * jnp.exp(z))
+        return jaxepi.log_likelihood(own, deaths, dt=1 / 240, paths=1000, seed=seed, scheme="euler").value
+
+    slope = jax.jit(jax.grad(value))
+    assert np.sqrt(np.mean([slope(0.0, seed) ** 2 for seed in range(6)])) < 50

@@ -1,0 +1,85 @@
+"""Fits to case series: Dacca from poor guesses, and how often intervals and forecast bands cover the truth.
+
+python benchmarks/case_series.py [dacca] [everything] [coverage]
+"""
+
+import sys
+
+import numpy as np
+from common import ROOT, announce, timed
+
+import jaxepi
+
+CHOLERA = ROOT / "examples" / "cholera"
+TRUTH = {"beta": 0.4, "sigma": 0.1, "gamma": 0.25, "omega": 0.02, "rho": 0.3, "k": 50.0, "N": 1e5}
+WEEKS, AHEAD = 40, 8
+
+
+def fit_dacca(factors, names):
+    model = jaxepi.load_study(CHOLERA / "cholera.toml").model
+    start = model.replace(**{name: model.params[name] * factor for name, factor in factors.items()})
+    settings = dict(observations=CHOLERA / "deaths.csv", dt=1 / 240, scheme="euler")
+    seconds, fit = timed(lambda: jaxepi.calibrate(start, fit=names, **settings))
+    values = [float(jaxepi.log_likelihood(fit.model, paths=20_000, seed=seed, **settings)) for seed in range(8)]
+    print(f"{fit}\n  {seconds:.0f} s with {fit.settings['paths']:,} particles")
+    print(f"  by 8 filters of 20,000: {np.mean(values):.2f} ± {np.std(values, ddof=1) / 8**0.5:.2f}", flush=True)
+
+
+def dacca():
+    for factors in ((2, 0.5, 2, 0.5, 2), (0.5, 2, 0.5, 2, 2)):
+        names = ["sigma", "tau", "gamma", "epsilon", "m"]
+        fit_dacca(dict(zip(names, factors)), names)
+
+
+def everything():
+    """The rate of other deaths is known, and stays."""
+    names = ["sigma", "tau", "gamma", "epsilon", "m", "trend", "b", "w", "S", "I", "R"]
+    fit_dacca({}, names)
+
+
+def synthetic(rng):
+    """Weekly counts and infected of an SIRS, by daily Euler steps in NumPy."""
+    beta, sigma, gamma, omega, rho, k, N = TRUTH.values()
+    S, I, weeks = 0.65 * N, 0.02 * N, []
+    for _ in range(WEEKS + AHEAD):
+        recovered = 0.0
+        for _ in range(7):
+            infections = (beta + sigma * rng.normal()) * S * I / N
+            S, I, recovered = S - infections + omega * (N - S - I), I + infections - gamma * I, recovered + gamma * I
+        weeks.append((rng.negative_binomial(k, k / (k + rho * recovered)), I))
+    return np.array(weeks).T
+
+
+def coverage(count=100):
+    model = jaxepi.from_flows(
+        {"S -> I": "beta * S * I / N", "I -> R": "gamma * I", "R -> S": "omega * R"},
+        noise={"B": {"beta": "sigma"}},
+        counts={"C": "I -> R"},
+        observe={"cases": "negative_binomial(rho * change(C), k)"},
+        params=TRUTH | {"beta": 0.5, "sigma": 0.05},
+        initial={"S": "0.65 * N", "I": "0.02 * N", "R": "0.33 * N"},
+        infected=["I"],
+    )
+    times, settings, found = 7.0 * np.arange(1, WEEKS + AHEAD + 1), dict(dt=1, scheme="euler"), []
+    for seed in range(count):
+        cases, infected = synthetic(np.random.default_rng(seed))
+        table = {"time": times[:WEEKS], "cases": cases[:WEEKS]}
+        fit = jaxepi.calibrate(model, table, fit=["sigma", "beta"], seed=seed, **settings)
+        future = jaxepi.forecast(
+            fit.model, table, t_end=times[-1], save_at=times[WEEKS:], paths=500, draws=fit.draws, seed=seed, **settings
+        )
+        covered = [low <= TRUTH[name] <= high for name, (low, high) in fit.intervals.items()]
+        for name, truth in (("cases", cases[WEEKS:]), ("I", infected[WEEKS:])):
+            low, high = future[f"{name}_quantile"].sel(quantile=[0.05, 0.95]).values.T
+            covered.append(np.mean((low <= truth) & (truth <= high)))
+        found.append([*covered, fit.converged, any("Poor fit" in note for note in fit.warnings)])
+        if (seed + 1) % 10 == 0:
+            titles = "sigma", "beta", "forecast counts", "forecast infected", "converged", "called poor"
+            shares = ", ".join(f"{title} {share:.1%}" for title, share in zip(titles, np.mean(found, 0)))
+            print(f"  {seed + 1} series: {shares}", flush=True)
+
+
+if __name__ == "__main__":
+    announce()
+    for part in sys.argv[1:] or ["dacca", "everything", "coverage"]:
+        {"dacca": dacca, "everything": everything, "coverage": coverage}[part]()
