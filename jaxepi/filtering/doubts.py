@@ -31,8 +31,8 @@ def _row(problem: Problem, flags: np.ndarray) -> str:
     return f"{problem.cases.where[row]} ({', '.join([moment, *values])})"
 
 
-def _others(flags: np.ndarray) -> str:
-    return f", and at {flags.sum() - 1:,} more" * bool(flags.sum() > 1)
+def rows_named(problem: Problem, flags: np.ndarray) -> str:
+    return _row(problem, flags) + f", and at {flags.sum() - 1:,} more" * bool(flags.sum() > 1)
 
 
 def _failure(problem: Problem, result: Result, paths: int) -> str:
@@ -58,7 +58,7 @@ def about_particles(problem: Problem, result: Result, paths: int) -> Iterator[st
         yield _failure(problem, result, paths)
     if (unexplained := observed & (effective == 0)).any():
         yield (
-            f"No particle can explain the observation at {_row(problem, unexplained)}{_others(unexplained)}. It counts "
+            f"No particle can explain the observation at {rows_named(problem, unexplained)}. It counts "
             f"as a log likelihood below {IMPOSSIBLE:g}, and the error is infinite. Check the value; or allow for "
             "imports or for wider errors, or use more paths."
         )

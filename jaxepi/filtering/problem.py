@@ -85,6 +85,11 @@ def _filter(inputs: tuple[Model, Process, Course, Array], *, spread: Spread, **h
     return on_each_device(functools.partial(_all_cohorts, spread=spread, **how), spread)(*inputs)
 
 
+def _has_fine_steps(course: Course) -> bool:
+    """If not, rounding moves a state by at most 4e-6 of itself between two observations, however long the series is."""
+    return bool(course.steps.t.shape[1] > 64 * course.legs.is_observed.sum(1).max())
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     model: Model  # as the user gave it
@@ -118,7 +123,7 @@ class Problem:
                 method,
                 None if level is None else make_barrier(model, method, level),
                 conserves_totals=not structure_of(model).stays_positive,
-                compensates=needs_compensation(course.steps.t.shape[1], precision),
+                compensates=_has_fine_steps(course) and needs_compensation(course.steps.t.shape[1], precision),
             )
         return cls(model, cases, method, step, precision, process, course)
 

@@ -65,6 +65,8 @@ def one_kernel(always: Array, compute: Callable[[], T]) -> T:
 
     # The conditional also keeps XLA from splitting an operation over threads, which a kernel cannot do.
     conditional = jax.jit(lambda flag, operands: lax.cond(flag, run, never, operands))
-    call = functools.partial(conditional, always, list(closed.consts))
-    can_inline = _marking_works() and _INLINE.issuperset(_primitives(closed.jaxpr))
-    return jax.tree.unflatten(jax.tree.structure(shapes), _marked(call) if can_inline else call())
+    if not (_marking_works() and _INLINE.issuperset(_primitives(closed.jaxpr))):
+        return jax.tree.unflatten(jax.tree.structure(shapes), conditional(always, list(closed.consts)))
+    # XLA would move a constant into the kernel, and so leave its operand unused.
+    arguments = jax.tree.map(lax.optimization_barrier, (always, list(closed.consts)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _marked(functools.partial(conditional, *arguments)))

@@ -35,6 +35,15 @@ def test_the_best_rate_of_whole_people(counts, best):
     np.testing.assert_array_equal(fit.table.observed, counts)
 
 
+def test_an_impossible_count_is_left_out_and_many_are_refused():
+    settings = dict(fit=["beta"], dt=1, scheme="exact")
+    with pytest.warns(JaxepiWarning, match=r"row 4 \(time 5, seen = 90\), so the fit leaves that out"):
+        fit = jaxepi.calibrate(sis(), table(np.nan_to_num(LONG, nan=90)), **settings)
+    assert_like_the_profile(fit, "beta", lambda beta: sis_forward(LONG, beta)[0], sis_forward(LONG, 1.4669)[0])
+    with pytest.raises(JaxepiError, match="No particle can explain .* more, even at the best values"):
+        jaxepi.calibrate(sis(), table(np.add(LONG, 60)), max_steps=1, **settings)
+
+
 def test_two_noises_against_kalmans_profiles():
     values = series.linear_series(1, 100)
     start = linear().replace(sigma=0.1, tau=3)

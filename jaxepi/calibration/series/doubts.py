@@ -30,19 +30,17 @@ def about_rival(likelihood: Likelihood, best: Optimum, other: Optimum | None, cu
         yield rough_note(likelihood.unknowns.scale, other.theta)
 
 
-def _step_bias(halved: Likelihood, curve: Curve) -> tuple[float, float, float]:
+def _step_bias(likelihood: Likelihood, halved: Likelihood, curve: Curve) -> tuple[float, float, float]:
     """The estimate's bias in standard errors, its error, and one standard error on the scale of the search.
 
     Halving the step takes half of the bias away, and so tilts the profile.
     """
-    first, last = curve.places[0], curve.places[-1]
     width = np.sqrt(np.maximum(curve.rise[[0, -1]], 0)).sum()
-    if width < Z95:
+    if None in curve.ends or width < Z95:
         return 0.0, 1.0, 0.0
-    low, high = (halved.repeated(place.theta, _FILTERS) for place in (first, last))
-    tilt = (high.value.mean() - low.value.mean()) + (curve.rise[-1] - curve.rise[0]) / 2
-    noise = np.hypot(low.typical_stderr, high.typical_stderr) / np.sqrt(_FILTERS)
-    error = np.linalg.norm([noise, first.value_stderr, last.value_stderr, 0.05])
+    runs = [own.repeated(curve.places[end].theta, _FILTERS) for own in (likelihood, halved) for end in (0, -1)]
+    tilt = np.dot([own.value.mean() for own in runs], [1, -1, -1, 1])
+    error = np.linalg.norm([max(own.typical_stderr, own.value.std()) for own in runs]) / np.sqrt(_FILTERS) + 0.02
     return float(np.nan_to_num(-2 * tilt / width)), float(2 * error / width), (curve.x[-1] - curve.x[0]) / width
 
 
@@ -53,7 +51,7 @@ def about_step(likelihood: Likelihood, best: Optimum, curves: list[Curve]) -> It
     dt = problem.longest_step
     finer = Problem.make(problem.model, problem.cases, problem.scheme.name, dt / 2, problem.dtype)
     halved = dataclasses.replace(likelihood, problem=finer, has_gradient=False)
-    bias, error, unit = np.array([_step_bias(halved, curve) for curve in curves]).T
+    bias, error, unit = np.array([_step_bias(likelihood, halved, curve) for curve in curves]).T
     i = int(np.argmax(np.abs(bias) * (np.abs(bias) > 3 * error)))
     if abs(bias[i]) > max(0.5, 3 * error[i]):
         moved = scale.value(i, best.theta[i]) - scale.value(i, best.theta[i] - bias[i] * unit[i])

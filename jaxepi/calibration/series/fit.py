@@ -54,6 +54,7 @@ def _require_slopes(problem: Problem, unknowns: Unknowns) -> None:
 def _affordable(problem: Problem, work: int) -> int:
     """A power of two of particles."""
     each = len(problem.cases.cohorts) * effort(problem.model, problem.scheme, problem.course.steps.t.shape[1])
+    each *= max(1, sum(map(np.size, problem.model.initial.values())) // 6)
     return int(np.clip(2 ** math.floor(math.log2(work / each)), _FEWEST_PATHS, _MOST_PATHS))
 
 
@@ -76,6 +77,26 @@ def _no_likelihood(likelihood: Likelihood) -> JaxepiError:
     return JaxepiError(f"There is no likelihood at the first guess. {cause} Or try another first guess.")
 
 
+def _without_outliers(likelihood: Likelihood, theta: np.ndarray) -> Likelihood | None:
+    """Observations that many more particles cannot explain either would only bend the fit. A few are left out."""
+    problem, paths = likelihood.problem, min(8 * likelihood.paths, max(likelihood.paths, _MOST_PATHS))
+    best = dataclasses.replace(problem, model=problem.model.replace(**likelihood.unknowns.arrays(theta)))
+    legs, cases = problem.course.legs, problem.cases
+    unexplained = legs.is_observed & (np.asarray(sample(best, likelihood.seed, paths).result.stops.effective) == 0)
+    if not unexplained.any():
+        return None
+    about = f"No particle can explain the observation at {filter_doubts.rows_named(problem, unexplained)}"
+    advice = "Check the value; or allow for imports or for wider errors, or try another first guess."
+    if unexplained.sum() > max(legs.is_observed.sum() // 20, legs.is_observed.sum() > 2):
+        raise JaxepiError(f"{about}, even at the best values found. {advice}")
+    values = {name: own.copy() for name, own in cases.values.items()}
+    for own in values.values():
+        own[legs.row[unexplained]] = np.nan
+    cases = cases._replace(values=values, notes=[*cases.notes, f"{about}, so the fit leaves that out. {advice}"])
+    rest = Problem.make(problem.model, cases, problem.scheme.name, problem.dt, problem.dtype)
+    return dataclasses.replace(likelihood, problem=rest)
+
+
 class _Found(NamedTuple):
     likelihood: Likelihood  # with the particles that it needs
     best: Optimum
@@ -92,6 +113,8 @@ def _search(likelihood: Likelihood, most: int, chooses_paths: bool) -> _Found:
         likelihood.tell("second start")
         summits.append(climb(likelihood, second_start(likelihood, first), most, first.theta))
     summits.sort(key=lambda summit: -summit.value)
+    if np.isinf(np.median(summits[0].last.stderr)) and (rest := _without_outliers(likelihood, summits[0].theta)):
+        return _search(rest, most, chooses_paths)
     likelihood = _with_enough_paths(likelihood, summits[0]) if chooses_paths else likelihood
     likelihood.tell("refining")
     if (best := refine(likelihood, summits[0].theta, most)) is None:
@@ -134,6 +157,8 @@ def _settled(likelihood: Likelihood, best: Optimum, most: int) -> tuple[Optimum,
         likelihood.tell("refining")
         if not (most and tries_left and (better := refine(likelihood, higher, most, best.surface.frame))):
             break
+        if better.value <= best.value:  # the profile was in error
+            return best, checked
         best = better
     return best._replace(converged=False), checked
 
@@ -169,7 +194,9 @@ def fit_series(
     problem: Problem, unknowns: Unknowns, paths: Any, seed: int, most: int, folder: Path | None, progress: bool | None
 ) -> Fit:
     _require_slopes(problem, unknowns)
-    count = particles_for(problem.model, min(_affordable(problem, _CHEAP), 2**13) if paths is None else paths)
+    count = particles_for(
+        problem.model, min(_affordable(problem, _CHEAP), 2 * _FEWEST_PATHS) if paths is None else paths
+    )
     with (
         journal.opened(folder, lambda: _digest(problem, unknowns, seed)) as kept,
         DeviceThreads(problem.dtype) as threads,
