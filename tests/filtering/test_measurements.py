@@ -69,3 +69,19 @@ def test_simulate_draws_changes_since_the_last_saved_time(scheme):
 def test_a_mistake_in_observe(observe, message):
     with pytest.raises(JaxepiError, match=message):
         jaxepi.from_flows({"I ->": "I"}, initial={"I": 3}, observe=observe)
+
+
+def test_an_operand_that_xla_finds_to_be_constant():
+    """This model's time loop has one. XLA moved it into the kernel, and aborted the process on the unused operand."""
+    model = among_people(
+        {"S -> E": "beta * where(t > 45, cut, 1) * S * I / N", "E -> I": "E / 3", "I -> R": "I / 4"},
+        {"S": "N - I", "E": 0, "I": 20, "R": 0},
+        {"beta": 0.6, "cut": 0.3, "N": 2e6, "sigma": 0.15, "rho": 0.3, "k": 20},
+        noise={"B": {"beta": "sigma"}},
+        counts={"C": "E -> I"},
+        observe={"seen": "negative_binomial(rho * change(C), k)"},
+        infected=["E", "I"],
+    )
+    run = jaxepi.simulate(model, t_end=150, save_at=np.arange(3, 151.0, 3), paths=1, dt=0.5, scheme="binomial")
+    cases = np.diff(run.C_mean, prepend=0)
+    assert_within(run.seen_mean.sum(), 0.3 * cases.sum(), np.sqrt((0.3 * cases + (0.3 * cases) ** 2 / 20).sum()))

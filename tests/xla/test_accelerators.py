@@ -47,16 +47,6 @@ def test_the_loop_is_right_without_xlas_marks(monkeypatch):
     assert_same_result(marked, jaxepi.simulate(models.sis(), **settings))
 
 
-def test_a_kernel_may_have_an_operand_that_xla_finds_to_be_constant():
-    """Moved into the kernel, it would leave an unused operand, on which XLA aborts the process."""
-
-    def tripled(x):
-        factor = jax.lax.add(1.0, 2.0)
-        return cpu_kernel.one_kernel(x[0] > 0, lambda: jax.lax.fori_loop(0, 4, lambda _, y: factor * y, x))
-
-    assert (jax.jit(tripled)(np.ones(8)) == 81).all()
-
-
 def chunk_of(monkeypatch, model, **settings):
     calls = []
 

@@ -194,9 +194,8 @@ def fit_series(
     problem: Problem, unknowns: Unknowns, paths: Any, seed: int, most: int, folder: Path | None, progress: bool | None
 ) -> Fit:
     _require_slopes(problem, unknowns)
-    count = particles_for(
-        problem.model, min(_affordable(problem, _CHEAP), 2 * _FEWEST_PATHS) if paths is None else paths
-    )
+    first_paths = min(_affordable(problem, _CHEAP), 2 * _FEWEST_PATHS)
+    count = particles_for(problem.model, first_paths if paths is None else paths)
     with (
         journal.opened(folder, lambda: _digest(problem, unknowns, seed)) as kept,
         DeviceThreads(problem.dtype) as threads,
