@@ -23,7 +23,11 @@ def test_every_call_still_fits(then):
     for name, old in then["signatures"].items():
         positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name
-        assert all(argument in now[name] for argument in old), name
+        defaults = {(argument, kind): default for argument, kind, default in now[name]}
+        for argument, kind, default in old:
+            assert (argument, kind) in defaults, (name, argument)
+            was_required = default is None  # then every released call gives it, and a new default changes none
+            assert was_required or defaults[argument, kind] == default, (name, argument)
         assert all(default is not None for *_, default in (a for a in now[name] if a not in old)), name
 
 

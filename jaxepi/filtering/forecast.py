@@ -89,7 +89,7 @@ def _part(problem: Problem, samples: Samples, times: np.ndarray, pooled: int, ke
         {name: samples.after(own, legs, _evenly(pooled, paths)) for name, own in values.items()},
         {name: samples.paths(own, legs, _evenly(kept, paths)) for name, own in values.items()},
         extinct,
-        samples.after(np.asarray(seen.clipped), legs[:, -1:]).sum((1, 2)).astype(int),
+        (samples.after(np.asarray(seen.clipped), legs[:, -1:]) > 0).sum((1, 2)),
         np.asarray(samples.result.stops.failed).sum(1),
     )
 

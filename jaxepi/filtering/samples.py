@@ -42,7 +42,7 @@ class Samples(NamedTuple):
 
     def after(self, values: np.ndarray, legs: np.ndarray, chosen: Any = slice(None)) -> np.ndarray:
         """Some of `before` at `legs`, which are [cohort, time], for the `chosen` ones of the particles that go on."""
-        return _picked(values, legs, _at(self.parents, legs)[..., chosen])
+        return self._picked(values, legs, _at(self.parents, legs)[..., chosen])
 
     def paths(self, values: np.ndarray, legs: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """The same for the ancestors of particles that are `chosen` at the last of the `legs`."""
@@ -51,16 +51,17 @@ class Samples(NamedTuple):
             own = chosen
             for leg in range(last, -1, -1):
                 own = ancestors[cohort, leg] = self.parents[cohort, leg, own]
-        return _picked(values, legs, _at(ancestors, legs))
+        return self._picked(values, legs, _at(ancestors, legs))
+
+    def _picked(self, values: np.ndarray, legs: np.ndarray, particles: np.ndarray) -> np.ndarray:
+        """NaN once all have failed."""
+        own_axes, is_lost = tuple(range(2, values.ndim - 1)), np.isnan(self.result.stops.log_likelihood).cumsum(1) > 0
+        picked = np.take_along_axis(_at(values, legs), np.expand_dims(particles, own_axes), -1).astype(np.float64)
+        return np.where(np.expand_dims(_at(is_lost, legs)[..., None], own_axes), np.nan, picked)
 
 
 def _at(values: np.ndarray, legs: np.ndarray) -> np.ndarray:
     return values[np.arange(len(legs))[:, None], legs]
-
-
-def _picked(values: np.ndarray, legs: np.ndarray, particles: np.ndarray) -> np.ndarray:
-    particles = np.expand_dims(particles, tuple(range(2, values.ndim - 1)))
-    return np.take_along_axis(_at(values, legs), particles, -1).astype(np.float64)
 
 
 def sample(problem: Problem, seed: int, paths: int, has_all_cores: bool = True) -> Samples:

@@ -48,3 +48,16 @@ def test_kalmans_state_between_and_after_the_observations():
     _, mean, variance = np.transpose([kalman(own, 0.25, times) for own, times in known])
     assert_within(result.X_mean, mean, np.sqrt(variance / 4000))  # a tenth are effective, at least
     assert_within(result.X_std / np.sqrt(variance), 1, 1 / np.sqrt(8000))
+
+
+def test_after_all_particles_have_failed_it_is_nan():
+    model = jaxepi.from_flows(
+        {"S -> I": "S * (0.5 - t)", "I -> S": "I"},
+        initial={"S": 55, "I": 5},
+        infected=["I"],
+        demographic_noise=True,
+        observe={"seen": "poisson(I)"},
+    )
+    with pytest.warns(jaxepi.JaxepiWarning, match="All particles had failed.*S -> I"):
+        result = jaxepi.forecast(model, COHORTS, **SETTINGS | dict(dt=0.25, paths=200))
+    assert result.I_mean[:, 1:].isnull().all() and result.extinct[:, 1:].isnull().all() and (result.failed > 0).all()
