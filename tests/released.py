@@ -13,7 +13,7 @@ from helpers import quietly
 
 import jaxepi
 from jaxepi import models
-from jaxepi.cli.main import commands
+from jaxepi.cli.main import command_named, commands
 
 
 def _arguments(function):
@@ -39,8 +39,10 @@ def signatures():
 
 def flags():
     return {
-        name: sorted(spelling for param in command.params for spelling in (*param.opts, *param.secondary_opts))
-        for name, command in commands.commands.items()
+        name: sorted(
+            spelling for param in command_named(name).params for spelling in (*param.opts, *param.secondary_opts)
+        )
+        for name in commands.commands
     }
 
 

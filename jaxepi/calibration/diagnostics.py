@@ -2,13 +2,12 @@
 
 import itertools
 import json
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.errors import JaxepiWarning
+from ..base.errors import silently
 from ..ensemble.simulate import simulate
 from ..model.model import Model
 from ..paths.process import needs_steps
@@ -32,8 +31,7 @@ class Check(NamedTuple):
 def check_afresh(model: Model, observations: Observations, settings: dict[str, Any]) -> Check:
     stepped = needs_steps(model, find_scheme(settings["scheme"]))
     times, time = np.unique(observations.columns["time"], return_inverse=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxepiWarning)  # the fit passes on those that concern it
+    with silently():  # the fit passes on those that concern it
         run = simulate(
             model,
             t_end=times[-1],

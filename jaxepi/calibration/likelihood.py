@@ -4,15 +4,14 @@ A set of replicates falls into cells: those that died out between two of its tim
 outlived the last. A row on its own has two cells, and so is binomial.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .observations import Observations, cohort_rows
 
 _CERTAIN = 1e12  # log odds
+_LEAST_GAP = 1e-4  # between the odds at the two ends of a cell
 
 
 class Cells(NamedTuple):
@@ -41,13 +40,25 @@ class Cells(NamedTuple):
         lower, upper, counts, totals = map(np.concatenate, zip(*found))
         return cls(lower, upper, counts.astype(float), totals.astype(float))
 
-    def deviance(self, odds: Any) -> Any:
+    def _ends(self, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        padded = np.r_[odds, -_CERTAIN, _CERTAIN]
+        return padded[self.lower], padded[self.upper]
+
+    def deviance(self, odds: np.ndarray) -> float:
         """Twice the log likelihood that `odds` lose against a perfect fit."""
-        padded = jnp.concatenate([odds, jnp.array([-_CERTAIN, _CERTAIN])])
-        low, high = padded[self.lower], padded[self.upper]
-        gap = jnp.maximum(high - low, 1e-4)
-        log_chance = jax.nn.log_sigmoid(high) + jax.nn.log_sigmoid(-low) + jnp.log(-jnp.expm1(-gap))
-        return 2 * (self.counts * (jnp.log(jnp.maximum(self.counts, 1e-300) / self.totals) - log_chance)).sum()
+        low, high = self._ends(odds)
+        gap = np.maximum(high - low, _LEAST_GAP)
+        log_chance = np.log(-np.expm1(-gap)) - np.logaddexp(0, -high) - np.logaddexp(0, low)
+        return float(2 * (self.counts * (np.log(np.maximum(self.counts, 1e-300) / self.totals) - log_chance)).sum())
+
+    def deviance_slopes(self, odds: np.ndarray) -> np.ndarray:
+        low, high = self._ends(odds)
+        gap = np.maximum(high - low, _LEAST_GAP)
+        in_gap = np.where(high - low > _LEAST_GAP, np.exp(-gap) / -np.expm1(-gap), 0)
+        slopes = np.zeros(len(odds) + 2)
+        np.add.at(slopes, self.upper, -2 * self.counts * (np.exp(-np.logaddexp(0, high)) + in_gap))
+        np.add.at(slopes, self.lower, 2 * self.counts * (np.exp(-np.logaddexp(0, -low)) + in_gap))
+        return slopes[:-2]
 
     def response(self, chance: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fit's covariance, and how the estimate moves with an error in each row's probability.

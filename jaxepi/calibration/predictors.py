@@ -24,9 +24,9 @@ from ..paths.process import with_extras
 from ..paths.schemes import Scheme
 from ..thresholds.disease_free import Plan, disease_free, inspect, require_process
 from ..thresholds.invasion import invasion
+from ..xla.compiling import jit_for_speed, jit_quickly
 from ..xla.devices import DeviceThreads
 from ..xla.forward_mode import value_and_slopes
-from ..xla.staging import jit_quickly
 from .observations import Observations
 from .unknowns import Scale
 
@@ -69,7 +69,7 @@ def _settings(model: Model, observations: Observations, scheme: Scheme | None = 
     return [{name: column[i] for name, column in values.items()} for i in range(observations.groups)]
 
 
-@functools.partial(jax.jit, static_argnames=("scale", "placement"))
+@functools.partial(jit_for_speed, static_argnames=("scale", "placement"))
 def _simulated(
     model: Model,
     setting: Any,
@@ -166,7 +166,7 @@ def _passage_odds(distance: Array, rate: Array, variance: Array, time: Array) ->
     return jnp.logaddexp(log_ndtr(direct), reflected) - survives
 
 
-@functools.partial(jit_quickly, static_argnames=("scale", "plan", "placement"))
+@functools.partial(jit_quickly, static_argnums=(6, 7, 8))
 def _approximated(
     model: Model,
     setting: Any,

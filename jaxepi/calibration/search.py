@@ -1,18 +1,14 @@
 """Maximises the likelihood with few simulations.
 
-A simulation gives each row's log odds and their slopes. Optax's L-BFGS maximises the likelihood
+A simulation gives each row's log odds and their slopes. L-BFGS maximises the likelihood
 of that linear model inside a trust region, and the next simulation checks the step.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from ..base import checks
 from .likelihood import Cells
 from .predictors import Prediction, Predictor, Simulator
 from .unknowns import Unknowns
@@ -23,49 +19,26 @@ _SCAN = np.linspace(-2.1, 2.1, 25)  # a factor of 8 either way
 _SCAN_PATHS = 512
 
 
-@jax.jit
-def _deviance(cells: Cells, odds: Array) -> Array:
-    return cells.deviance(odds)
-
-
 def deviance(cells: Cells, prediction: Prediction) -> float:
     if not (np.isfinite(prediction.odds).all() and np.isfinite(prediction.slopes).all()):
         return np.inf
-    with checks.on_host():
-        return float(_deviance(cells, prediction.odds))
-
-
-@jax.jit
-def _best_step(cells: Cells, odds: Array, slopes: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    import optax  # here, so that only a fit waits for the import
-
-    centre, half = (high + low) / 2, (high - low) / 2
-
-    def loss(angles: Array) -> Array:  # through a sine, the box needs no constraint
-        return jnp.log1p(cells.deviance(odds + (centre + half * jnp.sin(angles)) @ slopes))
-
-    solver = optax.lbfgs(memory_size=5)
-
-    def improve(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        angles, state = carry
-        value, gradient = jax.value_and_grad(loss)(angles)
-        updates, state = solver.update(gradient, state, angles, value=value, grad=gradient, value_fn=loss)
-        return optax.apply_updates(angles, updates), state
-
-    def unfinished(carry: tuple[Array, Any]) -> Array:
-        count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < 100) & (jnp.abs(gradient).max() > 1e-7))
-
-    first = jnp.arcsin(jnp.clip(-centre / jnp.where(half > 0, half, 1), -0.999, 0.999))
-    angles = lax.while_loop(unfinished, improve, (first, solver.init(first)))[0]
-    return centre + half * jnp.sin(angles), jnp.expm1(loss(angles))
+    return cells.deviance(prediction.odds)
 
 
 def local_best(cells: Cells, at: Prediction, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, float]:
     """The best values between `low` and `high` under the linear model, and their deviance."""
-    with checks.on_host():
-        step, value = jax.device_get(_best_step(cells, at.odds, at.slopes, low - at.theta, high - at.theta))
-    return np.clip(at.theta + step, low, high), float(value)
+    from scipy.optimize import minimize  # here, so that only a fit waits for the import
+
+    centre, half = (high + low) / 2 - at.theta, (high - low) / 2
+
+    def loss(angles: np.ndarray) -> tuple[float, np.ndarray]:  # through a sine, the box needs no constraint
+        odds = at.odds + (centre + half * np.sin(angles)) @ at.slopes
+        value = cells.deviance(odds)
+        return np.log1p(value), half * np.cos(angles) * (at.slopes @ cells.deviance_slopes(odds)) / (1 + value)
+
+    first = np.arcsin(np.clip(-centre / np.where(half > 0, half, 1), -0.999, 0.999))
+    found = minimize(loss, first, jac=True, method="L-BFGS-B", options=dict(maxiter=100, gtol=1e-7, ftol=0))
+    return np.clip(at.theta + centre + half * np.sin(found.x), low, high), float(np.expm1(found.fun))
 
 
 class Optimum(NamedTuple):

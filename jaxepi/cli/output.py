@@ -15,7 +15,7 @@ import click
 from ..base import files
 from ..base.errors import JaxepiError, JaxepiWarning
 from ..base.locks import locked
-from ..report.tables import plain
+from ..base.plain import plain
 
 FORMAT = 1  # of the JSON summaries
 

@@ -5,10 +5,13 @@ import functools
 import hashlib
 import os
 import shutil
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
+import jax
 
 from ..base import files
 from ..base.errors import JaxepiError, warn
@@ -82,6 +85,22 @@ def _simulated(model: Model, settings: dict[str, Any], folder: Path, saving: boo
     if hosts.is_first():
         (saved / checkpoint.FILE).unlink()
     return run()
+
+
+@contextlib.contextmanager
+def _checking_step(model: Model, design: Design, settings: dict[str, Any]) -> Iterator[None]:
+    """The pilot runs beside the block, so that both compile at once. Among hosts it runs first, to keep their order."""
+
+    def check() -> None:
+        if note := pilot.step_note(model, design, settings):
+            warn(f"{note} --no-check-step turns this check off.")
+
+    with ThreadPoolExecutor(1) as pool:
+        checked = pool.submit(check)
+        if jax.process_count() > 1:
+            checked.result()
+        yield
+        checked.result()
 
 
 class _Finding(NamedTuple):
@@ -173,9 +192,8 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
         folder = given["out"] or _default_folder(model, settings, design)
         hosts.from_first(lambda: stack.enter_context(locked(folder)) or {})
         _require_free(folder, not no_checkpoint, given["overwrite"])
-        if piloted and (note := pilot.step_note(model, design, settings)):
-            warn(f"{note} --no-check-step turns this check off.")
-        result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
+        with _checking_step(model, design, settings) if piloted else contextlib.nullcontext():
+            result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
         if not hosts.is_first():
             return
         finding = _Finding(_lead(result), _headline(result), warnings)

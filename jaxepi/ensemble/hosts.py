@@ -8,16 +8,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..base.errors import JaxepiError
+from ..base.errors import HostLost, JaxepiError
 from .totals import Task, TaskTotals, joined
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 _PIECE = 2**24  # bytes
-
-
-class HostLost(RuntimeError):
-    """Another process of the job has stopped."""
 
 
 def is_first() -> bool:

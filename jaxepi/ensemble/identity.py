@@ -18,7 +18,7 @@ from ..paths.dice import Dice, Stream, owner
 from ..paths.diffusion import Path, Walk
 from ..paths.readings import Reading, drawn, marks_of
 from ..paths.schemes import SCHEMES
-from ..xla.staging import jit_quickly
+from ..xla.compiling import jit_quickly
 from .job import Job
 
 _PROBES = 256

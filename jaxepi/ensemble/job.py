@@ -63,8 +63,14 @@ class Job:
         return effort(self.model, self.scheme, self.span.steps)
 
     @functools.cached_property
-    def whole_rows(self) -> np.ndarray:
-        return np.repeat([v.kind == "whole" for v in self.variables], [v.size for v in self.variables])
+    def size(self) -> int:
+        """What a step costs, in steps of a model of three states."""
+        return math.ceil(sum(map(np.size, self.model.initial.values())) / 3)
+
+    @property
+    def work(self) -> int:
+        """Of one path, in those steps."""
+        return self.size * (self.effort + len(self.span.times))
 
     @property
     def kept_dtype(self) -> str:

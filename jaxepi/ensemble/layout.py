@@ -10,20 +10,28 @@ from ..base.errors import JaxepiError
 from ..paths.tile import tile_width
 from ..xla import devices
 from .job import Job
+from .moments import Sums
 from .quantiles import BINS
 
-_CPU_BYTES = 12 * 2**20  # of a chunk's values, where they are returned
-_CPU_WORK = 2**26  # path-steps in a chunk, so that progress and Ctrl-C stay prompt
+_CPU_BYTES = 12 * 2**20  # of a chunk's results
+_CPU_WORK = 2**26  # in a chunk, so that progress and Ctrl-C stay prompt; the unit is that of `Job.work`
+_A_MOMENT = 2**23  # of work, which may be wasted to spare a compilation
+_USUAL_TIMES = 128
 _WIDEST = 2**21  # lanes on an accelerator: enough to fill one, and to hide a launch
 
 
 class Layout(NamedTuple):
-    """A chunk is `groups` × `tiles` tiles, each of `points` grid points × `lanes` paths."""
+    """A chunk is at most `groups` × `tiles` tiles, each of `points` grid points × `lanes` paths.
+
+    On a CPU its code has room for more tiles and saved times, so that other studies can use it too.
+    """
 
     groups: int
     tiles: int
     points: int
     lanes: int
+    tile_room: int = 1
+    time_room: int | None = None
 
     @property
     def block(self) -> int:
@@ -34,11 +42,6 @@ class Layout(NamedTuple):
     def paths(self) -> int:
         """The paths of each grid point in a chunk."""
         return self.tiles * self.lanes
-
-    def narrowed(self, paths: int) -> "Layout":
-        """The same grid points, with room for no more than about `paths` paths."""
-        lanes = min(self.lanes, paths)
-        return self._replace(tiles=min(self.tiles, math.ceil(paths / lanes)), lanes=lanes)
 
 
 def _floor_power(number: float) -> int:
@@ -54,35 +57,50 @@ def _path_bytes(job: Job) -> int:
     return (job.rows + 8 * job.distributed_rows // len(job.span.times)) * np.dtype(job.dtype).itemsize
 
 
-def _cpu_tile(job: Job, paths: int) -> tuple[int, int]:
+def _time_room(job: Job) -> int:
+    """For more than the job's saved times. Unused room is filled with zeros, which only a large study notices."""
+    times = len(job.span.times)
+    is_large = job.design.points * job.paths * job.size * _USUAL_TIMES > 16 * _A_MOMENT
+    is_negligible = job.effort >= 2 * _USUAL_TIMES and job.paths >= 256
+    if times < _USUAL_TIMES and (times > 16 or is_negligible or not is_large):
+        return _USUAL_TIMES
+    step = _floor_power(times / 4)
+    return (times // step + 1) * step
+
+
+def _cpu_tile(job: Job, paths: int, threads: int) -> tuple[int, int]:
     """A tile's grid points, and its lanes for each, when a chunk has at most `paths` paths of a point."""
     width = tile_width(job.model)
+    if job.design.points * job.work * width * math.ceil(min(job.paths, width) / paths) <= _A_MOMENT:
+        paths = max(paths, width)
+    elif job.design.points >= 4 and job.design.points * job.paths < 2 * width * threads:
+        width = max(_floor_power(job.design.points * job.paths / threads / 2), 8)
     if job.design.points >= 4:  # a point's statistics are cheaper on more lanes
         width *= 2
-    # Points of a tile share their noise; each also brings a histogram that competes for the cache.
-    sharing = (4 if job.distributed_rows < 1024 else 1) if job.binned else 8
-    points = _even_share(job.design.points, max(sharing, _floor_power(width / paths)))
+    # Points of a tile share their noise; each also brings a histogram.
+    sharing = (4 if job.distributed_rows < 1024 else 1) if job.quantiles and paths > width else 8
+    points = _even_share(job.design.points, max(min(sharing, width // 8), _floor_power(width / paths)))
     lanes = max(width // _floor_power(points), 1)
     if points >= 8 and paths < 8 * lanes:  # then the points fill the vectors, and no lane need be idle
         return points, _even_share(paths, lanes)
+    if job.design.points < 4 and job.work * lanes > _A_MOMENT:  # even one tile is worth sharing
+        paths = min(paths, max(math.ceil(job.paths / threads), 16))
     return points, min(lanes, 8 * math.ceil(paths / 8))
 
 
-def _cpu_layout(job: Job, chunk_paths: int | None) -> Layout:
+def _cpu_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
     paths = min(job.paths, chunk_paths or job.paths)
-    points, lanes = _cpu_tile(job, paths)
-    returns_values = job.quantiles and not job.binned  # else it returns mostly sums
-    bytes_per_path = job.rows * (4 if returns_values else 1)
-    most_lanes = _floor_power(min(_CPU_BYTES / bytes_per_path, _CPU_WORK / job.effort, 2**16))
-    most_tiles = max(most_lanes // (_floor_power(points) * lanes), 1)
-    if chunk_paths:
-        tiles = math.ceil(paths / lanes)
-    elif paths > 8 * most_tiles * lanes:
-        tiles = most_tiles  # whatever the number of paths, so that compiled code is reused
-    else:
-        tiles = _even_share(math.ceil(paths / lanes), most_tiles)
-    groups = 1 if job.binned else _even_share(math.ceil(job.design.points / points), most_tiles // tiles)
-    return Layout(groups, tiles, points, lanes)
+    points, lanes = _cpu_tile(job, paths, threads)
+    time_room = _time_room(job)
+    numbers = len(Sums._fields) + (lanes if job.quantiles else min(job.keep_paths, lanes))  # of a row at a point
+    elements = sum(math.prod(v.shape[1:]) for v in job.variables if v.origin != "outcome")
+    tile_bytes = time_room * elements * points * numbers * np.dtype(job.dtype).itemsize
+    tile_room = _floor_power(min(_CPU_BYTES / tile_bytes, 256))
+    most_tiles = min(tile_room, _floor_power(_CPU_WORK / (job.work * points * lanes)))
+    tiles = min(math.ceil(paths / lanes), most_tiles)
+    all_groups = math.ceil(job.design.points / points)
+    groups = 1 if job.binned else _even_share(all_groups, min(most_tiles // tiles, all_groups // (4 * threads)))
+    return Layout(groups, tiles, points, lanes, tile_room, time_room)
 
 
 def _device_bytes() -> int:
@@ -100,10 +118,10 @@ def _accelerator_layout(job: Job, chunk_paths: int | None, device_count: int) ->
     return Layout(1, 1, _even_share(job.design.points, points), paths if chunk_paths else _even_share(job.paths, paths))
 
 
-def make_layout(job: Job, chunk_paths: int | None, device_count: int) -> Layout:
+def make_layout(job: Job, chunk_paths: int | None, hosts: int) -> Layout:
     if devices.loop_shape() == "tiled":
-        return _cpu_layout(job, chunk_paths)
-    return _accelerator_layout(job, chunk_paths, device_count)
+        return _cpu_layout(job, chunk_paths, hosts * len(devices.thread_devices()))
+    return _accelerator_layout(job, chunk_paths, hosts * len(devices.local()))
 
 
 def _require_room(needed: float, available: int, where: str, fewer: str) -> None:

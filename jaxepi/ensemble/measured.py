@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..model.equations import State
 from ..model.model import Model, structure_of
@@ -12,6 +12,7 @@ from ..paths.process import Process
 from ..paths.readings import Marks, Reading, drawn, marks_of
 from ..paths.tile import Tile, Walks
 from ..paths.walkers import Pair
+from ..xla.loops import scan_first
 
 
 class Noted(NamedTuple):
@@ -35,8 +36,8 @@ def noted(tile: Tile, process: Process, walks: Walks, t: Array) -> Noted | None:
     return tile.in_each_lane(in_lane, walks) if structure_of(tile.model).observables else None
 
 
-def observations(tile: Tile, process: Process, keys: Array, notes: Noted | None) -> list[Array]:
-    """Each as [time, ..., lane], from the `notes` of the saved times. A change is from the one before."""
+def observations(tile: Tile, process: Process, keys: Array, notes: Noted | None, used: Array | None) -> list[Array]:
+    """Each as [time, ..., lane], from the first `used` of the `notes`. A change is from the one before."""
     if notes is None:
         return []
 
@@ -52,4 +53,4 @@ def observations(tile: Tile, process: Process, keys: Array, notes: Noted | None)
     first = noted(tile, process, tile.in_each_lane(tile.walker.begin, keys), jnp.zeros(()))
     assert first is not None
     marks = jax.tree.map(lambda mark: mark.astype(mark.dtype), first.marks)
-    return lax.scan(at_time, marks, (notes, jnp.arange(len(notes.t), dtype=jnp.uint32)))[1]
+    return scan_first(used, at_time, marks, (notes, jnp.arange(len(notes.t), dtype=jnp.uint32)))[1]

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..paths.logspace import EMPTY
-from ..xla.fusion import lane_sums
+from ..xla.fusion import lane_maximum, lane_sums
 from .job import Kind
 
 
@@ -33,7 +33,7 @@ def sums(values: Array, valid: Array, kind: Kind) -> Sums:
         shift = offset[..., 0].astype(float)
         values = jnp.where(values < 0, jnp.nan, (values - offset).astype(float))
     if kind == "log":
-        shift = jnp.where(valid, values, EMPTY).max(-1)
+        shift = lane_maximum(jnp.where(valid, values, EMPTY))
         values = jnp.exp(values - shift[..., None])
     values = jnp.where(valid, values, 0)
     centre, size = (total / count for total in lane_sums(values, jnp.abs(values)))
@@ -42,14 +42,13 @@ def sums(values: Array, valid: Array, kind: Kind) -> Sums:
     return Sums(*jnp.broadcast_arrays(shift, centre, scale, *lane_sums(deviation, deviation * deviation)))
 
 
-def pooled(tiles: Sums, counts: Array, kind: Kind) -> Sums:
-    """Over several tiles, from their own sums as [tile, ...] and their numbers of valid paths."""
+def _pooled(tiles: Sums, counts: np.ndarray, kind: Kind) -> Sums:
     shifts, centres, scales, deviations, squares = tiles
     counts = counts.astype(deviations.dtype).reshape(-1, *[1] * (shifts.ndim - 1))
     shift = shifts[0]
     if kind == "log":
-        shift = shifts.max(0)  # a tile without valid paths has the least
-        centres, scales = (values * jnp.exp(shifts - shift) for values in (centres, scales))
+        shift = shifts.max(0)
+        centres, scales = (values * np.exp(shifts - shift) for values in (centres, scales))
     if kind == "whole":
         centres = centres + (shifts - shift)
     centre = (counts * centres).sum(0) / counts.sum()
@@ -66,15 +65,20 @@ class Moments(NamedTuple):
     spread: np.ndarray  # the root of the sum of squared deviations
 
     @classmethod
-    def from_sums(cls, stacked: np.ndarray, count: int, whole: np.ndarray) -> "Moments":
-        """From the fields of `Sums` along the first axis. `whole` marks the rows of whole numbers."""
-        shift, centre, scale, deviations, squares = stacked.astype(np.float64)
+    def of_tiles(cls, tiles: Sums, counts: np.ndarray, kind: Kind) -> "Moments":
+        """From their sums as [tile, ...], and their numbers of valid paths."""
+        count = int(counts.sum())
         with np.errstate(invalid="ignore", over="ignore"):
+            tiles = Sums(*(field.astype(np.float64) for field in tiles))
+            shift, centre, scale, deviations, squares = (
+                _pooled(tiles, counts, kind) if len(counts) > 1 else (field[0] for field in tiles)
+            )
             about_mean = squares - deviations * deviations / count
             about_mean[about_mean < 1e-5 * squares] = 0  # all values are equal, but their centre was rounded
-            factor = np.exp(np.where(whole, 0, shift))
-            mean = (centre + scale * deviations / count) * factor + np.where(whole, shift, 0)
-            return cls(count, mean, scale * np.sqrt(about_mean) * factor)
+            mean, spread = centre + scale * deviations / count, scale * np.sqrt(about_mean)
+            if kind == "log":
+                return cls(count, mean * np.exp(shift), spread * np.exp(shift))
+            return cls(count, mean + shift, spread)
 
     def merge(self, other: "Moments") -> "Moments":
         """Chan, Golub and LeVeque's update."""

@@ -1,4 +1,4 @@
-"""Measures a study's step bias on a few paths, before the study itself.
+"""Measures a study's step bias on a few paths.
 
 The pilot takes steps twice as long as the study's, and halves them. With weak order 1 the difference
 is the study's own bias, at half the work of halving its step and with twice the signal. A first
@@ -6,14 +6,13 @@ round looks at a few grid points, and a second, on fresh paths, at the one that 
 """
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..base import checks
-from ..base.errors import JaxepiError, JaxepiWarning
+from ..base.errors import JaxepiError, silently
 from ..model.model import Model, structure_of, timeline_of
 from ..model.stages import shown_states
 from ..paths.clock import make_span
@@ -92,8 +91,7 @@ def step_note(model: Model, design: Design, settings: Mapping[str, Any]) -> str 
         return {name: values[0] for name, values in design.at(model, np.array([point])).items()}
 
     def worst(point: int, count: int, seed: int) -> _Bias:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxepiWarning)  # the study gives its own
+        with silently():  # the study gives its own
             own = model.replace(**values_at(point))
             pilot = simulate(own, paths=count, seed=seed, chunk_paths=min(first, _CHUNK), progress=False, **shared)
         return max(_biases(pilot, model, paths), key=lambda bias: bias.suspicion)

@@ -16,7 +16,7 @@ from ..paths.headcount import most_people, require_whole
 from ..paths.process import coarse_leap_note
 from ..paths.schemes import clippable_states, whole_states
 from ..paths.switches import series_note, window_note
-from ..xla.staging import jit_quickly
+from ..xla.compiling import jit_quickly
 from .job import Job
 
 _MOST_POINTS = 4096

@@ -11,15 +11,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..base.errors import HostLost
 from ..base.progress import progress_bar
 from ..xla.devices import LoopShape
 from . import hosts
 from .checkpoint import Checkpoint
+from .job import Job
 from .layout import Layout
+from .quantiles import BINS
 from .totals import RunningTotals, Task, TaskTotals
 from .worker import Stopped, Worker
 
-_TASK_WORK = {"tiled": 2**26, "unrolled": 2**34}  # path-steps: a fraction of a second
+_TASK_WORK = {"tiled": 2**26, "unrolled": 2**34}  # in the unit of `Job.work`: a fraction of a second
+_TURNS = 4  # tasks that each thread gets at least, if they stay large, so that none waits long for the last
 
 
 @contextlib.contextmanager
@@ -62,11 +66,18 @@ def _unfinished_blocks(totals: RunningTotals, size: int) -> Iterator[_Block]:
 
 
 def _task_paths(paths: int, ideal: float, least_tasks: int, threads: int, layout: Layout) -> int:
-    """How many of a block's remaining `paths` go into one task: whole chunks, and about `ideal`."""
+    """How many of a block's remaining `paths` go into one task: whole tiles, and about `ideal`."""
     tasks = max(math.ceil(paths / ideal), least_tasks)
     if tasks > 1:
         tasks += -tasks % threads  # so that all finish together
-    return layout.paths * min(math.ceil(paths / tasks / layout.paths), max(2**30 // layout.paths, 1))
+    return layout.lanes * min(math.ceil(paths / tasks / layout.lanes), max(2**30 // layout.lanes, 1))
+
+
+def _task_work(job: Job, threads: int, shape: LoopShape) -> float:
+    most = _TASK_WORK[shape]
+    if job.binned:  # each task has histograms to clear and to add
+        return max(2 * most, 16 * BINS * job.distributed_rows) if shape == "tiled" else 2 * most
+    return float(np.clip(job.design.points * job.paths * job.work / (_TURNS * threads), most / 16, most))
 
 
 def _whole_blocks(totals: RunningTotals, layout: Layout, shape: LoopShape, most: int) -> list[Task]:
@@ -76,7 +87,7 @@ def _whole_blocks(totals: RunningTotals, layout: Layout, shape: LoopShape, most:
     """
     job = totals.job
     lags = shape == "unrolled" or jax.process_count() > 1
-    brief = job.paths < 2**31 and layout.block * job.paths * job.effort <= 16 * _TASK_WORK[shape]
+    brief = job.paths < 2**31 and layout.block * job.paths * job.work <= 16 * _TASK_WORK[shape]
     if not (job.binned and lags and brief) or totals.keeps_sketches:
         return []
     fresh = itertools.takewhile(lambda block: not block.done, _unfinished_blocks(totals, layout.block))
@@ -93,7 +104,7 @@ def next_tasks(totals: RunningTotals, layout: Layout, threads: int, shape: LoopS
     blocks = list(itertools.islice(_unfinished_blocks(totals, layout.block), threads if job.binned else most))
     pilots = [block for block in blocks if job.binned and block.done < job.pilot_paths]
     blocks, stop = (pilots, job.pilot_paths) if pilots else (blocks, job.paths)
-    ideal = _TASK_WORK[shape] * (2 if job.binned else 1) / (layout.block * (job.effort + len(job.span.times)))
+    ideal = _task_work(job, threads, shape) / (layout.block * job.work)
 
     def tasks_of(block: _Block) -> Iterator[Task]:
         size = _task_paths(stop - block.done, ideal, math.ceil(threads / len(blocks)), threads, layout)
@@ -128,7 +139,7 @@ def run(
         worker.threads,
     ):
         try:
-            while tasks := next_tasks(totals, worker.plan.layout, threads, worker.plan.shape):
+            while tasks := next_tasks(totals, worker.layout, threads, worker.plan.shape):
                 for part in hosts.share(tasks, work_all):
                     totals.add(part)
                     bar.update((part.task.end - part.task.begin) * part.task.count)
@@ -137,7 +148,7 @@ def run(
             save()
         except Stopped:
             save()
-        except hosts.HostLost:
+        except HostLost:
             save()
             raise
         finally:

@@ -118,7 +118,7 @@ def simulate(
 def _agreed_layout(job: Job, chunk_paths: int | None, saving: bool) -> tuple[Layout, int]:
     """The first process's layout, and the number of threads in all of them."""
     threads = len(devices.thread_devices())
-    layout = make_layout(job, chunk_paths, len(devices.local()) * jax.process_count())
+    layout = make_layout(job, chunk_paths, jax.process_count())
     require_memory(job, layout, threads)
     if jax.process_count() == 1:
         return layout, threads

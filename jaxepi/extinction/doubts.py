@@ -1,13 +1,12 @@
 """The reasons to doubt a probability of extinction, or its derivatives."""
 
 import json
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..base.errors import JaxepiWarning
+from ..base.errors import silently
 from ..ensemble.simulate import simulate
 from ..model.model import Model, followers, structure_of, timeline_of
 from ..paths.headcount import starts_despite
@@ -21,8 +20,7 @@ def failure_cause(model: Model, scheme: Scheme, t_end: float, **settings: Any) -
     """Averages do not keep why a path failed, so `simulate` runs them again for the time `t_end`."""
     if scheme.whole or structure_of(model).events:
         settings["t_end"] = timeline_of(model).start + t_end
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxepiWarning)
+        with silently():
             run = simulate(
                 model, scheme=scheme.name, save_at=[settings["t_end"]], quantiles=(), progress=False, **settings
             )

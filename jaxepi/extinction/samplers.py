@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,7 +24,7 @@ from ..paths.switches import timetable
 from ..paths.time_grid import TimeGrid
 from ..thresholds.jacobians import rate_at, starting_rate
 from ..xla import devices
-from ..xla.staging import jit_quickly
+from ..xla.compiling import jit_for_speed, jit_quickly
 from . import splitting
 from .walker import Extinction
 
@@ -105,7 +104,7 @@ class Sampler:
     work: int  # path-steps in a batch of level 0
 
 
-@functools.partial(jax.jit, static_argnames="placement")
+@functools.partial(jit_for_speed, static_argnames="placement")
 def _plain(
     model: Model, walker: Extinction, t_end: Array, steps: Array, paths: PathRange, placement: Placement
 ) -> Array:

@@ -88,7 +88,9 @@ def _tile_sums(placement: Placement, arguments: Any, paths: PathRange, offset: A
     def run(side: Array) -> Array:
         own_model, own_walker = _nudged(model, walker, direction, jnp.where(side == 0, nudge, -nudge))
         tile, numbers, valid = tile_of_paths(placement, own_model, Tangent(own_walker, direction), paths, offset)
-        value, tangent = tile.run(clock, numbers, placement.shape, lambda walks, t: (walks, tile.observe(walks, t)))[1]
+        value, tangent = tile.run(
+            clock, numbers, placement.shape, lambda walks, t: (walks, tile.observe(walks, t, placement.shape))
+        )[1]
         return jnp.where(valid, jnp.concatenate([value[:, :2], tangent[:, 2:]], 1), 0)
 
     sides = jnp.zeros((2, *run.eval_shape(jnp.int32(0)).shape))

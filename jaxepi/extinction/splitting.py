@@ -101,7 +101,7 @@ def _ensemble(
     tile = Tile(walker, cast(model), {}, PARTICLES)
 
     def pause(particles: Particle, t: Array) -> tuple[Particle, Array]:
-        touched, distance = tile.observe(particles, t)
+        touched, distance = tile.observe(particles, t, shape)
         # The identifier is one that no Brownian motion has.
         stream = threefry((key[0], key[1]), first[0], np.uint32(2**32 - 1))
         bits, spare = threefry(stream, first[1], lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32))

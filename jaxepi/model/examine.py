@@ -12,8 +12,9 @@ from jax import Array
 
 from ..base.checks import is_traced, on_host
 from ..base.errors import JaxepiError, require_known
+from ..xla.compiling import jit_quickly
 from ..xla.landmarks import Landmark, Reading, trace_in_time
-from ..xla.staging import Staged, jit_quickly
+from ..xla.staging import Staged
 from .equations import Equations, along, elementwise_slope
 from .events import Event, timed_terms
 from .examine_events import TIME, Trial, influences, read_by, try_events

@@ -17,5 +17,3 @@ __all__ = [
     "sirs_saturated",
     "sis",
 ]
-
-_BUILT_INS = {f.__name__: f for f in (sirs_logistic, sir_logistic, sirs_saturated, sir_treatment, sis, sir, seir)}

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from ..base.built_ins import BUILT_INS
 from ..base.errors import UnknownKeyword, hint
 from ..model.model import Model, Theory, altered, with_structure
 
@@ -12,8 +13,6 @@ def build(
     maker: Callable[..., Model],
     drift: Callable[..., Any],
     diffusion: Callable[..., Any],
-    params: Mapping[str, float],
-    initial: Mapping[str, float],
     values: Mapping[str, Any],
     *,
     infected: tuple[str, ...] = ("I",),
@@ -27,6 +26,7 @@ def build(
     `maker` is the function that users call. Its name is the model's, and reports show its docstring and `remark`.
     """
     name = maker.__name__
+    _, params, initial = BUILT_INS[name]
     known = [*params, *initial, *other_keywords]
     for key in values:
         if key not in known:

@@ -27,8 +27,7 @@ def sis(**values: Any) -> Model:
 
         dI = [βI(1 − I) − γI] dt + σI(1 − I) dB
     """
-    params = dict(beta=0.9, gamma=0.5, sigma=0.5)
-    return build(sis, _sis_drift, _sis_diffusion, params, dict(I=0.1), values, theory=_sis_theory)
+    return build(sis, _sis_drift, _sis_diffusion, values, theory=_sis_theory)
 
 
 def _contacts(x: Any) -> Any:
@@ -54,8 +53,7 @@ def sir(**values: Any) -> Model:
         dI = [βSI/N − γI] dt + σSI/N dB
         dR = γI dt
     """
-    params = dict(beta=0.9, gamma=0.3, sigma=0.2)
-    return build(sir, _sir_drift, _sir_diffusion, params, dict(S=0.99, I=0.01, R=0.0), values)
+    return build(sir, _sir_drift, _sir_diffusion, values)
 
 
 def _seir_drift(t: Any, x: Any, p: Any) -> dict[str, Any]:
@@ -78,6 +76,4 @@ def seir(**values: Any) -> Model:
         dI = [κE − γI] dt
         dR = γI dt
     """
-    params = dict(beta=0.9, kappa=0.5, gamma=0.3, sigma=0.2)
-    initial = dict(S=0.98, E=0.01, I=0.01, R=0.0)
-    return build(seir, _seir_drift, _seir_diffusion, params, initial, values, infected=("E", "I"))
+    return build(seir, _seir_drift, _seir_diffusion, values, infected=("E", "I"))

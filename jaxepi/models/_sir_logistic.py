@@ -27,8 +27,7 @@ def sir_logistic(**values: Any) -> Model:
         dS = [rS(1 − (S + I)/K) − βSI] dt + σ1 S dB1
         dI = [βSI − (μ + γ + α)I] dt + σ2 I dB2
     """
-    params = dict(r=0.6, K=0.9, beta=0.9, mu=0.2, gamma=0.2, alpha=0.1, sigma1=0.05**0.5, sigma2=0.05**0.5)
-    return build(sir_logistic, drift, diffusion, params, dict(S=0.6, I=0.8), values, theory=theory)
+    return build(sir_logistic, drift, diffusion, values, theory=theory)
 
 
 def theory(model: Model) -> Theory:

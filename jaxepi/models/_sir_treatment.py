@@ -30,9 +30,7 @@ def sir_treatment(**values: Any) -> Model:
         dI = [βSI/(1 + αI²) − (μ + δ + γ)I − aI/(1 + bI)] dt + σ2 I dB2
         dR = [γI + aI/(1 + bI) − μR] dt + σ3 R dB3
     """
-    params = dict(r=0.6, K=2.0, beta=0.5, alpha=0.5, mu=0.1, delta=0.1, gamma=0.1, a=0.3, b=2.0)
-    params |= dict(sigma1=0.2, sigma2=0.2, sigma3=0.2)
-    return build(sir_treatment, drift, diffusion, params, dict(S=1.0, I=0.5, R=0.2), values, theory=theory)
+    return build(sir_treatment, drift, diffusion, values, theory=theory)
 
 
 def theory(model: Model) -> Theory:

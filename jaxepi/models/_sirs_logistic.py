@@ -55,13 +55,10 @@ def sirs_logistic(*, incidence: Callable[..., Any] | str = incidences.standard, 
     f = incidence() if isinstance(incidence, type) else incidence
     if not callable(f):
         raise JaxepiError("incidence must be a function f(S, I, R), or the name of one.")
-    params = dict(b=0.3, mu=0.12, K=0.9, eta=0.74, psi=0.11, phi=0.13, kappa=0.21, sigma=0.35)
     return build(
         sirs_logistic,
         Drift(f),
         Diffusion(f),
-        params,
-        dict(S=0.6, I=0.5, R=0.3),
         values,
         transmission="eta",
         theory=theory,

@@ -41,9 +41,7 @@ def sirs_saturated(**values: Any) -> Model:
         dI = [kSI/(1 + αI) − (d + μ)I] dt + σ2 (I − I*) dB
         dR = [μI − (d + γ)R] dt + σ3 (R − R*) dB
     """
-    params = dict(b=1.0, d=0.2, k=1.0, alpha=0.5, gamma=0.25, mu=0.3, sigma1=0.05, sigma2=0.01, sigma3=0.03)
-    initial = dict(S=1.35, I=0.9, R=0.45)
-    return build(sirs_saturated, drift, diffusion, params, initial, values, transmission="k", theory=theory)
+    return build(sirs_saturated, drift, diffusion, values, transmission="k", theory=theory)
 
 
 def theory(model: Model) -> Theory:

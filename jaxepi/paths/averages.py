@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..model.model import Model
 from ..xla import devices
+from ..xla.cores import on_cores
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from ..xla.fusion import lane_sums
 from .clock import Clock
@@ -23,6 +24,10 @@ SECOND_DERIVATIVES = (
     "Second derivatives of a simulated average are not available, since those along paths are biased. "
     "Take differences of the gradient at a fixed seed."
 )
+
+
+T = TypeVar("T")
+_WORTH_SPLITTING = 2**23  # path-steps
 
 
 class Placement(NamedTuple):
@@ -41,6 +46,17 @@ def place(model: Model, paths: int, *, sharded: bool = True) -> Placement:
     share = -(-paths // max(len(local), 1))
     width = min(widest, max(1 << (share - 1).bit_length(), 8))
     return Placement(shape, width, tuple(local) if len(local) > 1 else ())
+
+
+def on_all_cores(function: Callable[..., T], placement: Placement, paths: int, effort: int) -> Callable[..., T]:
+    """`function(*inputs, placement=placement)`. A large call that is not traced gets all cores of a CPU."""
+    is_large = placement.shape == "tiled" and paths * effort >= _WORTH_SPLITTING
+    most = -(-paths // placement.width) if is_large else 1
+
+    def run(inputs: Any, among: tuple[Any, ...]) -> T:
+        return function(*inputs, placement=placement._replace(devices=among) if len(among) > 1 else placement)
+
+    return lambda *inputs: on_cores(run, inputs, most)
 
 
 class PathRange(NamedTuple):
@@ -70,7 +86,7 @@ def _channel_sums(placement: Placement, arguments: tuple[Model, Walker, Clock], 
     tile, numbers, valid = tile_of_paths(placement, model, walker, paths, offset)
 
     def pause(walks: Walks, t: Array) -> tuple[Walks, Array]:
-        seen = tile.observe(walks, t)
+        seen = tile.observe(walks, t, placement.shape)
         parts = [jnp.where(valid, part, 0) for part in (seen if isinstance(seen, Dual) else [seen])]
         return walks, jnp.stack([total for part in parts for total in lane_sums(part, part * part)])
 

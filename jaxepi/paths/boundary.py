@@ -22,8 +22,13 @@ def note_signs(signs: Signs, values: Sequence[Array]) -> Signs:
     """
     signs = dict(signs)
     for value in values:
-        signs[value.shape] = bitwise_or(signs[value.shape], lax.stop_gradient(value))
+        value = lax.stop_gradient(value)
+        signs[value.shape] = bitwise_or(signs[value.shape], value) if value.shape in signs else value
     return signs
+
+
+def signs_of(values: Sequence[Array]) -> Signs:
+    return note_signs({}, values)
 
 
 def went_negative(signs: Signs) -> Array:
@@ -52,8 +57,8 @@ def without_overdraft(before: State, after: State, pool: Pool) -> State:
     change = {name: after[name] - before[name] for name in pool.states}
     gains = {name: positive(value) for name, value in change.items()}
     overdraft = total({name: positive(-after[name]) for name in pool.states})
-    share = guards.divide(overdraft, total(gains) + positive(-total(change)))
-    share = jnp.where(share > 1, 1, share)
+    available = total(gains) + positive(-total(change))
+    share = guards.ratio(overdraft > 0, overdraft, jnp.where(available > overdraft, available, overdraft), 0)
     return {**after, **{name: after[name] - share * gains[name] for name in pool.states}}
 
 
@@ -64,9 +69,8 @@ def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Po
     keeps the kicks of one sign only, which would bias a small outbreak more the smaller the step.
     The people that the scaling moves come from, or go to, their pool's first healthy state.
     """
-    wanted, present = (sum(state[name].sum() for name in infected) for state in (raw, x))
-    differs = (present > 0) & (wanted != present)
-    factor = jnp.where(differs, guards.divide(jnp.where(wanted > 0, wanted, 0), present), 1)
+    wanted, present = (functools.reduce(operator.add, [own[name].sum() for name in infected]) for own in (raw, x))
+    factor = guards.ratio(wanted != present, jnp.where(wanted > 0, wanted, 0), present, 1)
     scaled = x | {name: x[name] * jnp.where(factor < 1, factor, 1) for name in infected}
     for pool in pools:
         ill = [name for name in pool.states if name in infected]
@@ -74,7 +78,9 @@ def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Po
         if ill and healthy and pool.elementwise:
             size = sum(x[name] for name in ill)
             moved = jnp.where(size * (factor - 1) < x[healthy], size * (factor - 1), x[healthy])
-            possible = jnp.where(factor < 1, factor, 1 + guards.divide(moved, size))
+            possible = guards.ratio(
+                factor != 1, jnp.where(factor < 1, factor, size + moved), jnp.where(factor < 1, 1, size), 1
+            )
             scaled |= {name: x[name] * possible for name in ill} | {healthy: x[healthy] - moved}
         elif ill and healthy:
             scaled[healthy] = x[healthy] + sum((x[name] - scaled[name]).sum() for name in ill) / x[healthy].size

@@ -1,5 +1,6 @@
 """The steps of a run, and the times at which it is observed."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, TypeVar
 
@@ -90,6 +91,7 @@ class Clock(eqx.Module):
     has_side_segments: bool = eqx.field(static=True)
     burst: int = eqx.field(static=True, default=1)  # blocks that an accelerator takes between two such counts
     one_by_one: bool = eqx.field(static=True, default=False)  # outside a CPU's tiles, it takes no blocks
+    used: Array | None = None  # how many of the segments are run, if it is `padded`
 
     def time(self, index: Array) -> Array:
         # Not index * h, whose rounding would move an intervention on day 30 by a whole step.
@@ -98,6 +100,24 @@ class Clock(eqx.Module):
     def at_saved_times(self, records: T) -> T:
         """What was recorded after each segment, without the segments that only lead to a time."""
         return records if self.saved is None else jax.tree.map(lambda a: a[self.saved], records)
+
+    def padded(self, room: int) -> "Clock":
+        """With the shapes of any clock that saves fewer than `room` times, so that they share compiled code.
+
+        What is recorded beyond its own times means nothing.
+        """
+
+        def filled(values: Any, length: int) -> Any:
+            return np.pad(values, (0, length - len(values)), "edge")
+
+        length = room * (2 if self.has_side_segments else 1)
+        saved = np.arange(len(self.first), dtype=np.int32) if self.saved is None else self.saved
+        return dataclasses.replace(
+            self,
+            **{name: filled(getattr(self, name), length) for name in ("first", "last", "fraction")},
+            saved=filled(saved, room) if self.has_side_segments else None,
+            used=np.int32(len(self.first)),  # type: ignore[arg-type]
+        )
 
 
 class _Segments(NamedTuple):
@@ -134,13 +154,15 @@ def _segments(positions: np.ndarray, steps: int) -> _Segments:
 
 def block_size(lengths: np.ndarray, shape: LoopShape) -> int:
     """For segments of these lengths."""
+    if shape == "tiled":  # the noise of one pair of steps stays in the cache, and suits segments of any length
+        return 2
     if shape == "reversible":  # the square root makes reverse mode store the least
         return 2 * math.ceil(max(math.sqrt(lengths.max()), min(lengths.max(), 32), 1) / 2)
 
     def cost(size: int) -> int:  # a block costs about three steps more than its own
         return (-(-lengths // size)).sum() * (size + 3)
 
-    return min(range(2, 17 if shape == "tiled" else 13, 2), key=cost)
+    return min(range(2, 13, 2), key=cost)
 
 
 def make_clock(t_end: float, steps: int, times: np.ndarray, shape: LoopShape) -> Clock:

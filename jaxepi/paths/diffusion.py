@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.equations import State
-from ..model.model import Model, infected_total, start, structure_of
+from ..model.model import Model, coefficients, infected_total, start, structure_of
 from ..xla import devices, guards
 from ..xla.devices import LoopShape
-from ..xla.fusion import fuse_changes
+from ..xla.fusion import any_sign_bit, fuse_changes
+from ..xla.loops import once_if
 from . import agenda, boundary, noise
 from .agenda import Agenda
 from .crossing import Barrier, Passage
@@ -20,7 +21,7 @@ from .dice import Dice
 from .effects import Effect
 from .faults import NONE, Fault
 from .logspace import LogCoordinates, to_log
-from .schemes import Scheme, Step, clippable_states, log_states, take_step
+from .schemes import Scheme, Step, Terms, clippable_states, log_states, take_step
 from .score import Score, no_score
 from .steering import steered
 from .time_grid import TimeGrid
@@ -62,8 +63,8 @@ class Snapshot(NamedTuple):
 class Path(eqx.Module):
     """A path of the model itself.
 
-    One that `assumes_positive` only watches for negative states, which is faster than holding them
-    at zero. Its results are void if it reports a clip or a failure.
+    One that `repairs_on_demand` holds its states at zero only after a step in which some lane of its tile went
+    negative. That gives the same path faster, but has no reverse mode.
     """
 
     scheme: Scheme = eqx.field(static=True)
@@ -74,7 +75,7 @@ class Path(eqx.Module):
     compensates: bool = eqx.field(static=True, default=False)  # Kahan's summation
     tracks_peak: bool = eqx.field(static=True, default=False)
     tracks_fewest: bool = eqx.field(static=True, default=False)
-    assumes_positive: bool = eqx.field(static=True, default=False)
+    repairs_on_demand: bool = eqx.field(static=True, default=False)
     scored: bool = eqx.field(static=True, default=False)
     shape: LoopShape = eqx.field(static=True, default_factory=lambda: devices.loop_shape())
 
@@ -93,12 +94,13 @@ class Path(eqx.Module):
         logs = log_states(model, self.scheme)
         y = {name: to_log(x) if name in logs else x for name, x in start(model).items()}
         zero, compensated = jnp.zeros(()), y if self.compensates else structure_of(model).counters
+        shapes = [y[name].shape for name in clippable_states(model, self.scheme)]
         walk = Walk(
             y=y,
             rounded_off={name: jnp.zeros_like(y[name]) for name in compensated} or None,
             passage=None if self.barrier is None else Passage(zero, self.height(model, y), zero),
             peak=Peak(zero - jnp.inf, zero) if self.tracks_peak else None,
-            signs={y[name].shape: jnp.zeros_like(y[name]) for name in clippable_states(model, self.scheme)},
+            signs={shape: jnp.zeros(shape) for shape in ([()] if self.repairs_on_demand else shapes)},
             fewest=zero + jnp.inf if self.tracks_fewest else None,
         )
         if not (events := structure_of(model).events):
@@ -125,7 +127,7 @@ class Path(eqx.Module):
         return Snapshot(y, jnp.maximum(seen.clipped, walk.overdrawn), extinct, peak, seen.fewest, walk.fault)
 
     def _not_negative(self, model: Model, y: State) -> State:
-        return y if self.assumes_positive else boundary.held_at_zero(y, clippable_states(model, self.scheme))
+        return y if self.repairs_on_demand else boundary.held_at_zero(y, clippable_states(model, self.scheme))
 
     def _seen(self, model: Model, walk: Walk, t: Array) -> Snapshot:
         y = self._not_negative(model, walk.y)
@@ -147,21 +149,23 @@ class Path(eqx.Module):
         if self.interval is not None and model.infected and len(dw):
             dw, score = steered(model, self.state(model, walk), t, h, dw, self.interval)
             walk = self.with_score(walk, score)
+        terms = coefficients(model, t, walk.y)  # now, so that what depends on time alone is in no branch or loop
         if walk.agenda is None:
-            return self._step(model, walk, t, t, h, dw)
+            return self._step(model, terms, walk, t, t, h, dw)
 
         def piece(walk: Walk, begin: Array, length: Array, dw: Array) -> Walk:
-            after = self._step(model, walk, t, begin, length, dw)
-            stored = functools.partial(fuse_changes, walk, len(dw)) if self.on_cpu else lambda walk: walk
+            after = self._step(model, terms, walk, t, begin, length, dw)
+            in_memory = after if self.repairs_on_demand else walk
+            stored = functools.partial(fuse_changes, in_memory, len(dw)) if self.on_cpu else lambda walk: walk
             return agenda.after_step(self, model, after, t, length, begin + length, stored)
 
         return agenda.through_step(self, model, walk, t, h, dw, piece, agenda.bridged)
 
-    def _step(self, model: Model, walk: Walk, t: Array, begin: Array, h: Array, dw: Array) -> Walk:
+    def _step(self, model: Model, terms: Terms, walk: Walk, t: Array, begin: Array, h: Array, dw: Array) -> Walk:
         """From the time `begin`, at the rates of the time `t`."""
         structure = structure_of(model)
         now = self._seen(model, walk, begin)
-        step = take_step(model, self.scheme, now.y, t, h, noise.by_name(structure.all_noises, dw))
+        step = take_step(model, self.scheme, now.y, t, h, noise.by_name(structure.all_noises, dw), terms)
         rounded_off = walk.rounded_off
         if rounded_off is not None:  # nothing is owed to a source that has been emptied
             sources = [flow.source for flow in structure.overdrawing_flows if flow.source]
@@ -172,14 +176,34 @@ class Path(eqx.Module):
         passage = None
         if self.barrier is not None and now.extinct is not None:
             passage = Passage(now.extinct, self.height(model, now.y), self.barrier.deviation(model, step, h))
-        signs = self._with_signs_of(model, walk.signs, walk.y)
-        if self.conserves_totals and not self.assumes_positive and (structure.pools or structure.has_root_noise):
-            signs = self._with_signs_of(model, signs, y)
-            y = self._conserved(model, now.y, y)
         brink = None if walk.brink is None else jnp.zeros(())
-        return walk._replace(
-            y=y, rounded_off=rounded_off, passage=passage, peak=now.peak, signs=signs, fewest=now.fewest, brink=brink
+        after = walk._replace(
+            y=y, rounded_off=rounded_off, passage=passage, peak=now.peak, fewest=now.fewest, brink=brink
         )
+        if self.repairs_on_demand:
+            return self._repaired_if_needed(model, now.y, fuse_changes(walk, len(structure.all_noises), after))
+        signs = self._with_signs_of(model, walk.signs, walk.y)
+        if not self._repays(model):
+            return after._replace(signs=signs)
+        return after._replace(y=self._conserved(model, now.y, y), signs=self._with_signs_of(model, signs, y))
+
+    def _repays(self, model: Model) -> bool:
+        return self.conserves_totals and bool(structure_of(model).pools or structure_of(model).has_root_noise)
+
+    def _repaired_if_needed(self, model: Model, before: State, walk: Walk) -> Walk:
+        clippable = clippable_states(model, self.scheme)
+        if not clippable:
+            return walk
+
+        def repaired(both: tuple[State, Array]) -> tuple[State, Array]:
+            y, sign = both
+            sign = jnp.where(boundary.went_negative(boundary.signs_of([y[name] for name in clippable])), -1, sign)
+            y = self._conserved(model, before, y) if self._repays(model) else y
+            return boundary.held_at_zero(y, clippable), sign
+
+        needed = any_sign_bit([walk.y[name] for name in clippable])
+        y, sign = once_if(needed, repaired, (walk.y, walk.signs[()]))
+        return walk._replace(y=y, signs={(): sign})
 
     def _coordinates(self, model: Model, y: State) -> LogCoordinates:
         return LogCoordinates.make(model, {name: y[name] for name in log_states(model, self.scheme)})
@@ -192,6 +216,8 @@ class Path(eqx.Module):
     def changed(self, model: Model, walk: Walk, effect: Effect, fires: Array, t: Array, _: Dice) -> Walk:
         coordinates = self._coordinates(model, walk.y)
         new = {k: coordinates.lowered(k, walk.y[k], x) if k in coordinates.y else x for k, x in effect.new.items()}
+        if self.repairs_on_demand:
+            new = boundary.held_at_zero(new, [name for name in clippable_states(model, self.scheme) if name in new])
         after = walk._replace(
             y=walk.y | {name: jnp.where(fires, value, walk.y[name]) for name, value in new.items()},
             signs=self._with_signs_of(model, walk.signs, walk.y),
@@ -259,6 +285,8 @@ class Path(eqx.Module):
         return walk._replace(agenda=walk.agenda and agenda.with_clocks_wound(model, walk.agenda, (key[0], key[1])))
 
     def _with_signs_of(self, model: Model, signs: boundary.Signs, y: State) -> boundary.Signs:
+        if self.repairs_on_demand:  # the repair notes them
+            return signs
         return boundary.note_signs(signs, [y[name] for name in clippable_states(model, self.scheme)])
 
     def _conserved(self, model: Model, before: State, after: State) -> State:

@@ -16,7 +16,8 @@ from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, followers, people_of, start
-from ..xla.staging import Staged, jit_quickly
+from ..xla.compiling import jit_quickly
+from ..xla.staging import Staged
 from .variates import count_type
 
 _BASE = 4096

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..xla.devices import LoopShape
+from ..xla.loops import scan_first
 from .clock import Clock
 
 Carry = TypeVar("Carry")
@@ -121,4 +122,4 @@ def time_loop(
         return after, record
 
     body = jax.checkpoint(segment) if shape == "reversible" else segment
-    return lax.scan(body, carry, (clock.first, clock.last, clock.fraction))
+    return scan_first(clock.used, body, carry, (clock.first, clock.last, clock.fraction))

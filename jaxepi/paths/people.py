@@ -142,7 +142,6 @@ class WholePath(eqx.Module):
     tracks_peak: bool = eqx.field(static=True, default=False)
     ends_at_level: bool = eqx.field(static=True, default=False)  # nothing is asked of it after its extinction
     scored: bool = eqx.field(static=True, default=False)
-    assumes_positive: ClassVar[bool] = False
     is_reversible: ClassVar[bool] = False
     has_events_as_reactions: ClassVar[bool] = False
 

@@ -13,8 +13,8 @@ from ..base.errors import JaxepiError
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, people_of, start, structure_of, timeline_of
 from ..xla import devices
+from ..xla.compiling import jit_quickly
 from ..xla.origin import low_digits
-from ..xla.staging import jit_quickly
 from .clock import Clock, make_clock
 from .coupling import HalvedPeople
 from .diffusion import Path
@@ -120,6 +120,13 @@ def timed(
     if isinstance(process, Gillespie):
         process = dataclasses.replace(process, held=np.float64(t_end / max(steps, 1)))  # type: ignore[arg-type]
     return process, fitted_to(model, process, make_clock(t_end, steps, times, shape))
+
+
+def padded(process: Any, clock: Clock, room: int) -> tuple[Any, Clock]:
+    """What `timed` gave, with room for more times; see `Clock.padded`."""
+    if process.grid is not None:
+        process = dataclasses.replace(process, grid=process.grid.padded(room + 1))
+    return process, clock.padded(room)
 
 
 @jit_quickly

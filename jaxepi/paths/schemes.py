@@ -11,7 +11,7 @@ from jax import Array
 from ..base.errors import require_known
 from ..model.equations import Noise, State, along, elementwise_slope
 from ..model.flows import demographic_noise_of
-from ..model.model import Model, coefficients, flow_rate, people_of, structure_of
+from ..model.model import Model, flow_rate, people_of, structure_of
 from ..model.structure import Brownian
 from ..xla import guards
 from ..xla.staging import Staged
@@ -19,6 +19,7 @@ from .exhaustion import within_sources
 from .logspace import LogCoordinates, to_log
 
 HANDFUL = 10  # of cases
+Terms = tuple[Staged, Staged]  # the drift and the diffusion, as functions of the state
 
 
 class Scheme(NamedTuple):
@@ -140,14 +141,17 @@ def _noise_of_moves(model: Model, t: Array, x: State, dw: State) -> State:
     return total
 
 
-def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: State) -> Step:
-    """From `y`, the state in the scheme's own coordinates, over `h` with the increments `dw`."""
+def take_step(model: Model, scheme: Scheme, y: State, t: Array, h: Array, dw: State, terms: Terms) -> Step:
+    """From `y`, the state in the scheme's own coordinates, over `h` with the increments `dw`.
+
+    `terms` are the model's `coefficients` at `t`.
+    """
     structure = structure_of(model)
     logs = log_states(model, scheme)
     coordinates = LogCoordinates.make(model, {name: y[name] for name in logs})
     raised = y | coordinates.y
     x = coordinates.natural(raised)
-    drift, natural_diffusion = coefficients(model, t, x)
+    drift, natural_diffusion = terms
 
     def diffusion(y: State) -> Noise:  # in the scheme's coordinates
         x = coordinates.natural(y)

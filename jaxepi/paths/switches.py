@@ -13,7 +13,7 @@ from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.model import Model, assign, cast, is_plain, structure_of, timeline_of
 from ..model.schedule import Schedule
-from ..xla.staging import jit_quickly
+from ..xla.compiling import jit_quickly
 
 _ROOMS = (256, 2**14, 2**18)
 

@@ -1,7 +1,10 @@
 """Steps of unequal length, so that none straddles a stop of a schedule."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..model.schedule import just_after
@@ -13,6 +16,12 @@ class TimeGrid(eqx.Module):
     times: Array  # the ends of the pieces
     counts: Array  # the steps taken by each of those times
     repeats: bool = eqx.field(static=True)  # after the last piece comes the first
+
+    def padded(self, length: int) -> "TimeGrid":
+        """For a grid whose pieces are one step each: with empty pieces after its own."""
+        ends: Any = np.pad(self.times, (0, length - len(self.times)), "edge")
+        counts: Any = np.arange(length, dtype=float)
+        return TimeGrid(ends, counts, self.repeats)
 
     def _piece(self, count: Array, share: Array) -> tuple[Array, Array, Array, Array]:
         """Its beginning and its end, its steps before this one, and all its steps."""

@@ -1,6 +1,5 @@
 """Results as tables, and as text that is safe in a spreadsheet or a figure."""
 
-import datetime
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base import files
-from ..base.dates import as_date, shown
 from ..base.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -81,22 +79,3 @@ def write_csv(table: "pd.DataFrame", path: Path) -> None:
     safe = table.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_as_text))
     with files.atomic(path) as partial:
         safe.rename(columns=_as_text).to_csv(partial, index=False, float_format="%.8g")
-
-
-def plain(value: Any) -> Any:
-    """`value` in JSON's types, with null for a number that is not finite."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    elif hasattr(value, "to_dict"):
-        value = value.to_dict("records")
-    elif hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, datetime.date) and (date := as_date(value)):
-        return shown(date)
-    if isinstance(value, complex):
-        return [value.real, value.imag]
-    return None if isinstance(value, float) and not np.isfinite(value) else value

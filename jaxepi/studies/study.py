@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import models
 from ..base import checks, files
+from ..base.built_ins import BUILT_INS
 from ..base.entries import EntryError
 from ..base.errors import JaxepiError, hint, require_known
 from ..ensemble.simulate import simulate
@@ -95,8 +96,8 @@ def _named_model(name: str, folder: Path, values: dict[str, Any]) -> Model:
     if re.search(r"\.py(:\w+)?$", name):
         model = _python_model(name, folder)
         return model.replace(**_from_files(model, values))
-    require_known([name], models._BUILT_INS, "built-in model")
-    return models._BUILT_INS[name](**values)
+    require_known([name], BUILT_INS, "built-in model")
+    return getattr(models, name)(**values)
 
 
 def _beside(path: Path, series: Any) -> Any:
@@ -187,10 +188,10 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
 def open_study(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Study:
     """`load_study`, with other values for some parameters or initial values."""
     path, name = Path(source), os.fspath(source)
-    if name in models._BUILT_INS or re.search(r"\.py(:\w+)?$", name):
+    if name in BUILT_INS or re.search(r"\.py(:\w+)?$", name):
         return Study(_named_model(name, Path(), dict(overrides)), {})
     if not path.exists() and not path.suffix:
-        raise JaxepiError(f"{name!r} is no study file and no built-in model. {hint(name, models._BUILT_INS)}")
+        raise JaxepiError(f"{name!r} is no study file and no built-in model. {hint(name, BUILT_INS)}")
     text = files.decode(files.read_bytes(path, MOST_BYTES), path).replace("\xa0", " ").rstrip("\x1a")
     data = _parsed(text, path)
     try:

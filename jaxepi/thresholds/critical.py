@@ -16,8 +16,8 @@ from ..paths.averages import Placement, place
 from ..paths.noise import seed_words
 from ..paths.refusals import no_slope, rough_sizes
 from ..xla import devices
+from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import value_and_slopes
-from ..xla.staging import jit_quickly
 from .disease_free import Plan, disease_free, inspect
 from .invasion import PATHS, checked_under_grad, invasion, invasion_rate, left_out
 

@@ -15,8 +15,8 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.model import Model, cast, is_plain, structure_of, without_derivatives
+from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode
-from ..xla.staging import jit_quickly
 from .events import Stirring, on_hosts, require_threshold, stirring
 from .hosts import Hosts, HostSystem, as_they_start, follow, with_derivatives
 from .linearisation import Linearisation, linearise

@@ -13,7 +13,7 @@ from ..base import checks
 from ..model.equations import Equations, Named
 from ..model.model import Model, equations_of
 from ..model.schedule import generic_state
-from ..xla.staging import jit_quickly
+from ..xla.compiling import jit_quickly
 
 _REPEATS = 8  # sample states at which a shared term must show
 _RARE = 1e-4  # the infected at those states, as a share of their usual size

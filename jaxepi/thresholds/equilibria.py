@@ -13,6 +13,7 @@ from ..base.errors import warn
 from ..model.model import Model, cast, coefficients, require_model, start, structure_of
 from ..model.roots import Packing
 from ..model.stages import shown_states, with_totals
+from ..xla.compiling import jit_quickly
 from .disease_free import DiseaseFree, inspect, require_long_run
 from .seasons import Seasons, time_average
 
@@ -45,7 +46,7 @@ def active_states(model: Model) -> list[str]:
     return [name for name in model.states if name in model.infected or name not in structure_of(model).unread]
 
 
-@jax.jit
+@jit_quickly
 def _field(model: Model, seasons: Seasons, vectors: Array) -> tuple[Array, Array]:
     model = cast(model)
     packing = Packing(start(model), active_states(model))

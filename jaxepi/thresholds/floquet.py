@@ -19,7 +19,7 @@ from ..model.model import Model, altered, cast, coefficients
 from ..model.roots import Packing
 from ..model.schedule import Stops
 from ..model.transmission import without_transmission
-from ..xla.staging import jit_quickly
+from ..xla.compiling import jit_quickly
 from .disease_free import DiseaseFree
 from .growth import Invasion
 from .hosts import HostSystem, Piece, through

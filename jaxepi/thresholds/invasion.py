@@ -13,11 +13,11 @@ from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..model.model import Model, cast, is_plain, require_model, structure_of, without_derivatives
-from ..paths.averages import Placement, place
+from ..paths.averages import Placement, on_all_cores, place
 from ..paths.noise import seed_words
 from ..paths.refusals import rough_sizes, without_false_slopes
+from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
-from ..xla.staging import jit_quickly
 from . import floquet
 from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, require_process
 from .growth import Invasion
@@ -26,6 +26,7 @@ from .second_opinion import Opinion, compare, short_run
 from .simulation import Simulated, simulated, simulated_together
 
 PATHS = 4096
+_USUAL_STEPS = 2**15  # of a simulated path
 _FEWER_FOR_THE_FULL_MODEL = 16
 
 
@@ -172,7 +173,8 @@ def assess(model: Model, inspection: Inspection, key: Array, paths: int, *, shar
         found, full = (floquet.plain_mean_growth(model, free, full=full) for full in (0, 1))
         return _compared(free, found, full)
     placement = place(model, paths, sharded=sharded)
-    run = functools.partial(simulated, model, free, key, unbounded=plan.unbounded, placement=placement)
+    run = functools.partial(simulated, unbounded=plan.unbounded, placement=placement)
+    run = functools.partial(on_all_cores(run, placement, paths, _USUAL_STEPS) if sharded else run, model, free, key)
     return _compared(free, *_simulated_twice(run, paths, np.zeros((), np.int32)))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.equations import State
-from ..model.model import Model, calls_of, structure_of
+from ..model.model import Model, calls_of, coefficients, structure_of
 from ..paths import agenda, boundary
 from ..paths.agenda import Agenda
 from ..paths.dice import Dice, Stream, owner
@@ -72,7 +72,8 @@ class Growth(eqx.Module):
 
     def advance(self, model: Model, walk: Sums, t: Array, h: Array, dw: Array) -> Sums:
         time, length, dw = self.time.step(t, h, dw) if isinstance(self.time, TimeGrid) else (self.time, h, dw)
-        step = take_step(model, _LOG_EULER, walk.y, time, length, by_name(structure_of(model).noises, dw))
+        increments = by_name(structure_of(model).noises, dw)
+        step = take_step(model, _LOG_EULER, walk.y, time, length, increments, coefficients(model, time, walk.y))
         rate, variance = self._rate(model, walk.y, step)
         y = {name: step.base[name] + change for name, change in step.change.items()}
         y = boundary.held_at_zero(y, clippable_states(model, _LOG_EULER))

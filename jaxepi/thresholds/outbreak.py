@@ -28,8 +28,8 @@ from ..model.model import (
 from ..model.roots import Packing
 from ..model.schedule import Stops, generic_state, just_after
 from ..paths.headcount import require_whole, starts_despite, traced_names
+from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode
-from ..xla.staging import jit_quickly
 from .branching import Root, backward_field, largest_root, whole_types
 from .disease_free import DiseaseFree, Plan, disease_free, host_system, inspect, require_process
 from .floquet import BUDGET, first_hosts

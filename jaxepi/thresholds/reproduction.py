@@ -15,8 +15,8 @@ from ..model.model import Model, cast, coefficients, is_plain, require_model, st
 from ..model.roots import Packing
 from ..model.schedule import just_after
 from ..model.transmission import without_transmission
+from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
-from ..xla.staging import jit_quickly
 from . import floquet
 from .disease_free import DiseaseFree, Plan, disease_free, inspect, require_process
 from .events import is_random, on_hosts

@@ -1,13 +1,12 @@
 """The long-run law of a model."""
 
 import json
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..base import checks
-from ..base.errors import JaxepiWarning, suggests_keywords, warn
+from ..base.errors import silently, suggests_keywords, warn
 from ..ensemble.simulate import simulate
 from ..model.model import Model, require_model, structure_of, timeline_of
 from ..model.stages import shown_states
@@ -43,8 +42,7 @@ def _dies_out(values: np.ndarray) -> bool:
 
 
 def _all_paths(model: Model, settings: dict[str, Any]) -> "xr.Dataset":
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxepiWarning)  # only those of the run that is reported count
+    with silently():  # only those of the run that is reported count
         return simulate(model, quantiles=(), keep_paths=settings["paths"], **settings)
 
 

@@ -1,7 +1,7 @@
 """`vmap` for the step of a model with array states or whole people on the CPU, with the lanes always last.
 
 `jax.vmap` moves the batch axis to the front whenever an array meets a parameter, and XLA then
-transposes inside the loop. Small sums and matrix products are also written out here as elementwise
+transposes inside the loop. Sums and matrix products are also written out here as elementwise
 work, which vectorises over the lanes and needs no library call.
 """
 
@@ -18,9 +18,11 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
 from .fusion import ELEMENTWISE, materialize
+from .loops import counted_loop
 from .staging import Staged, bind
 
-_MOST_TERMS = 32  # of a sum that is written out
+_MOST_TERMS = 24  # of a sum that is written out
+_PIECE = 12  # terms of a longer one for each turn of its loop, whose factors then stay in registers
 _REDUCTIONS = {
     "reduce_sum": jnp.add,
     "reduce_max": jnp.maximum,
@@ -45,34 +47,58 @@ def _broadcast(operand: Operand, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(operand, shape, tuple(range(jnp.ndim(operand))))
 
 
-def _is_small_product(equation: Any) -> bool:
-    """Whether it is a matrix or a vector times a short vector."""
-    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
-    left, right = (variable.aval for variable in equation.invars)
-    if batch or len(contracted) != 1 or min(left.ndim, right.ndim) != 1:
-        return False
-    return left.shape[contracted[0]] <= _MOST_TERMS
+def _folded(combine: Callable[[Array, Array], Array], term: Callable[..., Array], *factors: Array) -> Array:
+    """`term` of the factors' first rows, combined with that of their second rows, and so on.
+
+    Long runs of rows are a loop over pieces, each of which is written out.
+    """
+
+    def written_out(first: Array | None, pieces: Sequence[Array]) -> Array:
+        terms = [term(*rows) for rows in zip(*map(list, pieces))]
+        return functools.reduce(combine, terms if first is None else [first, *terms])
+
+    count = len(factors[0])
+    if count <= _MOST_TERMS:
+        return written_out(None, factors)
+    pieces = (count - 1) // _PIECE
+    head = count - pieces * _PIECE
+
+    def add_piece(i: Array, total: Array) -> Array:
+        at = head + i * _PIECE
+        return written_out(
+            total, [lax.dynamic_slice_in_dim(a, at, _PIECE, allow_negative_indices=False) for a in factors]
+        )
+
+    return counted_loop(pieces, add_piece, written_out(None, [a[:head] for a in factors]))
 
 
-def _written_out_product(equation: JaxprEqn, operands: Sequence[Operand], always: Array) -> Array:
-    def stored(operand: Operand) -> Array:
-        return materialize(always, lambda: operand.value) if isinstance(operand, _Batched) else operand[..., None]
-
+def _product(equation: Any, operands: Sequence[Operand], always: Array) -> Array:
     contracted, _ = equation.params["dimension_numbers"]
-    factors = [stored(operand) for operand in operands]
-    left, right = (jnp.moveaxis(factor, axis, 0) for factor, (axis,) in zip(factors, contracted))
-    return materialize(always, lambda: functools.reduce(jnp.add, [a * b for a, b in zip(left, right)]))
+
+    def by_term(operand: Operand, axes: Sequence[int]) -> Array:
+        value = operand.value if isinstance(operand, _Batched) else jnp.asarray(operand)[..., None]
+        return _terms_first(value, axes).astype(equation.outvars[0].aval.dtype)
+
+    def term(a: Array, b: Array) -> Array:
+        return jnp.expand_dims(a, range(a.ndim - 1, a.ndim + b.ndim - 2)) * b
+
+    left, right = map(by_term, operands, contracted)
+    return materialize(always, lambda: _folded(jnp.add, term, left, right))
+
+
+def _terms_first(value: Array, axes: Sequence[int]) -> Array:
+    """With the `axes` as one, in front."""
+    moved = jnp.moveaxis(value, axes, range(len(axes)))
+    return moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
 
 
 def _terms(equation: JaxprEqn, value: Array) -> int:
     return math.prod(value.shape[axis] for axis in equation.params["axes"])
 
 
-def _written_out_reduction(equation: JaxprEqn, value: Array, always: Array) -> Array:
-    axes = equation.params["axes"]
-    reduced_first = jnp.moveaxis(value, axes, range(len(axes)))
-    rows = reduced_first.reshape(_terms(equation, value), *reduced_first.shape[len(axes) :])
-    return materialize(always, lambda: functools.reduce(_REDUCTIONS[equation.primitive.name], list(rows)))
+def _reduction(equation: JaxprEqn, value: Array, always: Array) -> Array:
+    rows = _terms_first(value, equation.params["axes"])
+    return materialize(always, lambda: _folded(_REDUCTIONS[equation.primitive.name], lambda row: row, rows))
 
 
 def _with_lanes(operand: Operand, width: int) -> Array:
@@ -183,10 +209,10 @@ def _apply(equation: Any, operands: Sequence[Operand], width: int, always: Array
     if name == "while":
         with contextlib.suppress(_LanesDiffer):
             return _looped(equation, operands, width, always)
-    if name == "dot_general" and _is_small_product(equation):
-        return [_Batched(_written_out_product(equation, operands, always))]
-    if name in _REDUCTIONS and 1 < _terms(equation, values[0]) <= _MOST_TERMS:
-        return [_Batched(_written_out_reduction(equation, values[0], always))]
+    if name == "dot_general" and not equation.params["dimension_numbers"][1][0]:
+        return [_Batched(_product(equation, operands, always))]
+    if name in _REDUCTIONS and _terms(equation, values[0]) > 1:
+        return [_Batched(_reduction(equation, values[0], always))]
     if (results := _rearranged(equation, operands, width)) is not None:
         return list(map(_Batched, results))
     lane_axes = [-1 if has_lanes else None for has_lanes in batched]

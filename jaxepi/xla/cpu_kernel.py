@@ -1,8 +1,8 @@
 """Has XLA compile a whole loop as one CPU kernel, which spares its runtime's cost for each operation."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +17,23 @@ T = TypeVar("T")
 # The primitives that XLA can emit inside one CPU kernel, without calling a library.
 _INLINE = ELEMENTWISE.union(
     """broadcast_in_dim concatenate cond custom_jvp_call custom_vmap_call dynamic_slice dynamic_update_slice iota jit
+    atan2 eq_to exp2 gather le_to lgamma lt_to nextafter pad rev tan
     pvary reduce reduce_and reduce_max reduce_min reduce_or reduce_sum reshape scan slice split squeeze stack tile
     transpose unstack while""".split()  # noqa: SIM905
 )
+_LIBRARY_SIZE = 4096  # from so many numbers on XLA gives a reduction to a library, and then fails inside a kernel
 _OLDEST_TESTED, _NEWEST_TESTED = (0, 10), (0, 12)  # releases of JAX
 
 
-def _primitives(jaxpr: core.Jaxpr) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-    for inner in core.subjaxprs(jaxpr):
-        yield from _primitives(inner)
+def _is_inline(equation: Any) -> bool:
+    name, first = equation.primitive.name, equation.invars[:1]
+    if name in ("reduce_sum", "reduce_max", "reduce_min") and first[0].aval.dtype.kind == "f":
+        return first[0].aval.size < _LIBRARY_SIZE
+    return name in _INLINE
+
+
+def _fits(jaxpr: core.Jaxpr) -> bool:
+    return all(map(_is_inline, jaxpr.eqns)) and all(map(_fits, core.subjaxprs(jaxpr)))
 
 
 def _marked(traced: Callable[[], T]) -> T:
@@ -65,7 +71,7 @@ def one_kernel(always: Array, compute: Callable[[], T]) -> T:
 
     # The conditional also keeps XLA from splitting an operation over threads, which a kernel cannot do.
     conditional = jax.jit(lambda flag, operands: lax.cond(flag, run, never, operands))
-    if not (_marking_works() and _INLINE.issuperset(_primitives(closed.jaxpr))):
+    if not (_marking_works() and _fits(closed.jaxpr)):
         return jax.tree.unflatten(jax.tree.structure(shapes), conditional(always, list(closed.consts)))
     # XLA would move a constant into the kernel, and so leave its operand unused.
     arguments = jax.tree.map(lax.optimization_barrier, (always, list(closed.consts)))

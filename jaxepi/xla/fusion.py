@@ -1,5 +1,6 @@
 """Identities that steer which operations XLA fuses into one loop on the CPU. None changes a value."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -29,6 +30,16 @@ def materialize(always: Array, compute: Callable[[], T]) -> T:
     traced = jax.jit(compute)
     shapes = traced.eval_shape()
     return lax.cond(always, traced, lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
+
+
+def stored_together(always: Array, compute: Callable[[], list[Array]]) -> list[Array]:
+    """`materialize`, with the float scalars in one array, so that they are one operand of the loops that read them."""
+    values = compute()
+    scalars = [i for i, value in enumerate(values) if jnp.shape(value) == () and value.dtype == jnp.result_type(float)]
+    others = {i: value for i, value in enumerate(values) if i not in scalars}
+    packed, stored = materialize(always, lambda: (jnp.array([values[i] for i in scalars], float), others))
+    stored |= {i: lax.index_in_dim(packed, place, keepdims=False) for place, i in enumerate(scalars)}
+    return [stored[i] for i in range(len(values))]
 
 
 def bitwise_or(a: Array, b: Array) -> Array:
@@ -92,6 +103,13 @@ def lane_sums(a: Array, b: Array) -> tuple[Array, Array]:
     return lax.reduce((a, b), (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), (a.ndim - 1,))
 
 
+def lane_maximum(a: Array) -> Array:
+    """Along the last axis. As a pair of halves, XLA gives it to no library."""
+    lanes, least = a.shape[-1], np.array(-np.inf, a.dtype)
+    halves = a[..., : (lanes + 1) // 2], a[..., lanes // 2 :]
+    return lax.max(*lax.reduce(halves, (least, least), lambda x, y: tuple(map(lax.max, x, y)), (a.ndim - 1,)))
+
+
 @jax.custom_batching.custom_vmap
 def in_any_lane(flag: Array) -> Array:
     """Under `vmap`, one flag for all lanes, so that a `cond` on it stays a real branch."""
@@ -122,3 +140,25 @@ def lane_range(x: Array) -> tuple[Array, Array]:
 
 
 lane_range.def_vmap(lambda _, __, x: (lane_range(x), (False, False)))
+
+
+@jax.custom_batching.custom_vmap
+def any_sign_bit(arrays: list[Array]) -> Array:
+    """Whether any element has its sign bit set; under `vmap`, in any lane."""
+    bits = [lax.bitcast_convert_type(a, np.dtype(f"int{8 * a.dtype.itemsize}")) for a in arrays]
+    found = jnp.array(False)
+    for shape in dict.fromkeys(own.shape for own in bits):
+        joined = functools.reduce(lax.bitwise_or, [own for own in bits if own.shape == shape])
+        zero = np.zeros((), joined.dtype)
+        # Either half would do, but only a pair becomes one vectorised loop.
+        both = lax.reduce(
+            (joined, joined), (zero, zero), lambda a, b: (a[0] | b[0], lax.min(a[1], b[1])), range(len(shape))
+        )
+        found |= lax.bitwise_or(*both) < 0
+    return found
+
+
+@any_sign_bit.def_vmap
+def _any_sign_bit(_: int, batched: list[list[bool]], arrays: list[Array]) -> tuple[Array, bool]:
+    as_stored = [jnp.moveaxis(a, 0, -1) if has_lanes else a for a, has_lanes in zip(arrays, batched[0])]
+    return any_sign_bit(as_stored), False

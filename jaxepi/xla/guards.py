@@ -53,6 +53,26 @@ reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
 
 
 @jax.custom_jvp
+def _quotient(top: Array, bottom: Array) -> Array:
+    return top / bottom
+
+
+_quotient.defjvps(
+    lambda change, _, __, bottom: change / bottom, lambda change, value, _, bottom: -(change * value) / bottom
+)
+
+
+def ratio(applies: Array, top: Array, bottom: Array, otherwise: float) -> Array:
+    """`top / bottom` where it `applies` and `bottom` is positive.
+
+    The division comes last, because XLA stores a quotient. Anything cheaper it works out again for each use, together
+    with all the sums that lead to it.
+    """
+    applies &= bottom >= jnp.finfo(bottom.dtype).tiny
+    return _quotient(jnp.where(applies, top, otherwise), jnp.where(applies, bottom, 1))
+
+
+@jax.custom_jvp
 def root(x: Array) -> Array:
     """The square root, with slope 0 at 0."""
     return jnp.sqrt(x)

@@ -123,6 +123,15 @@ class Staged:
         """For each leaf of the result, the indices of the arguments' leaves that it may depend on."""
         return jax.tree.unflatten(self._tree, [v.reads if isinstance(v, _Slot) else frozenset() for v in self._outputs])
 
+    def primitives(self) -> list[str]:
+        """Of the replay's operations."""
+        return [operation.equation.primitive.name for operation in self._operations]
+
+    def results_of(self, primitive: str) -> int:
+        """How many leaves of the result come straight from that primitive."""
+        made = {slot for each in self._operations if each.equation.primitive.name == primitive for slot in each.outputs}
+        return sum(isinstance(v, _Slot) and v in made for v in self._outputs)
+
     def moved_by(self, count: int) -> list[bool]:
         """For each leaf of the result, whether it may have a derivative in the arguments' first `count` leaves."""
         moved = set(self._inputs[:count])
@@ -169,13 +178,14 @@ class Staged:
             known.update(zip(outputs, apply(equation, read(inputs), [isinstance(v, _Slot) for v in inputs])))
         return jax.tree.unflatten(self._tree, read(self._outputs))
 
-    def parted(self, first_late: int) -> "Parts":
-        """For the arguments' leaves before number `first_late`, and those from it on."""
+    def parted(self, first_late: int, too_large: float = np.inf) -> "Parts":
+        """For the arguments' leaves before number `first_late`, and those from it on. What is `too_large` is late."""
         late = set(self._inputs[first_late:])
         early_operations: list[_Operation] = []
         late_operations: list[_Operation] = []
         for operation in self._operations:
             is_wide = _widens(operation.equation) and operation.equation.outvars[0].aval.size > 64
+            is_wide |= any(own.aval.size >= too_large for own in operation.equation.outvars)
             is_late = is_wide or any(v in late for v in operation.inputs if isinstance(v, _Slot))
             late.update(operation.outputs if is_late else ())
             (late_operations if is_late else early_operations).append(operation)
@@ -200,11 +210,3 @@ class Staged:
 class Parts(NamedTuple):
     early: Staged  # from the early arguments to a list of values
     late: Staged  # from that list and the late arguments to the result
-
-
-def jit_quickly(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for host code that runs about once, so that compiling it matters more than its speed."""
-    settings: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):  # the older emitters, which later releases lack, take a third of the time
-        settings |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    return jax.jit(function, compiler_options=settings, **options)

@@ -4,6 +4,7 @@ import re
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import series
@@ -13,7 +14,7 @@ from jax import export
 import jaxepi
 from jaxepi import models
 from jaxepi.base import resources
-from jaxepi.ensemble import kernels, layout, quantiles, runner
+from jaxepi.ensemble import histograms, kernels, layout, quantiles, runner
 from jaxepi.extinction import multilevel, splitting
 from jaxepi.thresholds import invasion
 from jaxepi.xla import cpu_kernel
@@ -42,7 +43,7 @@ def test_the_loop_is_right_without_xlas_marks(monkeypatch):
     original = kernels.run_chunk.__wrapped__
     monkeypatch.setattr(cpu_kernel, "_marking_works", lambda: False)
     # A jit of its own, so that the other tests keep what they have compiled.
-    unmarked = jax.jit(lambda *args: original(*args), static_argnums=9)
+    unmarked = jax.jit(lambda *args: original(*args), static_argnums=6)
     monkeypatch.setattr(kernels, "run_chunk", unmarked)
     assert_same_result(marked, jaxepi.simulate(models.sis(), **settings))
 
@@ -57,10 +58,16 @@ def chunk_of(monkeypatch, model, **settings):
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):
         patch.setattr(kernels, "run_chunk", record)
         jaxepi.simulate(model, t_end=10, dt=0.01, paths=10**5, extinct_below=1e-3, **settings)
-    own, path, clock, varied, key, _, _, first, count, plan = calls[0]
-    states = len(model.states)
-    scales, counts = [np.ones((5, 1, 101), np.float32)] * states, [np.zeros(101 * 2048, np.int32)] * states
-    return lambda m: kernels.run_chunk(m, path, clock, varied, key, scales, counts, first, count, plan), own
+    own, *inputs, chunk, plan = calls[0]
+    kinds = tuple(stack.kind for stack in plan.stacks if stack.distributed)
+
+    def binned(model):
+        tiles = kernels.run_chunk.__wrapped__(model, *inputs, chunk, plan)
+        scales = [np.ones((*values.shape[1:-1], 5), np.float32) for values in tiles.values]
+        counts = [jnp.zeros(scale[..., 0].size * quantiles.BINS, jnp.int32) for scale in scales]
+        return tiles, histograms.add_paths.__wrapped__(counts, tiles.values, scales, chunk.count, None, kinds)
+
+    return binned, own
 
 
 def ensemble(monkeypatch):

@@ -1,0 +1,28 @@
+"""Uses the time in which a command waits for the compiler, which leaves Python and most cores idle."""
+
+import contextlib
+import importlib
+import threading
+from typing import Any
+
+import jax
+
+_LOWERED = "/jax/core/compile/jaxpr_to_mlir_module_duration"  # JAX reports this just before it compiles
+_FOR_RESULTS = ("xarray", "h5netcdf", "matplotlib.figure", "matplotlib.backends.backend_agg")
+
+
+def import_while_compiling() -> None:
+    """The libraries that store and draw results. Any earlier, their import would only delay the tracing."""
+
+    def import_all() -> None:
+        for name in _FOR_RESULTS:
+            with contextlib.suppress(Exception):  # the command meets it again where it needs the library
+                importlib.import_module(name)
+
+    thread, once = threading.Thread(target=import_all), threading.Lock()
+
+    def start(event: str, seconds: float, **_: Any) -> None:
+        if event == _LOWERED and once.acquire(blocking=False):
+            thread.start()
+
+    jax.monitoring.register_event_duration_secs_listener(start)

@@ -1,0 +1,46 @@
+"""`jaxepi reproduce`."""
+
+from typing import Any
+
+import click
+import jax
+
+from ..base import checks
+from ..base.errors import require_known
+from ..base.progress import progress_bar
+from ..papers import PAPERS
+from ..papers.record import Record
+from ..report.tables import write_csv
+from . import output
+from .options import flags
+
+
+@click.command()
+@click.argument("name", required=False)
+@flags("out", "overwrite", "json")
+def reproduce(name: str | None, **given: Any) -> None:
+    """Compute the examples and figures of the papers behind the built-ins, or of the model NAME."""
+    names = [name] if name else list(PAPERS)
+    require_known(names, PAPERS, "paper's model")
+    tables = {}
+    with (
+        output.shown_warnings(),
+        output.fresh_folder(given, "reproduce", *(f"{k}[-.]*" for k in names)) as folder,
+        progress_bar(len(names), "papers", True) as bar,
+        jax.default_device(checks.host_device()),  # the papers' runs are small, and some need float64
+    ):
+        for paper in names:
+            PAPERS[paper](record := Record())
+            output.write(folder, {f"{paper}-{title}": data for title, data in record.figures.items()})
+            tables[paper] = record.table()
+            write_csv(tables[paper], folder / f"{paper}.csv")
+            bar.update()
+    if given["json"]:
+        click.echo(output.as_json({"papers": tables, "out": folder}))
+        return
+    for paper, table in tables.items():
+        click.echo(f"\n{paper}\n  {'':<58}{'reference':>10}  {'from':<9}{'ours':<20}agree")
+        for row in table.itertuples():
+            reference = "" if row.source == "none" else row.reference
+            click.echo(f"  {row.quantity:<58}{reference:>10}  {row.source:<9}{row.ours:<20}{row.agree}")
+    click.echo(f"\nTables and figures are in {folder}")
