@@ -21,7 +21,7 @@ def import_while_compiling() -> None:
 
     thread, once = threading.Thread(target=import_all), threading.Lock()
 
-    def start(event: str, seconds: float, **_: Any) -> None:
+    def start(event: str, duration_secs: float, **_: Any) -> None:
         if event == _LOWERED and once.acquire(blocking=False):
             thread.start()
 
