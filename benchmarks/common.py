@@ -1,8 +1,12 @@
 """Workloads and timing that the benchmarks share."""
 
+import ctypes
+import functools
 import os
 import platform
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -16,6 +20,7 @@ ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT / "tests"))  # for `references`, the independent answers
 warnings.simplefilter("ignore", jaxepi.JaxepiWarning)
 
+CORES = len(os.sched_getaffinity(0))
 REFERENCE = {"t_end": 10.0, "dt": 0.01}
 SEIR_FLOWS = {"S -> E": "force * S", "E -> I": "kappa * E", "I -> R": "gamma * I"}
 
@@ -50,9 +55,18 @@ def age_seir(groups=16):
     )
 
 
+@functools.cache
+def c_yardstick():
+    flags = ["-Ofast", "-march=native", "-mprefer-vector-width=512", "-fopenmp", "-fPIC", "-c"]
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["gcc", *flags, ROOT / "benchmarks/yardstick.c", "-o", f"{folder}/y.o"], check=True)
+        # Linked without -Ofast, which would switch this whole process's floating point mode.
+        subprocess.run(["gcc", "-shared", "-fopenmp", f"{folder}/y.o", "-o", f"{folder}/y.so"], check=True)
+        return ctypes.CDLL(f"{folder}/y.so")
+
+
 def announce():
-    cores = len(os.sched_getaffinity(0))
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores} cores, {jax.devices()[0].device_kind}")
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {CORES} cores, {jax.devices()[0].device_kind}")
 
 
 def timed(function):

@@ -3,7 +3,6 @@
 Each returns a function that runs `paths` paths and gives the mean of I at the saved times.
 """
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import diffrax
@@ -11,14 +10,13 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
+from common import CORES
 from jax.flatten_util import ravel_pytree
 
 from jaxepi.model.model import structure_of
 
-CORES = len(os.sched_getaffinity(0))
 
-
-def threaded(one_path, chunk, dtype="float32"):
+def threaded(one_path, chunk, dtype="float32", state="I"):
     """`one_path(key)` under vmap, a chunk of paths a call and a thread a core, with its moments."""
 
     @jax.jit
@@ -33,7 +31,7 @@ def threaded(one_path, chunk, dtype="float32"):
     def run(paths):
         with ThreadPoolExecutor(CORES) as pool:
             parts = list(pool.map(work, range(paths // chunk)))
-        return np.mean([part["I"][0] for part in parts], axis=0)
+        return np.mean([part[state][0] for part in parts], axis=0)
 
     return run
 

@@ -1,14 +1,17 @@
 """This checkout beside another commit, in turns, each in a process of its own.
 
-python benchmarks/releases.py COMMIT
+python benchmarks/releases.py COMMIT [reference] [cold]
 """
 
+import compileall
 import contextlib
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 from common import ROOT, announce, race
@@ -20,12 +23,26 @@ for line in sys.stdin:
     run = jaxepi.simulate(jaxepi.models.sirs_logistic(), t_end=10, dt=0.01, paths=2**19, quantiles=())
     print(float(run.I_mean[-1]), flush=True)
 """
-THRESHOLD = """
-import sys, timeit, jaxepi
-model = jaxepi.load_study(sys.argv[1]).model
-first, *later = timeit.repeat(lambda: jaxepi.threshold(model), "import gc; gc.enable()", number=1, repeat=4)
-print(first, min(later))
+# Gives the seconds of a command, or of the first result for 20 states, without JAX's import.
+COLD = """
+import sys, time, jax.numpy
+began = time.perf_counter()
+if sys.argv[1] == "chain":
+    import jaxepi, large
+    jaxepi.simulate(large.chain(20).model, t_end=40, dt=0.1, paths=1024, quantiles=(), keep_paths=0, scheme="euler")
+else:
+    from jaxepi.cli.main import main
+    main()
+print(time.perf_counter() - began)
 """
+RUN = "run mine.toml --t-end 50 --extinct-below 1e-4 --grid sigma=0.5:1.1:4"
+COMMANDS = {
+    "threshold": "threshold mine.toml",
+    "run --no-check-step": f"{RUN} --no-check-step",
+    "run": RUN,
+    "calibrate": "calibrate sis fadeouts.csv --fit sigma --extinct-below 1e-3 --dt 0.05 --scheme log-milstein",
+    "first result for 20 states": "chain",
+}
 
 
 @contextlib.contextmanager
@@ -53,24 +70,31 @@ def reference(trees):
         print(f"  {name:<19}{2**19 * 1000 / best / 1e6:14.1f}   {mean:.6g}")
 
 
-def threshold(trees):
+def cold_seconds(tree, command):
+    """In an empty folder, with no compiled code kept."""
+    if not (Path(tree) / "jaxepi/ensemble/pilot.py").exists():  # a release that has no check of the step
+        command = command.removesuffix(" --no-check-step")
     study = re.search(r"```toml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
-    with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
-        print(study, file=file, flush=True)
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONPATH": f"{tree}{os.pathsep}{ROOT / 'benchmarks'}"}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "mine.toml").write_text(study)
+        shutil.copy(ROOT / "examples/sis_extinctions.csv", f"{folder}/fadeouts.csv")
+        run = [sys.executable, "-c", COLD, *command.split()]
+        done = subprocess.run(run, cwd=folder, env=os.environ | settings, check=True, capture_output=True)
+    return float(done.stdout.split()[-1])
 
-        def seconds(tree):
-            command = [sys.executable, "-c", THRESHOLD, file.name]
-            environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-            return list(map(float, subprocess.check_output(command, cwd=tree, env=environment).split()))
 
-        rounds = np.array([list(map(seconds, trees.values())) for _ in range(3)])
-    print("\nThe README's threshold, in seconds   first   again")
-    for name, (first, again) in zip(trees, rounds.min(0)):
-        print(f"  {name:<32}{first:8.2f}{again:8.3f}")
+def cold(trees):
+    for tree in trees.values():
+        compileall.compile_dir(Path(tree, "jaxepi"), quiet=1)  # as an installation does
+    print(f"\nCold starts, the best of three, in seconds: {', '.join(trees)}, and their ratio")
+    for name, command in COMMANDS.items():
+        then, now = np.min([[cold_seconds(tree, command) for tree in trees.values()] for _ in range(3)], 0)
+        print(f"  {name:<28}{then:7.2f}{now:7.2f}{now / then:7.2f}", flush=True)
 
 
 if __name__ == "__main__":
     announce()
     with checked_out(sys.argv[1]) as folder:
-        for workload in (reference, threshold):
-            workload({sys.argv[1]: folder, "this checkout": ROOT})
+        for part in sys.argv[2:] or ["reference", "cold"]:
+            {"reference": reference, "cold": cold}[part]({sys.argv[1]: folder, "this checkout": ROOT})

@@ -6,14 +6,12 @@ python benchmarks/throughput.py [reference] [models] [files]
 import ctypes
 import functools
 import shutil
-import subprocess
 import sys
-import tempfile
 
 import jax
 import numpy as np
 import peers
-from common import REFERENCE, ROOT, age_seir, announce, demographic_seir, race, timed
+from common import REFERENCE, ROOT, age_seir, announce, c_yardstick, demographic_seir, race, timed
 
 import jaxepi
 
@@ -44,12 +42,7 @@ def at_its_best(one_path, paths, dtype="float32"):
 
 
 def yardstick(model, paths):
-    flags = ["-Ofast", "-march=native", "-mprefer-vector-width=512", "-fopenmp", "-fPIC", "-c"]
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["gcc", *flags, ROOT / "benchmarks/yardstick.c", "-o", f"{folder}/y.o"], check=True)
-        # Linked without -Ofast, which would switch this whole process's floating point mode.
-        subprocess.run(["gcc", "-shared", "-fopenmp", f"{folder}/y.o", "-o", f"{folder}/y.so"], check=True)
-        function = ctypes.CDLL(f"{folder}/y.so").mean_infected
+    function = c_yardstick().mean_infected
     function.restype = ctypes.c_double
     values = (ctypes.c_float * 11)(*model.params.values(), *model.initial.values())
     return paths * STEPS, lambda: function(values, ctypes.c_long(paths), STEPS, ctypes.c_float(REFERENCE["dt"]))

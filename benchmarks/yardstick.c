@@ -1,4 +1,4 @@
-/* The reference workload as plain SIMD loops: what this CPU can do without JAX.
+/* The workloads as plain SIMD loops: what this CPU can do without JAX.
    It uses the engine's noise (Threefry-2x32-20, Box-Muller by polynomials) and keeps final states only. */
 #include <math.h>
 #include <stdint.h>
@@ -71,6 +71,95 @@ double mean_infected(const float *p, long paths, int steps, float dt) {
       }
     }
     for (int i = 0; i < TILE; i++) total += I[i];
+  }
+  return total / paths;
+}
+
+/* The larger models of large.py, by Euler's steps. Each gives the mean of R, summed over any groups. */
+
+#define GROUPS 16
+#define LINKS 20
+#define EACH_LANE _Pragma("omp simd") for (int i = 0; i < TILE; i++)
+
+typedef struct {
+  float radius[TILE];
+  uint32_t angle[TILE];
+} Noise;
+
+static void draw_pair(Noise *noise, uint32_t k1, uint32_t first, uint32_t pair, float dt) {
+  const uint32_t k0 = 7, k2 = k0 ^ k1 ^ 0x1BD11BDA;
+  uint32_t x[TILE], *y = noise->angle;
+  EACH_LANE x[i] = first + i + k0, y[i] = pair + k1;
+  rounds(x, y, 13, 15, 26, 6, k1, k2 + 1);
+  rounds(x, y, 17, 29, 16, 24, k2, k0 + 2);
+  rounds(x, y, 13, 15, 26, 6, k0, k1 + 3);
+  rounds(x, y, 17, 29, 16, 24, k1, k2 + 4);
+  rounds(x, y, 13, 15, 26, 6, k2, k0 + 5);
+  EACH_LANE noise->radius[i] = sqrtf(dt * minus_two_log(x[i]));
+}
+
+static inline float increment(const Noise *noise, int step, int i) {
+  return noise->radius[i] * cosine(noise->angle[i] + ((uint32_t)(step % 2) << 30));
+}
+
+static inline float langevin(float rate, float dt, float dw) { return rate * dt + sqrtf(rate) * dw; }
+
+static inline double age_groups(const float *contacts, uint32_t first, int steps, float dt, const int demographic) {
+  float S[GROUPS][TILE], E[GROUPS][TILE], I[GROUPS][TILE], R[GROUPS][TILE], met[GROUPS][TILE], shared[TILE];
+  Noise noise[3 * GROUPS];
+  for (int g = 0; g < GROUPS; g++) EACH_LANE S[g][i] = 99800, E[g][i] = 100, I[g][i] = 100, R[g][i] = 0;
+  for (int step = 0; step < steps; step++) {
+    for (int j = 0; step % 2 == 0 && j < (demographic ? 3 * GROUPS : 1); j++) draw_pair(noise + j, j, first, step / 2, dt);
+    if (!demographic) EACH_LANE shared[i] = increment(noise, step, i);
+    for (int g = 0; g < GROUPS; g++) EACH_LANE {
+      float contagious = 0;
+      _Pragma("GCC unroll 16") for (int from = 0; from < GROUPS; from++) contagious += contacts[GROUPS * g + from] * I[from][i];
+      met[g][i] = contagious;
+    }
+    for (int g = 0; g < GROUPS; g++) EACH_LANE {
+      float infected = 4e-6f * met[g][i] * S[g][i], ill = 0.3f * E[g][i], recovered = 0.2f * I[g][i];
+      if (demographic) {
+        infected = langevin(infected, dt, increment(noise + 3 * g, step, i));
+        ill = langevin(ill, dt, increment(noise + 3 * g + 1, step, i));
+        recovered = langevin(recovered, dt, increment(noise + 3 * g + 2, step, i));
+      } else {
+        infected *= dt, ill *= dt, recovered = recovered * dt + 0.05f * I[g][i] * shared[i];
+      }
+      S[g][i] = fmaxf(S[g][i] - infected, 0), E[g][i] = fmaxf(E[g][i] + infected - ill, 0);
+      I[g][i] = fmaxf(I[g][i] + ill - recovered, 0), R[g][i] += recovered;
+    }
+  }
+  double total = 0;
+  for (int g = 0; g < GROUPS; g++) for (int i = 0; i < TILE; i++) total += R[g][i];
+  return total;
+}
+
+double recovered_in_groups(const float *contacts, int demographic, long paths, int steps, float dt) {
+  double total = 0;
+#pragma omp parallel for reduction(+ : total) schedule(dynamic)
+  for (long first = 0; first < paths; first += TILE)
+    total += demographic ? age_groups(contacts, first, steps, dt, 1) : age_groups(contacts, first, steps, dt, 0);
+  return total / paths;
+}
+
+double recovered_in_chain(long paths, int steps, float dt) {
+  double total = 0;
+#pragma omp parallel for reduction(+ : total) schedule(dynamic)
+  for (long first = 0; first < paths; first += TILE) {
+    float x[LINKS][TILE], arriving[TILE], rate[TILE];
+    Noise noise[LINKS - 1];
+    for (int k = 0; k < LINKS; k++) EACH_LANE x[k][i] = k == 0 ? 1e6f : 100;
+    for (int step = 0; step < steps; step++) {
+      for (int k = 0; step % 2 == 0 && k < LINKS - 1; k++) draw_pair(noise + k, k, first, step / 2, dt);
+      EACH_LANE rate[i] = 0, arriving[i] = 0;
+      for (int k = LINKS / 2; k < LINKS - 1; k++) EACH_LANE rate[i] += 5e-7f * x[k][i];
+      for (int k = 0; k < LINKS - 1; k++) EACH_LANE {
+        float leaving = langevin(rate[i] * x[k][i], dt, increment(noise + k, step, i));
+        x[k][i] = fmaxf(x[k][i] + arriving[i] - leaving, 0), arriving[i] = leaving, rate[i] = (LINKS - 2) / 10.f;
+      }
+      EACH_LANE x[LINKS - 1][i] += arriving[i];
+    }
+    for (int i = 0; i < TILE; i++) total += x[LINKS - 1][i];
   }
   return total / paths;
 }

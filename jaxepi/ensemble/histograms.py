@@ -8,17 +8,21 @@ from jax import Array
 
 from ..paths.people import as_float
 from ..xla.compiling import jit_for_speed
-from ..xla.loops import counted_loop, row
+from ..xla.fusion import materialize
+from ..xla.loops import counted_loop, row, with_row
 from .job import Kind
 from .quantiles import BINS, Places, Scale, bin_index, fit_scale
 
 
-def _added(counts: Array, first_row: Array | int, values: Array, scale: Array, valid: Array, kind: Kind) -> Array:
-    """With `values` as [tile, ..., lane], and `scale` as [..., field]."""
-    rows = first_row + jnp.arange(scale[..., 0].size, dtype=jnp.int32).reshape(*scale.shape[:-1], 1)
+def _cells(values: Array, scale: Array, valid: Array, kind: Kind) -> Array:
+    """In the counts, or −1 for no path. `values` is [tile, ..., lane], and `scale` is [..., field]."""
+    rows = jnp.arange(scale[..., 0].size, dtype=jnp.int32).reshape(*scale.shape[:-1], 1)
     index = bin_index(jnp, as_float(values), Scale(*jnp.moveaxis(scale, -1, 0)[..., None]), kind) + rows * BINS
-    index = jnp.where(jnp.expand_dims(valid, range(1, index.ndim - 1)), index, counts.size)
-    return counts.at[index.ravel()].add(1, mode="drop", wrap_negative_indices=False)
+    return jnp.where(jnp.expand_dims(valid, range(1, index.ndim - 1)), index, -1)
+
+
+def _counted(counts: Array, cells: Array) -> Array:
+    return counts.at[cells.ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
 
 @functools.partial(jit_for_speed, static_argnames="kinds", donate_argnames="counts")
@@ -39,13 +43,20 @@ def add_paths(
         tiles, lanes = values.shape[0], values.shape[-1]
         valid = jnp.arange(tiles * lanes, dtype=jnp.int32).reshape(tiles, lanes) < paths
         if times is None:
-            return _added(counts, 0, values, scale, valid, kind)
+            return _counted(counts, _cells(values, scale, valid, kind))
 
-        def at_time(i: Array, counts: Array) -> Array:
-            own = jax.lax.dynamic_index_in_dim(values, i, 1, False, allow_negative_indices=False)
-            return _added(counts, i * scale[0, ..., 0].size, own, row(scale, i), valid, kind)
+        def counted_at(i: Array) -> Array:
+            def cells() -> Array:
+                own = jax.lax.dynamic_index_in_dim(values, i, 1, False, allow_negative_indices=False)
+                return _cells(own, row(scale, i), valid, kind)
 
-        return counted_loop(jnp.minimum(times, len(scale)), at_time, counts)
+            stored = materialize(paths > 0, cells)  # in their own shape, their loop vectorises
+            return _counted(jnp.zeros(counts.size // len(scale), counts.dtype), stored)
+
+        def at_time(i: Array, counts: Array) -> Array:  # inside a branch, XLA keeps to one thread
+            return with_row(counts, i, row(counts, i) + materialize(paths > 0, lambda: counted_at(i)))
+
+        return counted_loop(jnp.minimum(times, len(scale)), at_time, counts.reshape(len(scale), -1)).ravel()
 
     return list(map(of_stack, counts, values, scales, kinds))
 

@@ -13,7 +13,7 @@ from .job import Job
 from .moments import Sums
 from .quantiles import BINS
 
-_CPU_BYTES = 12 * 2**20  # of a chunk's results
+_CPU_BYTES, _CPU_BYTES_OF_SUMS = 12 * 2**20, 2 * 2**20  # of a chunk's results, with and without all paths' values
 _CPU_WORK = 2**26  # in a chunk, so that progress and Ctrl-C stay prompt; the unit is that of `Job.work`
 _A_MOMENT = 2**23  # of work, which may be wasted to spare a compilation
 _USUAL_TIMES = 128
@@ -95,7 +95,7 @@ def _cpu_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
     numbers = len(Sums._fields) + (lanes if job.quantiles else min(job.keep_paths, lanes))  # of a row at a point
     elements = sum(math.prod(v.shape[1:]) for v in job.variables if v.origin != "outcome")
     tile_bytes = time_room * elements * points * numbers * np.dtype(job.dtype).itemsize
-    tile_room = _floor_power(min(_CPU_BYTES / tile_bytes, 256))
+    tile_room = _floor_power(min((_CPU_BYTES if job.quantiles else _CPU_BYTES_OF_SUMS) / tile_bytes, 256))
     most_tiles = min(tile_room, _floor_power(_CPU_WORK / (job.work * points * lanes)))
     tiles = min(math.ceil(paths / lanes), most_tiles)
     all_groups = math.ceil(job.design.points / points)

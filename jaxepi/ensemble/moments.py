@@ -69,10 +69,8 @@ class Moments(NamedTuple):
         """From their sums as [tile, ...], and their numbers of valid paths."""
         count = int(counts.sum())
         with np.errstate(invalid="ignore", over="ignore"):
-            tiles = Sums(*(field.astype(np.float64) for field in tiles))
-            shift, centre, scale, deviations, squares = (
-                _pooled(tiles, counts, kind) if len(counts) > 1 else (field[0] for field in tiles)
-            )
+            pooled = _pooled(tiles, counts, kind) if len(counts) > 1 else [field[0] for field in tiles]
+            shift, centre, scale, deviations, squares = (field.astype(np.float64) for field in pooled)
             about_mean = squares - deviations * deviations / count
             about_mean[about_mean < 1e-5 * squares] = 0  # all values are equal, but their centre was rounded
             mean, spread = centre + scale * deviations / count, scale * np.sqrt(about_mean)

@@ -7,17 +7,20 @@ counts are whole numbers, and so do not depend on how the paths were split.
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..base import resources
 from ..paths.logspace import EMPTY
 from ..xla import fast_math
 from .job import Kind, Variable
 
 BINS = 2048  # bin 0 holds exact zeros; bins 1 and BINS - 1 are open-ended
 _TOP, _SPAN = BINS * 7 / 8, BINS * 3 / 4  # where the first paths' largest value falls, and their range
+_ROWS_AT_ONCE = 16  # of the first paths, which then stay in the cache
 
 
 class Scale(NamedTuple):
@@ -147,12 +150,18 @@ class Histogram(NamedTuple):
     @classmethod
     def start(cls, values: np.ndarray, pilot: int, variables: Sequence[Variable]) -> "Histogram":
         """Of the values [row, path], with bins that suit the first `pilot` paths."""
-        scales, counts = [], []
-        with np.errstate(all="ignore"):
-            for v in variables:
-                scales.append(fit_scale(np, values[v.rows, :pilot], v.kind))
-                index = bin_index(np, values[v.rows], Scale(*scales[-1][..., None]), v.kind)
-                counts.append(np.bincount((index + BINS * np.arange(v.size)[:, None]).ravel(), minlength=v.size * BINS))
+
+        def of_rows(own: np.ndarray, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+            with np.errstate(all="ignore"):
+                scale = fit_scale(np, own[:, :pilot], kind)
+                index = bin_index(np, own, Scale(*scale[..., None]), kind) + BINS * np.arange(len(own))[:, None]
+            return scale, np.bincount(index.ravel(), minlength=len(own) * BINS)
+
+        blocks = [
+            (values[v.rows][i : i + _ROWS_AT_ONCE], v.kind) for v in variables for i in range(0, v.size, _ROWS_AT_ONCE)
+        ]
+        with ThreadPoolExecutor(min(resources.cores(), 8)) as pool:  # a run's threads are waiting for this
+            scales, counts = zip(*pool.map(of_rows, *zip(*blocks)))
         return cls(np.concatenate(scales, 1), np.concatenate(counts).reshape(-1, BINS))
 
     def quantiles(self, variables: Sequence[Variable], levels: Sequence[float]) -> np.ndarray:

@@ -23,7 +23,7 @@ from .totals import RunningTotals, Task, TaskTotals
 from .worker import Stopped, Worker
 
 _TASK_WORK = {"tiled": 2**26, "unrolled": 2**34}  # in the unit of `Job.work`: a fraction of a second
-_TURNS = 4  # tasks that each thread gets at least, if they stay large, so that none waits long for the last
+_TURNS = 12  # tasks that each thread gets at least, if they stay large, so that none waits long for the last
 
 
 @contextlib.contextmanager
@@ -77,7 +77,7 @@ def _task_work(job: Job, threads: int, shape: LoopShape) -> float:
     most = _TASK_WORK[shape]
     if job.binned:  # each task has histograms to clear and to add
         return max(2 * most, 16 * BINS * job.distributed_rows) if shape == "tiled" else 2 * most
-    return float(np.clip(job.design.points * job.paths * job.work / (_TURNS * threads), most / 16, most))
+    return float(np.clip(job.design.points * job.paths * job.work / (_TURNS * threads), most / 4, most))
 
 
 def _whole_blocks(totals: RunningTotals, layout: Layout, shape: LoopShape, most: int) -> list[Task]:

@@ -4,6 +4,7 @@ import itertools
 import math
 import threading
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -107,6 +108,7 @@ class Worker:
         self.path, self.clock = timed(job.model, job.scheme, _process(job, compensates), *job.span[:3], shape)
         if layout.time_room is not None:
             self.path, self.clock = padded(self.path, self.clock, layout.time_room)
+        self._placed: dict[devices.Device, tuple[Any, ...]] = {}
         self.stacking = Stacking(job)
         self.distributed_kinds = tuple(stack.kind for stack in self.stacking.stacks if stack.distributed)
         returned = layout.lanes if job.quantiles else min(job.keep_paths, layout.lanes)
@@ -141,13 +143,20 @@ class Worker:
         scale = self.stacking.by_row(jax.device_get(scales), first[0].points)
         return np.moveaxis(scale, -1, 0), itertools.chain(first, finished)
 
+    def _on_device(self) -> tuple[Any, ...]:
+        """The model, the path and the clock, on this thread's device."""
+        (device,) = devices.local()
+        if device not in self._placed:
+            self._placed[device] = jax.device_put((self.model, self.path, self.clock))
+        return self._placed[device]
+
     def _run_chunks(self, task: Task) -> Iterator[Finished]:
         """The last point is repeated to fill the room."""
         job, plan, points = self.job, self.plan, task.end - task.begin
         room = min(plan.room, math.ceil(job.design.points / plan.points)) * plan.points
         own = job.design.at(job.model, task.begin + np.minimum(np.arange(room), points - 1))
         varied = with_extras(job.model, job.scheme, own, job.dtype)
-        inputs = jax.device_put((self.model, self.path, self.clock, varied, words(job.seed)))
+        inputs = *self._on_device(), jax.device_put(varied), words(job.seed)
         groups = np.int32(math.ceil(points / plan.points))
         for first, count in chunks(task.first, task.count, min(self.layout.paths, self.chunk_paths or 2**31)):
             if self.stop.is_set():

@@ -22,6 +22,7 @@ from .loops import counted_loop
 from .staging import Staged, bind
 
 _MOST_TERMS = 24  # of a sum that is written out
+_CHAINS = 3  # partial sums, so that the processor need not wait for each addition
 _PIECE = 12  # terms of a longer one for each turn of its loop, whose factors then stay in registers
 _REDUCTIONS = {
     "reduce_sum": jnp.add,
@@ -55,7 +56,9 @@ def _folded(combine: Callable[[Array, Array], Array], term: Callable[..., Array]
 
     def written_out(first: Array | None, pieces: Sequence[Array]) -> Array:
         terms = [term(*rows) for rows in zip(*map(list, pieces))]
-        return functools.reduce(combine, terms if first is None else [first, *terms])
+        terms = terms if first is None else [first, *terms]
+        chains = [functools.reduce(combine, terms[i::_CHAINS]) for i in range(min(_CHAINS, len(terms)))]
+        return functools.reduce(combine, chains)
 
     count = len(factors[0])
     if count <= _MOST_TERMS:

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 import jaxepi
 from jaxepi import JaxepiError, Model, models
 from jaxepi.calibration import search, uncertainty
+from jaxepi.calibration.likelihood import Cells
 
 TIMES = np.array([2, 4, 6, 10.0])
 TOTALS = np.array([300, 310, 320, 330])
@@ -190,3 +191,10 @@ def test_a_search_that_stalled_on_the_way_is_no_rival(monkeypatch):
     monkeypatch.setattr("jaxepi.calibration.extinctions.maximise", with_a_stalled_one)
     monkeypatch.setattr(uncertainty.Errors, "stderr", np.array([0.1]))
     assert not warned(fit(gbm(mu=0.3), counts(np.zeros(len(TIMES)))), "Two values")
+
+
+def test_the_deviances_slopes_are_its_differences():
+    cells = Cells(np.array([3, 0, 1, 3, 2]), np.array([0, 1, 4, 2, 4]), np.array([5.0, 0, 15, 2, 8]), np.full(5, 20.0))
+    odds = np.array([-1.0, 0.5, -3.0])
+    differences = [(cells.deviance(odds + step) - cells.deviance(odds - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(cells.deviance_slopes(odds), differences, rtol=1e-6)

@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -180,3 +182,16 @@ def test_the_commands_run_whole_people(command, tmp_path):
     _, printed, _ = command("run", "sis.toml", "--paths", 4096, "--out", "out")
     result = xr.load_dataset(tmp_path / "out" / "result.nc")
     assert "event by event" in printed and result.extinct[-1] == pytest.approx(0.128546, abs=0.021)
+
+
+def test_describing_imports_no_jax():
+    script = """
+import sys
+from jaxepi.cli.main import main
+for args in (["--help"], ["--version"], ["models"], ["models", "--json"]):
+    sys.argv[1:] = args
+    main()
+assert "jax" not in sys.modules
+"""
+    shown = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    assert "Simulate STUDY" in shown and "sis: SIS for the infected fraction" in shown and "beta=0.9" in shown
