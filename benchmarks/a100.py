@@ -1,24 +1,29 @@
-"""Compiles the engine for an A100 without one, and counts the kernels and bytes in its time loop.
+"""Compiles the engine for an A100 without one, and counts its kernels, bytes, registers and machine instructions.
 
-It needs `pip install "jax[cuda12]>=0.12" diffrax` in an environment of its own. Nothing is run on a
-GPU, so it gives no times:
+It needs `pip install "jax[cuda12]>=0.12" nvidia-cuda-nvdisasm diffrax` in an environment of its own. Nothing is run on
+a GPU, so it gives bounds and no times:
 
-    JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 EQX_ON_ERROR=nan python benchmarks/a100.py
+    export JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 EQX_ON_ERROR=nan
+    python benchmarks/a100.py [counts] [peers] [host] [-v]    # -v lists the costliest kernels
 """
 
-import math
-import re
+import contextlib
+import sys
+import tempfile
 import time
 from unittest import mock
 
 import jax
+import numpy as np
+import pandas as pd
 import peers
-from common import REFERENCE
+from common import REFERENCE, ROOT, age_seir, demographic_seir, race
+from gpu_counts import kernels_of
 from helpers import noisy_sis
 from jax.experimental import topologies
 
 import jaxepi
-from jaxepi.ensemble import kernels
+from jaxepi.ensemble import histograms, kernels
 from jaxepi.xla import devices
 
 PATHS, STEPS, SAVES = 2**20, 1000, 101
@@ -41,18 +46,7 @@ A100 = {
     "clock_rate_ghz": 1.41,
     "device_memory_size": 79_050_250_240,
 }
-SIZES = {"f32": 4, "u32": 4, "s32": 4, "f64": 8, "u64": 8, "s64": 8, "pred": 1, "u8": 1, "s8": 1}
-FREE = (
-    "parameter",
-    "constant",
-    "tuple",
-    "get-tuple-element",
-    "bitcast",
-    "while",
-    "conditional",
-    "call",
-    "fusion-done",
-)
+ISSUED = A100["core_count"] * 4 * 32 * A100["clock_rate_ghz"] * 1e9  # a core issues to four warps in a cycle
 
 
 def target():
@@ -72,123 +66,130 @@ def abstract(tree, device):
     return jax.tree.map(leaf, tree)
 
 
-def engine(device, model, **settings):
-    """The very call that `simulate` makes for a chunk, lowered in place of being run."""
-
-    class Caught(Exception):
-        pass
-
-    def catch(*args):
-        raise Caught(*args)
-
+@contextlib.contextmanager
+def as_on_an_a100():
     with (
         mock.patch.object(devices, "loop_shape", lambda: "unrolled"),
         mock.patch("jaxepi.ensemble.layout._device_bytes", lambda: A100["device_memory_size"]),
-        mock.patch.object(kernels, "run_chunk", catch),
     ):
-        try:
-            jaxepi.simulate(
-                model,
-                paths=PATHS,
-                quantiles=(),
-                extinct_below=1e-3,
-                **REFERENCE,
-                **settings,
-            )
-        except Caught as caught:
-            *args, plan = caught.args
-    assert plan.layout.lanes == PATHS
-    return kernels.run_chunk.lower(*abstract(args, device), plan)
+        yield
+
+
+def engine(device, model, paths=PATHS, **settings):
+    """The very call that `simulate` makes for a chunk, lowered in place of being run; and its paths and steps."""
+    with as_on_an_a100(), mock.patch.object(kernels, "run_chunk", side_effect=InterruptedError) as call:
+        with contextlib.suppress(InterruptedError):
+            jaxepi.simulate(model, paths=paths, **{"quantiles": (), **REFERENCE, **settings})
+        *args, plan = call.call_args.args
+    with as_on_an_a100():
+        lowered = jax.jit(kernels.run_chunk.__wrapped__, static_argnums=6).lower(*abstract(args, device), plan)
+    return lowered, plan.lanes, STEPS
+
+
+def dacca_filter(device, particles=2**17):
+    folder = ROOT / "examples" / "cholera"
+    model = jaxepi.load_study(folder / "cholera.toml").model
+
+    def value(sigma):
+        settings = dict(dt=1 / 240, paths=particles, scheme="euler")
+        return jaxepi.log_likelihood(model.replace(sigma=sigma), folder / "deaths.csv", **settings).value
+
+    with as_on_an_a100():
+        return jax.jit(value).lower(abstract(np.float32(3), device)), particles, 12_000
 
 
 def peer(one_path, device):
     def moments(key):
         return jax.tree.map(lambda v: (v.mean(0), v.std(0)), jax.vmap(one_path)(jax.random.split(key, PATHS)))
 
-    return jax.jit(moments).lower(abstract(jax.random.PRNGKey(0), device))
+    return jax.jit(moments).lower(abstract(jax.random.PRNGKey(0), device)), PATHS, STEPS
 
 
-def wide_bytes(shapes):
-    """Of the arrays that have a value for each path."""
-    found = [
-        (SIZES[kind], math.prod(map(int, dims.split(",")))) for kind, dims in re.findall(r"(\w+)\[([\d,]+)\]", shapes)
-    ]
-    return sum(size * count for size, count in found if count >= PATHS)
-
-
-def operands_of(fusion):
-    """A fusion's parameters, also as they are seen through a bitcast."""
-    found = {name for name, _, kind, _, _ in fusion if kind == "parameter"}
-    return found | {name for name, _, kind, args, _ in fusion if kind == "bitcast" and args.strip("%") in found}
-
-
-def traffic(text):
-    """Path-wide kernels launched and bytes moved, inside loops and outside, from the optimised HLO.
-
-    A kernel moves its operands and its results; of an array that it slices or updates in place,
-    only the slice.
-    """
-    line = re.compile(r"^\s*(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(.*)$", re.M)
-    blocks = {
-        m[2]: (bool(m[1]), line.findall(m[3]))
-        for m in re.finditer(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
-    }
-
-    def moved(block, shape, operands, rest):
-        shapes = {name: found for name, found, *_ in block}
-        shape = re.sub(r"^\(\(.*?\),", "", shape)  # an asynchronous kernel's type repeats its operands
-        total = wide_bytes(shape) + sum(wide_bytes(shapes[name]) for name in set(re.findall(r"%([\w.-]+)", operands)))
-        inner = blocks[called[1]][1] if (called := re.search(r"calls=%([\w.-]+)", rest)) else []
-        shapes, sliced = {name: found for name, found, *_ in inner}, set()
-        for _, result, kind, args, _ in inner:
-            names = re.findall(r"%([\w.-]+)", args)
-            if kind == "dynamic-update-slice":
-                total += wide_bytes(shapes[names[1]]) - 2 * wide_bytes(result)
-            elif kind in ("dynamic-slice", "slice") and names[0] in operands_of(inner):
-                total += wide_bytes(result) - (names[0] not in sliced) * wide_bytes(shapes[names[0]])
-                sliced.add(names[0])
-        return total
-
-    def walk(name, repeats, found):
-        for _, shape, kind, operands, rest in (block := blocks[name][1]):
-            if kind == "while":
-                known = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
-                walk(
-                    re.search(r"body=%([\w.-]+)", rest)[1],
-                    repeats * (int(known[1]) if known else STEPS),
-                    found,
-                )
-            elif kind not in FREE and (size := moved(block, shape, operands, rest)):
-                found.append((repeats, size))
-        return found
-
-    found = walk(next(name for name, (entry, _) in blocks.items() if entry), 1, [])
-    looped = [(n, size) for n, size in found if n > 1]
-    return sum(n for n, _ in looped), sum(n * size for n, size in looped), sum(n * size for n, size in found)
-
-
-def main():
-    device, model = target(), jaxepi.models.sirs_logistic()
-    programs = {
-        "jaxepi with extinction, last time": lambda: engine(device, model, save_at=[10]),
-        "jaxepi with extinction, 101 times": lambda: engine(device, model),
-        "vmap of scan, 101 times": lambda: peer(peers.scan_path(model, 10, STEPS, SAVES), device),
-        "Diffrax, last time": lambda: peer(peers.diffrax_path(model, 10, STEPS, 1), device),
-    }
-    print(f"JAX {jax.__version__}, compiled for an A100: {PATHS:,} paths, {STEPS} steps. Bytes are for each path-step.")
-    print(f"{'':<36}{'steps a kernel':>15}{'bytes, loop':>13}{'bytes, all':>12}{'compile s':>11}")
+def table(programs):
+    """Each kernel takes at least as long as its bytes, and as its instructions. Launches are taken to be free."""
+    print(f"{'For each path-step':<40}kernels a step  bytes  instructions  most registers  bound, G/s  compiling, s")
     for name, lower in programs.items():
         began = time.perf_counter()
-        text = lower().compile().as_text()
-        launches, looped, everything = traffic(text)
-        rates = f"{STEPS / launches:15.1f}{looped / PATHS / STEPS:13.1f}{everything / PATHS / STEPS:12.1f}"
-        print(f"{name:<36}{rates}{time.perf_counter() - began:11.1f}", flush=True)
-    for scheme in ("binomial", "exact"):  # their loops have no fixed length, so they are only compiled
-        began = time.perf_counter()
-        text = engine(device, noisy_sis(), scheme=scheme, save_at=[10]).compile().as_text()
+        lowered, paths, steps = lower()
+        with tempfile.TemporaryDirectory() as folder:
+            text = lowered.compile(
+                compiler_options={"xla_dump_to": folder, "xla_dump_emitter_re": "llvm|ptx"}
+            ).as_text()
+            seconds, found = time.perf_counter() - began, pd.DataFrame(kernels_of(text, folder, steps))
         assert "callback" not in text and "f64[" not in text
-        print(f"An SIS of whole people with gamma noise, {scheme}: compiled in {time.perf_counter() - began:.1f} s")
+        moved, issued = (found.launches * found[column] / (paths * steps) for column in ("bytes", "instructions"))
+        least = np.maximum(moved / A100["memory_bandwidth"], issued / ISSUED)
+        counts = f"{found.launches.sum() / steps:14.2f}{moved.sum():7.1f}{issued.sum():14.0f}{found.registers.max():16}"
+        print(f"{name:<40}{counts}{1e-9 / least.sum():12.1f}{seconds:14.0f}", flush=True)
+        if "-v" in sys.argv:
+            print(found.assign(share=least / least.sum(), moved=moved, issued=issued).nlargest(8, "share").to_string())
+
+
+def counts(device):
+    model, extinction = jaxepi.models.sirs_logistic(), {"extinct_below": 1e-3}
+    table(
+        {
+            "Reference, extinction, last time": lambda: engine(device, model, save_at=[10], **extinction),
+            "Reference, extinction, 101 times": lambda: engine(device, model, **extinction),
+            "16 groups, 101 times": lambda: engine(device, age_seir(), 2**17),
+            "SEIR by leaps, 101 times": lambda: engine(device, demographic_seir(), scheme="binomial"),
+            "Dacca's filter": lambda: dacca_filter(device),
+        }
+    )
+
+
+def others(device):
+    model = jaxepi.models.sirs_logistic()
+    table(
+        {
+            "Reference, vmap of scan, 101 times": lambda: peer(peers.scan_path(model, 10, STEPS, SAVES), device),
+            "Reference, Diffrax, last time": lambda: peer(peers.diffrax_path(model, 10, STEPS, 1), device),
+        }
+    )
+    for scheme in ("binomial", "exact"):
+        text = engine(device, noisy_sis(), scheme=scheme, save_at=[10], extinct_below=0)[0].compile().as_text()
+        assert "callback" not in text and "f64[" not in text
+        print(f"An SIS of whole people with gamma noise compiles under {scheme}")
+
+
+def host(_):
+    """With the device's work left out: each of its programs runs once, and then gives the same answer again."""
+
+    def repeating(function):
+        answers = {}
+
+        def call(*args):
+            key = str(jax.tree.map(np.shape, args))
+            return answers.get(key) or answers.setdefault(key, jax.block_until_ready(function(*args)))
+
+        return call
+
+    def study(points, chunks, **settings):
+        grid = {"sigma": np.linspace(0.1, 0.8, points)}
+        settings = dict(grid=grid, paths=chunks * 2**15, chunk_paths=2**15, progress=False, **REFERENCE, **settings)
+        return lambda: jaxepi.simulate(model, **settings).paths
+
+    model = jaxepi.models.sirs_logistic()
+    studies = {
+        "a chunk": (lambda n: study(1, n, quantiles=()), 200),
+        "a grid point": (lambda n: study(n, 1, quantiles=()), 200),
+        "a grid point with quantiles": (lambda n: study(n, 1), 50),
+    }
+    print("\nThe host's own milliseconds, for the reference with 101 times")
+    for name, (make, count) in studies.items():
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(mock.patch.object(devices, "loop_shape", lambda: "unrolled"))
+            stack.enter_context(mock.patch("jaxepi.ensemble.layout._WIDEST", 2**15))
+            for module, function in [
+                (kernels, "run_chunk"),
+                *((histograms, own) for own in ("fit_scales", "add_paths", "find_places")),
+            ]:
+                stack.enter_context(mock.patch.object(module, function, repeating(getattr(module, function))))
+            few, many = (best for _, best, _ in race({n: make(n) for n in (count, 2 * count)}, 3).values())
+        print(f"  {name:<30}{1000 * (many - few) / count:6.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    print(f"JAX {jax.__version__}, compiled for an A100")
+    for part in [arg for arg in sys.argv[1:] if arg != "-v"] or ["counts", "peers", "host"]:
+        {"counts": counts, "peers": others, "host": host}[part](target())

@@ -107,7 +107,7 @@ def test_float64_keeps_every_digit_and_leaves_jax_alone():
 
 def test_importing_changes_no_setting_and_loads_no_plotting():
     script = (
-        "import os, sys, jax; before = dict(os.environ), dict(jax.config.values); import jaxepi;"
+        "import os, sys, jax; before = dict(os.environ), dict(jax.config.values); from jaxepi import *;"
         "assert before[0] == dict(os.environ) and all(jax.config.values[k] == v for k, v in before[1].items());"
         "assert not {'matplotlib', 'xarray', 'diffrax', 'numba'} & set(sys.modules)"
     )
