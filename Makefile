@@ -18,6 +18,7 @@ lint: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/throughput.py
+	$(BIN)/python benchmarks/sizes.py
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/refresh.py

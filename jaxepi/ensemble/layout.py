@@ -71,7 +71,7 @@ def _time_room(job: Job) -> int:
 def _cpu_tile(job: Job, paths: int, threads: int) -> tuple[int, int]:
     """A tile's grid points, and its lanes for each, when a chunk has at most `paths` paths of a point."""
     width = tile_width(job.model)
-    if job.design.points * job.work * width * math.ceil(min(job.paths, width) / paths) <= _A_MOMENT:
+    if job.design.points * job.work * width * math.ceil(job.paths / paths) <= _A_MOMENT:
         paths = max(paths, width)
     elif job.design.points >= 4 and job.design.points * job.paths < 2 * width * threads:
         width = max(_floor_power(job.design.points * job.paths / threads / 2), 8)
