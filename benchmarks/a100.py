@@ -3,7 +3,7 @@
 It needs `pip install "jax[cuda12]>=0.12" nvidia-cuda-nvdisasm diffrax` in an environment of its own. Nothing is run on
 a GPU, so it gives bounds and no times:
 
-    export JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 EQX_ON_ERROR=nan
+    export JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 EQX_ON_ERROR=nan LLVM_DISABLE_SYMBOLIZATION=1
     python benchmarks/a100.py [counts] [peers] [host] [-v]    # -v lists the costliest kernels
 """
 

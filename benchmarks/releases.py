@@ -87,9 +87,9 @@ def cold_seconds(tree, command):
 def cold(trees):
     for tree in trees.values():
         compileall.compile_dir(Path(tree, "jaxepi"), quiet=1)  # as an installation does
-    print(f"\nCold starts, the best of three, in seconds: {', '.join(trees)}, and their ratio")
+    print(f"\nCold starts, the best of two, in seconds: {', '.join(trees)}, and their ratio")
     for name, command in COMMANDS.items():
-        then, now = np.min([[cold_seconds(tree, command) for tree in trees.values()] for _ in range(3)], 0)
+        then, now = np.min([[cold_seconds(tree, command) for tree in trees.values()] for _ in range(2)], 0)
         print(f"  {name:<28}{then:7.2f}{now:7.2f}{now / then:7.2f}", flush=True)
 
 

@@ -1,6 +1,7 @@
 """One self-contained HTML page for a run, a threshold or a fit. All user text is escaped."""
 
 import base64
+import datetime
 import inspect
 import io
 from collections.abc import Callable, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.plain import plain
 from ..base.version import __version__
 from ..model.model import Model, structure_of, timeline_of
 from ..model.stages import with_totals
@@ -20,7 +22,7 @@ h1 { margin-bottom: .2rem } h2 { margin-top: 2rem; border-bottom: 1px solid #d5d
 .lead { font-size: 1.15rem; margin-top: 0 } .scroll, pre { overflow-x: auto }
 .warnings { background: #fff4dc; border-left: 4px solid #d98c00; padding: .6rem 1rem .6rem 2rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92rem }
-th, td { padding: .2rem .8rem; text-align: left; border-bottom: 1px solid #e6e9ee }
+th, td { white-space: nowrap; padding: .2rem .8rem; text-align: left; border-bottom: 1px solid #e6e9ee }
 pre { background: #f4f6f9; padding: .8rem; font-size: .88rem } img { width: 100%; max-width: 30.5rem }
 footer { color: #66707d; font-size: .85rem; margin-top: 2rem }
 """
@@ -41,6 +43,8 @@ def _cell(value: Any) -> str:
         return escape(
             np.array2string(value, precision=5, threshold=40, separator=", ") if value.ndim else f"{value:.6g}"
         )
+    if isinstance(value, datetime.date):
+        value = plain(value)
     return escape(f"{value:.6g}" if isinstance(value, float) else str(value))
 
 

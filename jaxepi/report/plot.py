@@ -75,7 +75,8 @@ def extinction_curves(result: "xr.Dataset", *, ax: Any = None) -> Any:
         one = at_point(result[["extinct", "extinct_low", "extinct_high", "clipped"]], index)
         ax.fill_between(time, one.extinct_low, one.extinct_high, color=colour, alpha=0.25, lw=0)
         ax.plot(time, one.extinct, color=colour, label=literal(point_label(one.extinct)))
-    ax.set(ylabel="probability of extinction", ylim=(0, min(ax.get_ylim()[1], 1.02)))
+    least_top = 0 if result.extinct.max() > 0 else 0.01  # or the band around "never" would fill the figure
+    ax.set(ylabel="probability of extinction", ylim=(0, np.clip(ax.get_ylim()[1], least_top, 1.02)))
     ax.set_title(f"Infected at or below {result.attrs['extinct_below']:g}" if "extinct_below" in result.attrs else "")
     ax.margins(x=0)
     if points > 1:
