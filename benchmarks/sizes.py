@@ -1,7 +1,7 @@
 """Models of real size through `simulate`, beside a plain JAX loop, Diffrax and C; and how busy the cores are.
 
 python benchmarks/sizes.py [models] [neighbours] [cores]
-python benchmarks/sizes.py quick    # about two minutes; the status is 1 if speed has been lost
+python benchmarks/sizes.py quick    # under two minutes; the status is 1 if speed has been lost
 """
 
 import ctypes
@@ -21,7 +21,7 @@ from large import STEPS, age_groups, chain
 import jaxepi
 
 MODELS = {  # each with a floor under the speeds measured so far, in times the plain loop
-    "16 groups, one noise": (lambda: age_groups(16, False), 1.2),
+    "16 groups, one noise": (lambda: age_groups(16, False), 1.6),
     "16 groups, demographic": (lambda: age_groups(16, True), 3.5),
     "100 groups, demographic": (lambda: age_groups(100, True), 2.5),
     "20 states, demographic": (lambda: chain(20), 5),

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..paths.logspace import EMPTY
-from ..xla.fusion import lane_maximum, lane_sums
+from ..xla.fusion import folded, lane_maximum, lane_sums
 from .job import Kind
 
 
@@ -36,10 +36,10 @@ def sums(values: Array, valid: Array, kind: Kind) -> Sums:
         shift = lane_maximum(jnp.where(valid, values, EMPTY))
         values = jnp.exp(values - shift[..., None])
     values = jnp.where(valid, values, 0)
-    centre, size = (total / count for total in lane_sums(values, jnp.abs(values)))
+    centre, size = (total / count for total in lane_sums(*folded(values, jnp.abs(values))))
     scale = size + jnp.finfo(values.dtype).tiny * 2**24
     deviation = jnp.where(valid, (values - centre[..., None]) * (1 / scale)[..., None], 0)
-    return Sums(*jnp.broadcast_arrays(shift, centre, scale, *lane_sums(deviation, deviation * deviation)))
+    return Sums(*jnp.broadcast_arrays(shift, centre, scale, *lane_sums(*folded(deviation, deviation * deviation))))
 
 
 def _pooled(tiles: Sums, counts: np.ndarray, kind: Kind) -> Sums:

@@ -19,6 +19,7 @@ ELEMENTWISE = frozenset(
 )
 _MOST_OUTPUTS = 12  # of one fused loop
 _MOST_OVERLAP_TESTS = 128
+_FOLDED_LANES = 32
 
 
 def materialize(always: Array, compute: Callable[[], T]) -> T:
@@ -101,6 +102,14 @@ def lane_sums(a: Array, b: Array) -> tuple[Array, Array]:
     """Both sums along the last axis. As a pair they become one vectorised loop on the CPU."""
     zero = np.zeros((), a.dtype)
     return lax.reduce((a, b), (zero, zero), lambda x, y: (x[0] + y[0], x[1] + y[1]), (a.ndim - 1,))
+
+
+def folded(a: Array, b: Array) -> list[Array]:
+    """Of a CPU's tile, with the same `lane_sums` on fewer lanes. From JAX 0.12 on, only this part of them vectorises."""
+    lanes = a.shape[-1]
+    if jax.__version_info__ < (0, 12) or lanes % _FOLDED_LANES or not _FOLDED_LANES < lanes <= 512:
+        return [a, b]
+    return fuse_outputs([functools.reduce(jnp.add, jnp.split(own, lanes // _FOLDED_LANES, -1)) for own in (a, b)])
 
 
 def lane_maximum(a: Array) -> Array:
