@@ -105,7 +105,7 @@ def lane_sums(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def folded(a: Array, b: Array) -> list[Array]:
-    """Of a CPU's tile, with the same `lane_sums` on fewer lanes. From JAX 0.12 on, only this part of them vectorises."""
+    """Of a CPU's tile, with the same `lane_sums` on fewer lanes. From JAX 0.12 on, only this part vectorises."""
     lanes = a.shape[-1]
     if jax.__version_info__ < (0, 12) or lanes % _FOLDED_LANES or not _FOLDED_LANES < lanes <= 512:
         return [a, b]
