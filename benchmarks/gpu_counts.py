@@ -89,7 +89,7 @@ def kernels_of(text, folder, steps):
                 turns = int(known[1]) if known else 1 if is_open else max(steps / repeats, 1)
                 yield from walk(re.search(r"body=%([\w.-]+)", rest)[1], repeats * turns, is_open or not known)
             elif kind == "conditional":
-                sides = [list(walk(side, repeats, is_open)) for side in _names(re.search(r"tions=\{(.*?)\}", rest)[1])]
+                sides = [list(walk(side, repeats, is_open)) for side in _names(rest) if side in blocks]
                 yield from min(sides, key=lambda side: sum(each.instructions for each in side))
             elif kind == "call":
                 yield from walk(re.search(r"to_apply=%([\w.-]+)", rest)[1], repeats, is_open)
