@@ -22,7 +22,7 @@ from ..paths.score import no_score
 from ..xla.cpu_kernel import one_kernel
 from ..xla.forward_mode import in_forward_mode
 from ..xla.fusion import fuse_step, lane_sums
-from ..xla.loops import row
+from ..xla.loops import row, with_row
 from .course import Course, Legs
 from .forward import Spread, Stops, block_ends, first_particles, packer_of
 from .particles import Packer, Particle, Swarm
@@ -67,9 +67,7 @@ def _over_lanes(values: Any) -> Any:
 
 
 def _updated(rows: Any, i: Array, new: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0, allow_negative_indices=False), rows, new
-    )
+    return jax.tree.map(lambda a, b: with_row(a, i, b), rows, new)
 
 
 class _Pass:

@@ -16,7 +16,7 @@ from ..model.equations import State
 from ..model.model import Model, people_of
 from ..xla import guards, series
 from ..xla.fusion import in_any_lane
-from ..xla.loops import counted_loop, for_each, row
+from ..xla.loops import counted_loop, for_each, row, with_row
 from . import faults, shadows, variates
 from .people import Rates, RatesAt, Walk, WholePath, with_moves
 from .score import Score, binomial_score, moving, poisson_score
@@ -66,7 +66,7 @@ def _shared_out(leaving: _Draw, rates: Array, words: Array, on_cpu: bool) -> _Dr
         own, later = row(fixed, j), jnp.where(places > j, fixed, 0).sum(0)
         chances = guards.divide(own, own + later), guards.divide(later, own + later)
         count = variates.binomial(row(words, j + 1), left, *chances, on_cpu=on_cpu)
-        return lax.dynamic_update_index_in_dim(people, count, j, 0, allow_negative_indices=False), left - count
+        return with_row(people, j, count), left - count
 
     people, left = counted_loop(last, next_destination, (jnp.zeros(words.shape, leaving.count.dtype), leaving.count))
     people = jnp.where(places == last, left, people)

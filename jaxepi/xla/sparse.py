@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .loops import row
+from .loops import row, with_row
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ def _lane_by_lane(function: Callable[[Array, list[Array]], list[Array]], needed:
     def in_lane(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         lane, arrays = carry
         results = zip(arrays, function(lane, [row(array, lane) for array in arrays]))
-        arrays = [lax.dynamic_update_index_in_dim(*pair, lane, 0, allow_negative_indices=False) for pair in results]
+        arrays = [with_row(array, lane, new) for array, new in results]
         return first_from(lane + 1), arrays
 
     return lax.while_loop(lambda carry: carry[0] < lanes, in_lane, (first_from(0), arrays))[1]
