@@ -7,7 +7,9 @@ a GPU, so it gives bounds and no times:
     python benchmarks/a100.py [counts] [peers] [host] [-v]    # -v lists the costliest kernels
 """
 
+import collections
 import contextlib
+import functools
 import sys
 import tempfile
 import time
@@ -62,7 +64,7 @@ def abstract(tree, device):
     def leaf(value):
         return jax.ShapeDtypeStruct(value.shape, jax.dtypes.canonicalize_dtype(value.dtype), sharding=sharding)
 
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.sharding.make_single_device_sharding(device)
     return jax.tree.map(leaf, tree)
 
 
@@ -152,39 +154,51 @@ def others(device):
         print(f"An SIS of whole people with gamma noise compiles under {scheme}")
 
 
+def without_work(function, static=(), shrunk=lambda *args: args):
+    """A compiled call with the same arguments, which only repeats its first answer."""
+
+    @functools.partial(jax.jit, static_argnums=static, keep_unused=True)
+    def call(*args):
+        with jax.core.eval_context():
+            return function(*shrunk(*latest[0]))
+
+    latest = collections.deque(maxlen=1)
+    return lambda *args: latest.append(args) or call(*args)
+
+
+def with_few_paths(*args):
+    *others, chunk, plan = args
+    return *others, chunk._replace(count=np.int32(16)), plan._replace(lanes=16, returned=min(plan.returned, 16))
+
+
+def kept_zeros(make, kept, scales):
+    shapes = tuple(own.shape for own in scales)
+    return kept.get(shapes) or kept.setdefault(shapes, make(scales))
+
+
 def host(_):
-    """With the device's work left out: each of its programs runs once, and then gives the same answer again."""
+    """The studies have an A100's layout, and the device's work is left out."""
 
-    def repeating(function):
-        answers = {}
-
-        def call(*args):
-            key = str(jax.tree.map(np.shape, args))
-            return answers.get(key) or answers.setdefault(key, jax.block_until_ready(function(*args)))
-
-        return call
-
-    def study(points, chunks, **settings):
-        grid = {"sigma": np.linspace(0.1, 0.8, points)}
-        settings = dict(grid=grid, paths=chunks * 2**15, chunk_paths=2**15, progress=False, **REFERENCE, **settings)
+    def study(points, paths, **settings):
+        settings |= dict(grid={"sigma": np.linspace(0.1, 0.8, points)}, paths=paths, progress=False, **REFERENCE)
         return lambda: jaxepi.simulate(model, **settings).paths
 
     model = jaxepi.models.sirs_logistic()
     studies = {
-        "a chunk": (lambda n: study(1, n, quantiles=()), 200),
-        "a grid point": (lambda n: study(n, 1, quantiles=()), 200),
-        "a grid point with quantiles": (lambda n: study(n, 1), 50),
+        "a chunk of 2²¹ paths": (lambda n: study(1, n * 2**21, quantiles=()), 200),
+        "a grid point of 2¹⁷ paths": (lambda n: study(n, 2**17, quantiles=()), 1024),
+        "the same with quantiles": (lambda n: study(n, 2**17), 256),
     }
     print("\nThe host's own milliseconds, for the reference with 101 times")
     for name, (make, count) in studies.items():
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(mock.patch.object(devices, "loop_shape", lambda: "unrolled"))
-            stack.enter_context(mock.patch("jaxepi.ensemble.layout._WIDEST", 2**15))
-            for module, function in [
-                (kernels, "run_chunk"),
-                *((histograms, own) for own in ("fit_scales", "add_paths", "find_places")),
-            ]:
-                stack.enter_context(mock.patch.object(module, function, repeating(getattr(module, function))))
+        with (
+            as_on_an_a100(),
+            mock.patch.object(kernels, "run_chunk", without_work(kernels.run_chunk, 6, with_few_paths)),
+            mock.patch.object(histograms, "fit_scales", without_work(histograms.fit_scales, (1, 2))),
+            mock.patch.object(histograms, "no_counts", functools.partial(kept_zeros, histograms.no_counts, {})),
+            mock.patch.object(histograms, "add_paths", lambda counts, *_: counts),
+            mock.patch.object(histograms, "find_places", without_work(histograms.find_places)),
+        ):
             few, many = (best for _, best, _ in race({n: make(n) for n in (count, 2 * count)}, 3).values())
         print(f"  {name:<30}{1000 * (many - few) / count:6.2f}", flush=True)
 

@@ -19,8 +19,8 @@ from . import output
 
 _MODULES = {
     "run": "run",
-    "threshold": "analyses",
-    "extinction": "analyses",
+    "threshold": "threshold",
+    "extinction": "extinction",
     "calibrate": "fits",
     "forecast": "forecasts",
     "doctor": "doctor",

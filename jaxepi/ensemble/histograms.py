@@ -1,6 +1,7 @@
 """Histograms on the device, from the values that chunks return. Their code does not depend on the model."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,10 @@ def _cells(values: Array, scale: Array, valid: Array, kind: Kind) -> Array:
     rows = jnp.arange(scale[..., 0].size, dtype=jnp.int32).reshape(*scale.shape[:-1], 1)
     index = bin_index(jnp, as_float(values), Scale(*jnp.moveaxis(scale, -1, 0)[..., None]), kind) + rows * BINS
     return jnp.where(jnp.expand_dims(valid, range(1, index.ndim - 1)), index, -1)
+
+
+def no_counts(scales: list[Array]) -> list[Array]:
+    return [jnp.zeros(math.prod(own.shape[:-1]) * BINS, jnp.int32) for own in scales]
 
 
 def _counted(counts: Array, cells: Array) -> Array:

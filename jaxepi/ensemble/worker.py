@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -25,6 +24,8 @@ from .layout import Layout
 from .outcomes import counting_infections, counting_people
 from .stacks import Stacking
 from .totals import Task, TaskTotals, earlier, no_faults
+
+_A_COMPILATION = 2**38  # what an accelerator does meanwhile, in the unit of `Job.work`
 
 
 class Stopped(Exception):
@@ -62,7 +63,7 @@ class _Histograms:
         job, layout = worker.job, worker.layout
         by_point = np.moveaxis(scale, 0, -1)[np.minimum(np.arange(layout.points), scale.shape[1] - 1)]
         self.scales = jax.device_put(worker.stacking.by_stack(by_point, layout.time_room or len(job.span.times)))
-        self.counts = [jnp.zeros(math.prod(own.shape[:-1]) * quantiles.BINS, jnp.int32) for own in self.scales]
+        self.counts = histograms.no_counts(self.scales)
 
     def add(self, chunk: Finished) -> None:
         worker = self.worker
@@ -150,9 +151,17 @@ class Worker:
             self._placed[device] = jax.device_put((self.model, self.path, self.clock))
         return self._placed[device]
 
+    def _plan_for(self, task: Task) -> kernels.Plan:
+        """On an accelerator, the few paths that fix the bins get a narrow program, if idle lanes would cost more."""
+        job, plan = self.job, self.plan
+        is_pilot = job.binned and task.first + task.count <= job.pilot_paths < plan.lanes
+        if is_pilot and plan.shape != "tiled" and job.design.points * plan.lanes * job.work > _A_COMPILATION:
+            return plan._replace(lanes=job.pilot_paths, returned=job.pilot_paths)
+        return plan
+
     def _run_chunks(self, task: Task) -> Iterator[Finished]:
         """The last point is repeated to fill the room."""
-        job, plan, points = self.job, self.plan, task.end - task.begin
+        job, plan, points = self.job, self._plan_for(task), task.end - task.begin
         room = min(plan.room, math.ceil(job.design.points / plan.points)) * plan.points
         own = job.design.at(job.model, task.begin + np.minimum(np.arange(room), points - 1))
         varied = with_extras(job.model, job.scheme, own, job.dtype)
@@ -161,7 +170,7 @@ class Worker:
         for first, count in chunks(task.first, task.count, min(self.layout.paths, self.chunk_paths or 2**31)):
             if self.stop.is_set():
                 raise Stopped
-            with self.threads.compiling_once("paths"):
+            with self.threads.compiling_once(plan):
                 tiles = kernels.run_chunk(*inputs, kernels.Chunk(words(first), np.int32(count), groups), plan)
             yield Finished(tiles, plan, self.stacking, points, first, count)
 

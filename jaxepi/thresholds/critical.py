@@ -18,10 +18,11 @@ from ..paths.refusals import no_slope, rough_sizes
 from ..xla import devices
 from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import value_and_slopes
-from .disease_free import Plan, disease_free, inspect
+from .disease_free import Inspection, Plan, disease_free, inspect
 from .invasion import PATHS, checked_under_grad, invasion, invasion_rate, left_out
 
 _RUNS = 16
+_SLOPE_PATHS = 512
 
 
 def report_dtype(dtype: Any) -> str:
@@ -92,20 +93,27 @@ _host_slopes = jit_quickly(_slopes, static_argnums=(3, 4, 5))
 
 
 @suggests_keywords
-def sensitivity(model: Model, *, paths: int = 512, seed: int = 0, dtype: Any = None) -> dict[str, Estimate]:
+def sensitivity(model: Model, *, paths: int = _SLOPE_PATHS, seed: int = 0, dtype: Any = None) -> dict[str, Estimate]:
     """The derivative of the invasion rate in each parameter.
 
     For an array it is the derivative in a factor on all its elements; `jax.grad` gives each
     element's. A simulated derivative's error comes from sixteen runs that share the paths out.
     """
     require_model(model, infected_for="sensitivity", untraced_for="sensitivity", instead="jax.grad of invasion_rate")
-    count = checks.count(paths, "paths", 2 * _RUNS, 2**30) // _RUNS
-    seed = checks.count(seed, "seed", 0, 2**58)
     inspection = inspect(model)
-    plan, origins, free = inspection
-    assert free is not None
     for doubt in checked_under_grad(model, inspection) + left_out(model):
         warn(doubt)
+    return rate_slopes(model, inspection, paths=paths, seed=seed, dtype=dtype)
+
+
+def rate_slopes(
+    model: Model, inspection: Inspection, *, paths: int = _SLOPE_PATHS, seed: int = 0, dtype: Any = None
+) -> dict[str, Estimate]:
+    """`sensitivity`, for a model whose rate has been checked."""
+    count = checks.count(paths, "paths", 2 * _RUNS, 2**30) // _RUNS
+    seed = checks.count(seed, "seed", 0, 2**58)
+    plan, origins, free = inspection
+    assert free is not None
     if not model.params or free.slopes.steep:
         return {name: Estimate(np.nan, np.nan) for name in model.params}
     precision = report_dtype(dtype)

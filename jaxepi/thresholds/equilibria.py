@@ -73,29 +73,41 @@ def _conserved(field: Field, starts: np.ndarray) -> np.ndarray:
     return directions[(sizes > 1e-11 * sizes[0]).sum() :]
 
 
+def _newton_step(
+    field: Field, x: np.ndarray, x0: np.ndarray, conserved: np.ndarray, signed: np.ndarray, infected: np.ndarray
+) -> np.ndarray:
+    """Steps are relative to each state, so that roots many decades apart are found.
+
+    Dividing the infected equations by the infected total removes the disease-free roots from a start that has any.
+    """
+    size = np.abs(x0).max() or 1.0
+    f, slope = field(x)
+    total = np.abs(x[:, infected]).sum(1)[:, None, None]
+    slope = slope - np.where(total > 0, (f * infected)[:, :, None] * infected / np.where(total > 0, total, 1), 0)
+    unit = np.where(signed, np.abs(x) + size, x)
+    matrix = np.concatenate([slope, np.broadcast_to(conserved, (len(x), *conserved.shape))], 1) * unit[:, None]
+    residual = np.concatenate([f, (x - x0) @ conserved.T], 1)
+    weight = 1 / (np.abs(matrix).sum(2) + np.abs(residual) + 1e-300)
+    matrix, residual = np.nan_to_num(matrix * weight[..., None]), np.nan_to_num(residual * weight)
+    normal = matrix.mT @ matrix + 1e-15 * np.eye(x.shape[1])
+    step = -np.linalg.solve(normal, matrix.mT @ residual[..., None])[..., 0]
+    step = np.clip(step / np.maximum(np.abs(step).max(1, keepdims=True) / 4, 1), np.where(signed, -4, -0.9), 4)
+    x = np.clip(x + unit * step, -1e12 * size, 1e12 * size)
+    return np.where((np.abs(x) < 1e-18 * size) & ~infected, 0, x)
+
+
 def _newton(
     field: Field, x: np.ndarray, x0: np.ndarray, conserved: np.ndarray, signed: np.ndarray, infected: np.ndarray
 ) -> np.ndarray:
-    """The roots that a batch of starts leads to, on the conserved totals of `x0`.
-
-    Steps are relative to each state, so that roots many decades apart are found. Dividing the
-    infected equations by the infected total removes the disease-free roots from a start that has any.
-    """
+    """The roots that a batch of starts leads to, on the conserved totals of `x0`."""
     size = np.abs(x0).max() or 1.0
+    x, moving = x.copy(), np.ones(len(x), bool)
     for _ in range(120):
-        f, slope = field(x)
-        total = np.abs(x[:, infected]).sum(1)[:, None, None]
-        slope = slope - np.where(total > 0, (f * infected)[:, :, None] * infected / np.where(total > 0, total, 1), 0)
-        unit = np.where(signed, np.abs(x) + size, x)
-        matrix = np.concatenate([slope, np.broadcast_to(conserved, (len(x), *conserved.shape))], 1) * unit[:, None]
-        residual = np.concatenate([f, (x - x0) @ conserved.T], 1)
-        weight = 1 / (np.abs(matrix).sum(2) + np.abs(residual) + 1e-300)
-        matrix, residual = np.nan_to_num(matrix * weight[..., None]), np.nan_to_num(residual * weight)
-        normal = matrix.mT @ matrix + 1e-15 * np.eye(x.shape[1])
-        step = -np.linalg.solve(normal, matrix.mT @ residual[..., None])[..., 0]
-        step = np.clip(step / np.maximum(np.abs(step).max(1, keepdims=True) / 4, 1), np.where(signed, -4, -0.9), 4)
-        x = np.clip(x + unit * step, -1e12 * size, 1e12 * size)
-        x[(np.abs(x) < 1e-18 * size) & ~infected] = 0
+        before = x[moving]
+        x[moving] = after = _newton_step(field, before, x0, conserved, signed, infected)
+        moving[moving] = (np.abs(after - before) > 1e-14 * np.abs(before)).any(1)
+        if not moving.any():
+            break
     f, slope = field(x)
     balanced = np.abs(f) <= 1e-9 * (np.abs(slope) @ np.abs(x)[..., None])[..., 0]
     total = np.abs(x[:, infected]).sum(1)

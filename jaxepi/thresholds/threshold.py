@@ -11,7 +11,7 @@ from ..base.estimate import Estimate
 from ..model.model import Model, Theory, require_model, structure_of
 from ..paths.noise import seed_words
 from .critical import report_dtype
-from .disease_free import DiseaseFree, NotInvariant, inspect
+from .disease_free import DiseaseFree, Inspection, NotInvariant, inspect
 from .equilibria import Equilibrium, search
 from .events import is_random, on_hosts
 from .invasion import PATHS, Assessment, assess, left_out
@@ -131,8 +131,13 @@ def _outbreak(model: Model, origins: np.ndarray, free: DiseaseFree) -> tuple[Est
 def threshold(model: Model, *, paths: int = PATHS, seed: int = 0, dtype: Any = None) -> Threshold:
     """The invasion rate, the verdict, reproduction numbers and equilibria; for a paper's model, its theorems too."""
     require_model(model, infected_for="threshold", untraced_for="threshold", instead="r0 or invasion_rate")
+    return threshold_of(model, inspect(model), paths=paths, seed=seed, dtype=dtype)
+
+
+def threshold_of(
+    model: Model, inspection: Inspection, *, paths: int = PATHS, seed: int = 0, dtype: Any = None
+) -> Threshold:
     count = checks.count(paths, "paths", 2, 2**30)
-    inspection = inspect(model)
     free = inspection.free
     assert free is not None
     assessment, notes = None, []

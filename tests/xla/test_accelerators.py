@@ -14,7 +14,7 @@ from jax import export
 import jaxepi
 from jaxepi import models
 from jaxepi.base import resources
-from jaxepi.ensemble import histograms, kernels, layout, quantiles, runner
+from jaxepi.ensemble import histograms, kernels, layout, quantiles, runner, worker
 from jaxepi.extinction import multilevel, splitting
 from jaxepi.thresholds import invasion
 from jaxepi.xla import cpu_kernel
@@ -145,6 +145,16 @@ def test_an_accelerator_starts_and_reads_its_own_histograms(as_accelerator, monk
     as_accelerator()
     monkeypatch.delattr(quantiles.Histogram, "start")
     assert_same_result(tiled, jaxepi.simulate(models.sis(), **settings), rtol=1e-4)
+
+
+def test_a_long_run_fixes_its_bins_on_a_narrow_program(as_accelerator, monkeypatch, tmp_path):
+    settings = dict(t_end=0.2, dt=0.1, paths=20_003, grid={"sigma": [0.3, 0.5, 0.8]}, save_at=[0, 0.2])
+    tiled = jaxepi.simulate(models.sis(), **settings)
+    as_accelerator()
+    monkeypatch.setattr(worker, "_A_COMPILATION", 0)
+    monkeypatch.setattr(kernels, "run_chunk", spy := mock.Mock(wraps=kernels.run_chunk))
+    assert_same_result(tiled, jaxepi.simulate(models.sis(), checkpoint=tmp_path, **settings), rtol=1e-4)
+    assert {call.args[-1].lanes for call in spy.call_args_list} == {4096, 20_003}
 
 
 def test_each_memory_is_held_to_its_own_limit(as_accelerator, monkeypatch):

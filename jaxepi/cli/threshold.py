@@ -1,4 +1,4 @@
-"""`jaxepi threshold` and `jaxepi extinction`."""
+"""`jaxepi threshold`."""
 
 import dataclasses
 import math
@@ -6,15 +6,13 @@ from typing import Any
 
 import click
 
-from ..extinction.multilevel import estimate_extinction
-from ..model.model import require_model, timeline_of
-from ..paths.schemes import find_scheme
+from ..model.model import require_model
 from ..report import page, plot
 from ..report.tables import write_csv
-from ..thresholds.critical import critical_value, sensitivity
+from ..thresholds.critical import critical_value, rate_slopes
+from ..thresholds.disease_free import inspect
 from ..thresholds.grid import invasion_grid
-from ..thresholds.threshold import numbers_of
-from ..thresholds.threshold import threshold as find_threshold
+from ..thresholds.threshold import numbers_of, threshold_of
 from . import output
 from .options import flags, picked, ranges, study_with
 
@@ -27,6 +25,7 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
     """Say whether STUDY's infection dies out or persists. With a grid, draw the phase diagram."""
     with output.shown_warnings() as warnings:
         loaded = study_with(study, given)
+        require_model(loaded.model, infected_for="threshold")
         brackets = ranges(critical, "--critical", loaded.model)
         # A file's paths are those of its run; only the flag sets the threshold's.
         model, settings = (
@@ -36,10 +35,11 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
         with output.fresh_folder(given, f"{model.name}-threshold", "threshold.json", "report.html", "phase*") as folder:
             varied = picked(loaded, "grid", "rows")
             rates = invasion_grid(model, progress=True, **varied, **settings) if varied else None
-            report, figures = find_threshold(model, **settings), {}
+            inspection = inspect(model)
+            report, figures = threshold_of(model, inspection, **settings), {}
             rate = report.invasion_rate
             has_slopes = rate is not None and math.isfinite(rate.value) and report.verdict != "undefined"
-            slopes = sensitivity(model, **picked(loaded, "seed", "dtype")) if has_slopes else {}
+            slopes = rate_slopes(model, inspection, **picked(loaded, "seed", "dtype")) if has_slopes else {}
             tips = {name: critical_value(model, name, bracket=ends, **settings) for name, ends in brackets.items()}
             facts = {"invasion rate": report.invasion_rate or "none", **numbers_of(report)}
             if report.outbreak_probability:
@@ -71,35 +71,3 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
         lines.append("Derivatives of the rate: " + ", ".join(f"{k} {v.value:+.3g}" for k, v in slopes.items()))
     lines.append(f"Results are in {folder}: {', '.join(['report.html', 'threshold.json', *figures])}")
     click.echo(output.as_json(summary) if given["json"] else "\n".join(lines))
-
-
-@click.command()
-@click.argument("study")
-@click.option("--tolerance", type=float, help="The largest error wanted; by default 0.002.")
-@click.option("--relative-tolerance", type=float, help="The same as a share of the probability.")
-@click.option("--max-seconds", type=float, help="Refuse a tolerance that would take longer; by default 600.")
-@flags("set", "t-end", "extinct-below", "seed", "scheme", "dtype", "json")
-def extinction(study: str, **given: Any) -> None:
-    """Estimate STUDY's probability of extinction to a stated error, choosing the step and the paths."""
-    with output.shown_warnings() as warnings:
-        loaded = study_with(study, given)
-        require_model(loaded.model, infected_for="jaxepi extinction")
-        settings = picked(
-            loaded,
-            "t_end",
-            "extinct_below",
-            "seed",
-            "dtype",
-            "tolerance",
-            "relative_tolerance",
-            "max_seconds",
-        )
-        # A file's scheme for the diffusion is that of its run; here a better one is chosen.
-        scheme = loaded.settings.get("scheme")
-        if scheme is not None and (given["scheme"] or find_scheme(scheme).whole):
-            settings["scheme"] = scheme
-        found = estimate_extinction(loaded.model, progress=True, **settings)
-    end = timeline_of(loaded.model).moment(settings["t_end"])
-    text = f"{loaded.model.name}: P(infected touch {settings['extinct_below']:g} by {end}) = {found}"
-    summary = {"model": loaded.model.name, **found._asdict(), **settings, "warnings": warnings}
-    click.echo(output.as_json(summary) if given["json"] else text)
