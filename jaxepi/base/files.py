@@ -54,3 +54,8 @@ def decode(data: bytes, path: Path) -> str:
                     warn(f"{path} is not UTF-8 and was read as Windows 1252, which may garble text. Save it as UTF-8.")
                 return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     raise JaxepiError(f"{path} is not text: it holds NUL bytes or an unknown encoding. Save it as UTF-8.")
+
+
+def safe(name: str) -> str:
+    """`name` as part of a file's name."""
+    return re.sub(r"[^\w-]", "_", name)

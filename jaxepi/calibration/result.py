@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..base.digits import figures, with_error, with_range
 from ..base.estimate import Estimate
+from ..base.markup import Html, bullets, facts, joined, paragraph, table, tag
 from ..model.model import Model
 from .uncertainty import Goodness, Profile
 from .unknowns import element_names
@@ -42,6 +44,38 @@ class Fit:
         elif self.goodness.degrees_of_freedom:
             lines.append("  deviance {:.1f} on {} degrees of freedom, p = {:.2g}".format(*self.goodness))
         return "\n".join(lines + [f"  - {note}" for note in self.warnings])
+
+    def _repr_html_(self) -> str:
+        return str(joined([tag("h3", self.model.name), fit_html(self), bullets(self.warnings)]))
+
+
+def estimates(fit: Fit, label: str = "") -> dict[str, str]:
+    """Each with its interval, rounded to that."""
+    return {
+        name: with_range(value, ends[0], ends[1], label, finer=4) if ends else figures(value, 3)
+        for name, (value, *ends) in by_element(fit).items()
+    }
+
+
+def about_quality(fit: Fit) -> list[str]:
+    sentences = [] if fit.converged else ["The search did not converge."]
+    if fit.goodness is None:
+        return [*sentences, "There are no intervals, since the observations are probabilities without totals."]
+    if fit.goodness.degrees_of_freedom:
+        verdict = "fits the data poorly" if fit.goodness.poor else "is consistent with the data"
+        sentences.append(f"The model {verdict} (p = {figures(fit.goodness.p_value, 2)}).")
+    return sentences
+
+
+def fit_html(fit: Fit) -> Html:
+    found = estimates(fit)
+    rows = {"rows of data": f"{len(fit.table):,}"}
+    if fit.log_likelihood is not None:
+        rows["log likelihood"] = with_error(*fit.log_likelihood)
+    if fit.goodness and fit.goodness.degrees_of_freedom:
+        rows["deviance"] = "{:.1f} on {} degrees of freedom".format(*fit.goodness)
+    columns = {"fitted": list(found), "estimate" + " (95% interval)" * bool(fit.intervals): list(found.values())}
+    return joined([table(columns), paragraph(*about_quality(fit)), facts(rows)])
 
 
 def by_element(fit: Fit) -> dict[str, tuple[float, ...]]:

@@ -11,26 +11,13 @@ from ..calibration.fit import calibrate as find_fit
 from ..calibration.result import Fit
 from ..filtering.cases import has_cases, read_for
 from ..model.model import require_model, structure_of
-from ..report import page, plot
-from ..report.series_plots import parts_of
+from ..report.fit_page import fit_report
+from ..report.page import files_of
 from ..report.tables import write_csv
 from . import output, stored_fit
 from .options import flags, picked, ranges, study_with
 
 _PROGRESS = ".progress"  # hidden, so that the folder counts as free and the same command finds it again
-_MOST_SERIES = 12  # in a report
-
-
-def _figures(fit: Fit) -> dict[str, bytes]:
-    figures = {"fit.png": page.png(plot.fit, fit)}
-    if fit.log_likelihood is not None:
-        parts = parts_of(fit)[:_MOST_SERIES]
-        figures |= {f"fit-{i}.png": page.png(plot.predictions, fit, *part) for i, part in enumerate(parts[1:], 2)}
-        for i, cohort in enumerate(dict.fromkeys(cohort for _, cohort in parts), 1):
-            figures[f"filter{f'-{i}' * (i > 1)}.png"] = page.png(plot.filter_steps, fit, cohort)
-    for name in fit.profiles:
-        figures[f"likelihood-{output.safe(name.rstrip(']'))}.png"] = page.png(plot.likelihood, fit, name)
-    return figures
 
 
 def _summary(fit: Fit, warnings: list[str]) -> dict[str, Any]:
@@ -39,14 +26,12 @@ def _summary(fit: Fit, warnings: list[str]) -> dict[str, Any]:
     return {"model": fit.model.name, **{name: getattr(fit, name) for name in fields}, "warnings": warnings}
 
 
-def _write(fit: Fit, folder: Path, lead: str, lines: list[str], summary: dict[str, Any]) -> list[str]:
+def _write(fit: Fit, folder: Path, source: str, summary: dict[str, Any]) -> list[str]:
     """It returns the names of the files."""
-    figures = _figures(fit)
-    sections = {"Results": page.bullets(lines[1:]), "Observed and fitted": page.table(fit.table)}
-    html = page.page(fit.model, lead, summary["warnings"], figures, sections, fit.settings)
+    report = fit_report(fit, source)
     write_csv(fit.table, folder / "fit.csv")
-    output.write(folder, figures | {"report.html": html, "fit.json": output.as_json(summary)})
-    return ["report.html", "fit.json", "fit.csv", *figures]
+    output.write(folder, files_of(fit.model, report, summary["warnings"]) | {"fit.json": output.as_json(summary)})
+    return ["report.html", "fit.json", "fit.csv", *report.figures]
 
 
 @click.command()
@@ -80,7 +65,7 @@ def calibrate(study: str, observations: str, fit: tuple[str, ...], bounds: tuple
             if is_series:
                 summary |= stored_fit.for_forecasts(found, folder, study, observations, given["set"])
             lines = str(dataclasses.replace(found, warnings=[])).split("\n")  # they were printed as they came
-            written = _write(found, folder, f"Fitted to {observations}.", lines, summary)
+            written = _write(found, folder, observations, summary)
             shutil.rmtree(folder / _PROGRESS, ignore_errors=True)
     how = f"{found.settings['paths']:,} particles" if is_series else f"extinct at {found.settings['extinct_below']:g}"
     lines.append(f"  {how}, dt = {found.settings['dt']:g}")

@@ -8,14 +8,15 @@ import click
 import numpy as np
 
 from ..base import files
-from ..base.errors import JaxepiError
+from ..base.errors import JaxepiError, silently
+from ..ensemble.design import make_design
 from ..filtering.cases import match_cases, read_for
 from ..filtering.forecast import forecast as find_forecast
 from ..filtering.problem import require_observables
 from ..model.model import Model, timeline_of
-from ..report import page, plot
-from ..report.series_plots import observed_names
-from ..report.tables import at_point, summary_table, timeline_in, write_csv
+from ..report import forecast_page, page
+from ..report.parts import observed_names
+from ..report.tables import summary_table, write_csv
 from ..studies.study import Study
 from . import output
 from .options import flags, pairs, picked, study_with
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _RESULTS = ("report.html", "forecast.nc", "forecast.csv")
-_MOST_FIGURES = 24
 
 
 def _study_and_data(source: str, observations: str | None, given: dict[str, Any]) -> tuple[Study, str]:
@@ -52,42 +52,24 @@ def _default_end(study: Study, observations: str) -> float:
     return float(last + interval * np.clip(len(times) // 4, 1, 26))
 
 
-def _figures(result: "xr.Dataset") -> dict[str, bytes]:
-    names = [*observed_names(result), *(json.loads(result.attrs["infected"]) or json.loads(result.attrs["initial"]))]
-    drawn = [(name, i) for name in names for i in range(result.clipped.size)][:_MOST_FIGURES]
-    figures = {
-        f"forecast-{output.safe(name)}{f'-{i + 1}' * bool(i)}.png": page.png(plot.forecast, at_point(result, i), name)
-        for name, i in drawn
-    }
-    return figures | ({"extinction.png": page.png(plot.extinction_curves, result)} if "extinct" in result else {})
-
-
 def _headline(result: "xr.Dataset") -> "pd.DataFrame":
-    """The main numbers at the last observation and at the end."""
-    now = np.abs(result.time.values - result.attrs["observed_until"]).argmin()
+    """The main numbers at the last observation and at the end, for JSON."""
     names = [*observed_names(result), *json.loads(result.attrs["infected"])]
     fields = [*(f"{name}_{part}" for name in names for part in ("mean", "quantile")), "extinct", "extinct_stderr"]
     chosen = result[[*(name for name in fields if name in result), "clipped"]]
-    chosen = chosen.isel(time=sorted({now, result.sizes["time"] - 1}), quantile=[0, -1], missing_dims="ignore")
+    chosen = chosen.isel(time=forecast_page.now_and_end(result), quantile=[0, -1], missing_dims="ignore")
     table = summary_table(chosen).drop(columns="clipped")
     return table[[name for name in table if "," not in name][:16]]
 
 
-def _lead(result: "xr.Dataset") -> str:
-    timeline, draws = timeline_in(result), result.attrs["draws"]
-    given = f"given the observations up to {timeline.moment(result.attrs['observed_until'])}"
-    how = f"for each of {draws} parameter sets" if draws else "with the parameters taken as known"
-    return f"A forecast to {timeline.moment(result.t_end)}, {given}; from {result.paths:,} particles, {how}."
-
-
-def _write(model: Model, result: "xr.Dataset", folder: Path, warnings: list[str]) -> list[str]:
+def _write(model: Model, result: "xr.Dataset", draws: Any, folder: Path, warnings: list[str]) -> list[str]:
     with files.atomic(folder / "forecast.nc") as partial:
         partial.write_bytes(result.to_netcdf(engine="h5netcdf"))
     write_csv(summary_table(result), folder / "forecast.csv")
-    figures, sections = _figures(result), {"Now and at the end": page.table(_headline(result))}
-    html = page.page(model, _lead(result), warnings, figures, sections, page.settings_of(result))
-    output.write(folder, figures | {"report.html": html})
-    return [*_RESULTS, *figures]
+    with silently():  # the forecast has read them already
+        report = forecast_page.forecast_report(model, result, make_design(model, None, draws).columns)
+    output.write(folder, page.files_of(model, report, warnings))
+    return [*_RESULTS, *report.figures]
 
 
 @click.command()
@@ -108,11 +90,12 @@ def forecast(source: str, observations: str | None, **given: Any) -> None:
             settings["t_end"] = _default_end(study, observations)
         with output.fresh_folder(given, f"{model.name}-forecast", *_RESULTS) as folder:
             result = find_forecast(model, observations, progress=True, **settings)
-            written = _write(model, result, folder, warnings)
+            written = _write(model, result, settings.get("draws"), folder, warnings)
     summary = {"model": model.name, **page.settings_of(result), "results": _headline(result), "warnings": warnings}
     lines = [
-        f"{model.name}: {_lead(result)}",
-        _headline(result).to_string(index=False, max_rows=24, float_format="{:.6g}".format),
+        f"{model.name}: {forecast_page.finding(result)}",
+        forecast_page.method(result),
+        output.as_table(forecast_page.headline(result)),
         f"Results are in {folder}: {', '.join(written)}",
     ]
     click.echo(output.as_json(summary | {"out": folder, "files": written}) if given["json"] else "\n".join(lines))

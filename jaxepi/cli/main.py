@@ -16,6 +16,7 @@ from ..base.docstrings import docstring
 from ..base.errors import HostLost, JaxepiError
 from ..base.version import __version__
 from . import output
+from .examples import examples
 
 _MODULES = {
     "run": "run",
@@ -51,6 +52,9 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="jaxepi")
 def commands() -> None:
     """Stochastic epidemic models: ensembles, thresholds, fits and forecasts."""
+
+
+commands.add_command(examples)
 
 
 @commands.command()

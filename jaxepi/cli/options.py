@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.dates import as_date
 from ..base.errors import JaxepiError
+from ..ensemble.design import Design, make_design
 from ..model.model import Model, structure_of, timeline_of
 from ..studies.study import Study, open_study, parse_values
 
@@ -131,3 +132,9 @@ def picked(study: Study, *names: str) -> dict[str, Any]:
     end = study.settings.get("t_end", timeline.start + DEFAULTS["t_end"])
     settings["t_end"] = timeline.without_dates(end, "t_end")
     return {k: v for k, v in settings.items() if v is not None and (k in names or not names)}
+
+
+def with_rows_read(model: Model, settings: dict[str, Any]) -> tuple[dict[str, Any], Design]:
+    """The settings with a file of rows replaced by its columns, so that it is read once; and their design."""
+    design = make_design(model, settings.get("grid"), settings.get("rows"))
+    return settings | ({"rows": design.dimensions["row"]} if "rows" in settings else {}), design

@@ -3,10 +3,9 @@
 import contextlib
 import itertools
 import json
-import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +19,8 @@ from ..base.plain import plain
 FORMAT = 1  # of the JSON summaries
 
 
-def safe(name: str) -> str:
-    """`name` as part of a file's name."""
-    return re.sub(r"[^\w-]", "_", name)
-
-
 def default_folder(*parts: str) -> Path:
-    return Path("results", safe("-".join(parts)))
+    return Path("results", files.safe("-".join(parts)))
 
 
 def taken(folder: Path) -> JaxepiError:
@@ -56,6 +50,12 @@ def write(folder: Path, contents: Mapping[str, bytes | str]) -> None:
 
 def as_json(summary: Mapping[str, Any]) -> str:
     return json.dumps(plain({"format_version": FORMAT, **summary}), indent=2, allow_nan=False, default=str)
+
+
+def as_table(columns: Mapping[str, Sequence[str]]) -> str:
+    widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]
+    rows = [list(columns), *zip(*columns.values())]
+    return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 @contextlib.contextmanager

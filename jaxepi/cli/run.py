@@ -5,10 +5,9 @@ import functools
 import hashlib
 import os
 import shutil
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import click
 import jax
@@ -17,25 +16,22 @@ from ..base import files
 from ..base.errors import JaxepiError, warn
 from ..base.locks import locked
 from ..ensemble import checkpoint, hosts, identity, pilot
-from ..ensemble.design import Design, make_design
+from ..ensemble.design import Design
 from ..ensemble.simulate import simulate
 from ..model.model import Model, timeline_of
-from ..report import page, plot
-from ..report.tables import grid_axes, main_state, summary_table, timeline_in, write_csv
+from ..report import findings, page, run_page
+from ..report.parts import grid_axes, main_state
+from ..report.tables import summary_table, write_csv
+from ..thresholds.tipping import cheap_rates
 from . import cluster, output
-from .options import flags, picked, study_with
+from .options import flags, picked, study_with, with_rows_read
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_RESULTS = ("result.nc", "summary.csv", "report.html", "fan_chart.png", "extinction.png", "heat_map.png")
-
-
-def _with_rows_read(model: Model, settings: dict[str, Any]) -> tuple[dict[str, Any], Design]:
-    """The settings with a file of rows replaced by its columns, so that it is read once; and their design."""
-    design = make_design(model, settings.get("grid"), settings.get("rows"))
-    return settings | ({"rows": design.dimensions["row"]} if "rows" in settings else {}), design
+_RESULTS = ("result.nc", "summary.csv", "report.html", *run_page.FIGURES)
+_MOST_LINES = 25  # of the table on the terminal
 
 
 def _default_folder(model: Model, settings: dict[str, Any], design: Design) -> Path:
@@ -87,41 +83,13 @@ def _simulated(model: Model, settings: dict[str, Any], folder: Path, saving: boo
     return run()
 
 
-@contextlib.contextmanager
-def _checking_step(model: Model, design: Design, settings: dict[str, Any]) -> Iterator[None]:
-    """The pilot runs beside the block, so that both compile at once. Among hosts it runs first, to keep their order."""
-
-    def check() -> None:
-        if note := pilot.step_note(model, design, settings):
-            warn(f"{note} --no-check-step turns this check off.")
-
-    with ThreadPoolExecutor(1) as pool:
-        checked = pool.submit(check)
-        if jax.process_count() > 1:
-            checked.result()
-        yield
-        checked.result()
-
-
-class _Finding(NamedTuple):
-    """What both the report and the terminal show."""
-
-    lead: str
-    headline: "pd.DataFrame"
-    warnings: list[str]
-
-
-def _lead(result: "xr.Dataset") -> str:
-    points = result.clipped.size
-    level = result.attrs.get("extinct_below")
-    at_each = f" at each of {points:,} points" if points > 1 else ""
-    extinct = "" if level is None else f"; extinct at {level:g}"
-    steps = "event by event" if result.scheme == "exact" else f"by {result.scheme} at dt = {result.attrs['dt']:g}"
-    return f"{result.paths:,} paths{at_each} to {timeline_in(result).moment(result.t_end)}, {steps}{extinct}."
+def _check_step(model: Model, design: Design, settings: dict[str, Any]) -> None:
+    if note := pilot.step_note(model, design, settings):
+        warn(f"{note} --no-check-step turns this check off.")
 
 
 def _headline(result: "xr.Dataset") -> "pd.DataFrame":
-    """The main numbers at the last time."""
+    """The main numbers at the last time, for JSON."""
     state, table = main_state(result), summary_table(result, last_only=True)
     wanted = [f"{state}_mean", f"{state}_std", "extinct", "extinct_low", "extinct_high", "extinct_step_error"]
     wanted += ["peak_mean", "peak_time_mean", "final_size_mean", "clipped", "failed"]
@@ -131,19 +99,14 @@ def _headline(result: "xr.Dataset") -> "pd.DataFrame":
     return table[[*table.columns[: list(table.columns).index("time") + 1], *(name for name in wanted if name in table)]]
 
 
-def _write(model: Model, result: "xr.Dataset", folder: Path, finding: _Finding) -> None:
+def _write(
+    model: Model, result: "xr.Dataset", design: Design, rates: "xr.Dataset | None", folder: Path, warnings: list[str]
+) -> None:
     """`result.nc` comes last, so that a folder that has it is complete."""
     try:
-        drawn: dict[str, Any] = {"fan_chart.png": plot.fan_chart}
-        if "extinct" in result:
-            drawn["extinction.png"] = plot.extinction_curves
-        if len(grid_axes(result)) == 2:
-            drawn["heat_map.png"] = plot.heat_map
-        figures = {name: page.png(draw, result) for name, draw in drawn.items()}
-        sections = {"Results at the last time": page.table(finding.headline)}
-        html = page.page(model, finding.lead, finding.warnings, figures, sections, page.settings_of(result))
-        output.write(folder, figures | {"report.html": html})
-        for stale in set(_RESULTS[3:]) - set(figures):
+        report = run_page.run_report(model, result, design.columns, rates)
+        output.write(folder, page.files_of(model, report, warnings))
+        for stale in set(run_page.FIGURES) - set(report.figures):
             (folder / stale).unlink(missing_ok=True)
         write_csv(summary_table(result), folder / "summary.csv")
     finally:
@@ -184,7 +147,7 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
             cluster.join(*job)
         loaded = study_with(study, given)
         model = loaded.model
-        settings, design = _with_rows_read(model, picked(loaded))
+        settings, design = with_rows_read(model, picked(loaded))
         _require_storable(model, design)
         piloted = "check_step" not in settings  # given either way, it is the user's choice
         if given["check_step"] is False:  # the same study, and so the same folder, as without the flag
@@ -192,34 +155,36 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
         folder = given["out"] or _default_folder(model, settings, design)
         hosts.from_first(lambda: stack.enter_context(locked(folder)) or {})
         _require_free(folder, not no_checkpoint, given["overwrite"])
-        with _checking_step(model, design, settings) if piloted else contextlib.nullcontext():
+        with ThreadPoolExecutor(2) as beside:  # so that all compile at once
+            checked = beside.submit(_check_step, model, design, settings) if piloted else None
+            if checked and jax.process_count() > 1:  # hosts must keep one order
+                checked.result()
+            tipping = beside.submit(cheap_rates, model, design)
             result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
+            rates = tipping.result()
+            if checked:
+                checked.result()
         if not hosts.is_first():
             return
-        finding = _Finding(_lead(result), _headline(result), warnings)
         earlier = None if given["overwrite"] else _earlier_paths(folder / "result.nc")
         if earlier not in (None, result.paths):
             with files.atomic(folder / f"result-{earlier}-paths.nc") as partial:
                 shutil.copyfile(folder / "result.nc", partial)
         if earlier != result.paths:
-            _write(model, result, folder, finding)
-    _tell(result, folder, finding, given["json"])
+            _write(model, result, design, rates, folder, warnings)
+    _tell(result, findings.finding(result, rates), folder, warnings, given["json"])
 
 
-def _tell(result: "xr.Dataset", folder: Path, finding: _Finding, as_json: bool) -> None:
-    lead, table, warnings = finding
+def _tell(result: "xr.Dataset", finding: str, folder: Path, warnings: list[str], as_json: bool) -> None:
     written = [name for name in _RESULTS if (folder / name).exists()]
     if as_json:
-        settings = {
-            k: result.attrs.get(k)
-            for k in ("model", "paths", "t_end", "dt", "seed", "scheme", "dtype", "extinct_below")
-        }
-        click.echo(
-            output.as_json(
-                settings | {"results": table, "warnings": warnings, "out": os.fspath(folder), "files": written}
-            )
-        )
+        names = ("model", "paths", "t_end", "dt", "seed", "scheme", "dtype", "extinct_below")
+        summary = {name: result.attrs.get(name) for name in names} | {"finding": finding, "results": _headline(result)}
+        click.echo(output.as_json(summary | {"warnings": warnings, "out": os.fspath(folder), "files": written}))
         return
-    click.echo(f"{result.model}: {lead}")
-    click.echo(table.to_string(index=False, max_rows=24, min_rows=12, float_format="{:.4g}".format))
+    shown = run_page.few_rows(result, _MOST_LINES)
+    click.echo(f"{result.model}: {finding}\n{findings.method(result)}")
+    click.echo(output.as_table(findings.headline(shown)))
+    if shown.clipped.size < result.clipped.size:
+        click.echo(f"  These are {shown.clipped.size} of the {result.clipped.size:,} points.")
     click.echo(f"Results and figures are in {folder}: {', '.join(written)}")

@@ -7,14 +7,15 @@ from typing import Any
 import click
 
 from ..model.model import require_model
-from ..report import page, plot
+from ..report.page import files_of
 from ..report.tables import write_csv
+from ..report.threshold_page import threshold_report
 from ..thresholds.critical import critical_value, rate_slopes
 from ..thresholds.disease_free import inspect
 from ..thresholds.grid import invasion_grid
-from ..thresholds.threshold import numbers_of, threshold_of
+from ..thresholds.threshold import threshold_of
 from . import output
-from .options import flags, picked, ranges, study_with
+from .options import flags, picked, ranges, study_with, with_rows_read
 
 
 @click.command()
@@ -33,41 +34,22 @@ def threshold(study: str, critical: tuple[str, ...], **given: Any) -> None:
             picked(loaded, "seed", "dtype", *["paths"] * (given["paths"] is not None)),
         )
         with output.fresh_folder(given, f"{model.name}-threshold", "threshold.json", "report.html", "phase*") as folder:
-            varied = picked(loaded, "grid", "rows")
+            varied, design = with_rows_read(model, picked(loaded, "grid", "rows"))
             rates = invasion_grid(model, progress=True, **varied, **settings) if varied else None
             inspection = inspect(model)
-            report, figures = threshold_of(model, inspection, **settings), {}
+            report = threshold_of(model, inspection, **settings)
             rate = report.invasion_rate
             has_slopes = rate is not None and math.isfinite(rate.value) and report.verdict != "undefined"
             slopes = rate_slopes(model, inspection, **picked(loaded, "seed", "dtype")) if has_slopes else {}
             tips = {name: critical_value(model, name, bracket=ends, **settings) for name, ends in brackets.items()}
-            facts = {"invasion rate": report.invasion_rate or "none", **numbers_of(report)}
-            if report.outbreak_probability:
-                facts["chance of a major outbreak"] = report.outbreak_probability
-            sections = {
-                "Results": page.table(facts | {f"critical {k}": v for k, v in tips.items()})
-                + page.bullets(report.notes),
-                "Equilibria": page.bullets(report.equilibria),
-                "Derivatives of the invasion rate": page.table(slopes) if slopes else "",
-            }
-            summary = dataclasses.asdict(report) | {
-                "sensitivity": slopes,
-                "critical": tips,
-                "warnings": warnings,
-            }
+            summary = dataclasses.asdict(report) | {"sensitivity": slopes, "critical": tips, "warnings": warnings}
             if rates is not None:
-                summary["grid"] = table = rates.to_dataframe().reset_index()
-                sections["Over the grid"] = page.table(table)
-                write_csv(table, folder / "phases.csv")
-                if "row" not in rates.dims and rates.invasion_rate.squeeze().ndim in (1, 2):
-                    figures["phase_diagram.png"] = page.png(plot.phase_diagram, rates)
-            deciding = f" The invasion rate is {report.invasion_rate}." if report.invasion_rate else ""
-            html = page.page(
-                model, f"Verdict: {report.verdict}.{deciding}", warnings, figures, sections, {"seed": 0} | settings
-            )
-            output.write(folder, figures | {"report.html": html, "threshold.json": output.as_json(summary)})
+                summary["grid"] = rates.to_dataframe().reset_index()
+                write_csv(summary["grid"], folder / "phases.csv")
+            shown = threshold_report(model, report, slopes, tips, rates, design.columns, settings)
+            output.write(folder, files_of(model, shown, warnings) | {"threshold.json": output.as_json(summary)})
     lines = [str(report), *(f"Critical {name}: {value}" for name, value in tips.items())]
     if slopes:
         lines.append("Derivatives of the rate: " + ", ".join(f"{k} {v.value:+.3g}" for k, v in slopes.items()))
-    lines.append(f"Results are in {folder}: {', '.join(['report.html', 'threshold.json', *figures])}")
+    lines.append(f"Results are in {folder}: {', '.join(['report.html', 'threshold.json', *shown.figures])}")
     click.echo(output.as_json(summary) if given["json"] else "\n".join(lines))

@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..model.model import Model, axes, observed_axes, structure_of
+from ..model.axes import axes, observed_axes
+from ..model.model import Model, structure_of
 from ..model.stages import shown_states
 from ..paths.clock import Span
 from ..paths.process import effort

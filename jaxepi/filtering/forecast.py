@@ -13,7 +13,8 @@ from ..base.progress import progress_bar
 from ..ensemble.design import make_design
 from ..ensemble.results import describe
 from ..ensemble.simulate import quantile_levels
-from ..model.model import Model, axes, observed_axes, structure_of, timeline_of
+from ..model.axes import axes, observed_axes
+from ..model.model import Model, structure_of, timeline_of
 from ..model.stages import shown_states
 from ..paths.clock import make_span
 from ..paths.crossing import checked_level, level_note

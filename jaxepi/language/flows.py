@@ -11,10 +11,11 @@ from ..base import checks
 from ..base.entries import inside, pointing_at, quoting, table
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..base.timeline import Timeline
+from ..model.axes import axes_of
 from ..model.equations import Named
 from ..model.events import read_events
 from ..model.flows import Flow, demographic_noise_of, ends_of
-from ..model.model import Model, altered, axes_of, checked_labels, structure_of, with_structure
+from ..model.model import Model, altered, checked_labels, structure_of, with_structure
 from ..model.structure import Brownian, Pool
 from .arrays import Groups
 from .events import ExpressionReader
@@ -27,7 +28,7 @@ from .stages import Staging
 from .syntax import Node
 from .system import Anchor, Diffusion, Drift, Source, Start, Term, make_scope
 from .terms import flow_terms, joined, move_terms, named_flows
-from .written import as_json, as_text
+from .written import as_json
 
 
 def _readers(drift: Drift, noisy: Expression) -> list[int]:
@@ -271,5 +272,4 @@ def from_flows(
         series=tuple(each.coverage for each in over_time),
         constants=diffusion.constants if anchor else None,
         tables=written,
-        description=as_text(written),
     )

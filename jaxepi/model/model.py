@@ -14,6 +14,7 @@ from jax import Array
 
 from ..base import checks
 from ..base.errors import JaxepiError, UnknownName, require_known, suggests_keywords
+from ..base.markup import joined, tag
 from ..base.timeline import Timeline
 from ..xla.origin import since
 from ..xla.staging import Staged
@@ -196,6 +197,11 @@ class Model(eqx.Module):
         require_signs(model, {**model.params, **model.initial})
         return model
 
+    def _repr_html_(self) -> str:
+        from .display import model_html  # which needs this class
+
+        return str(joined([tag("h3", self.name), model_html(self, {})]))
+
 
 def _among(value: Any, known: Mapping[str, Any], what: str, where: str) -> tuple[str, ...]:
     found = checks.names(value, where)
@@ -372,26 +378,3 @@ def infected_total(model: Model, x: Mapping[str, Array]) -> Array:
     """The sum over the infected states that `x` has."""
     terms = [x[name].sum() for name in model.infected if name in x]
     return sum(terms[1:], terms[0]) if terms else jnp.zeros(())
-
-
-def axes(model: Model, state: str) -> dict[str, Sequence[Hashable]]:
-    """The names and labels of a state's own axes."""
-    return axes_of(model.initial, model.groups, state)
-
-
-def observed_axes(model: Model, name: str) -> dict[str, Sequence[Hashable]]:
-    """Those of a state with the observable's shape, if there is one."""
-    (shape,) = (each.shape for each in model._structure.observables if each.name == name)
-    like = next((state for state, value in model.initial.items() if np.shape(value) == shape), None)
-    return axes(model, like) if like else axes_of({**model.initial, name: np.zeros(shape)}, model.groups, name)
-
-
-def axes_of(x: Mapping[str, Any], groups: Labels, state: str) -> dict[str, Sequence[Hashable]]:
-    found: dict[str, Sequence[Hashable]] = {}
-    shapes = {np.shape(value) for value in x.values()} - {()}
-    for i, size in enumerate(shape := np.shape(x[state])):
-        plain = "group" if len(shapes) == len(shape) == 1 and not groups else f"{state}_axis{i}"
-        fitting = (pair for pair in groups if len(pair[1]) == size and pair[0] not in found)
-        axis, labels = next(fitting, (plain, tuple(range(size))))
-        found[axis] = labels
-    return found

@@ -105,7 +105,7 @@ class Structure:
         series: the times that each covers.
         constants: gives extra parameters that the diffusion would otherwise work out at each call.
         tables: the model's own tables as JSON, for a result's attributes.
-        description: the equations as text, for reports.
+        description: a built-in's equations as text, for reports.
     """
 
     states: tuple[str, ...]

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.errors import JaxepiError, require_known
-from .drawing import BLUE, RED, draw_bands, new_axes, time_axis
-from .tables import literal, main_state, point_label, timeline_in
+from .drawing import BLUE, RED, draw_bands, legend_below, literal, new_axes, time_axis
+from .parts import main_state, observed_names, point_label, timeline_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,10 +41,6 @@ def _marker_size(count: int) -> float:
     return float(np.clip(40 / np.sqrt(count), 1.6, 4))
 
 
-def legend_below(ax: Any) -> None:
-    ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
-
-
 def predictions(fit: "Fit", quantity: str | None = None, cohort: Any = None, *, ax: Any = None) -> Any:
     """The data of a case series over the bands that the fitted model predicts for each from those before it."""
     (rows, title), ax = _rows(fit, quantity, cohort), new_axes(ax)
@@ -54,7 +50,7 @@ def predictions(fit: "Fit", quantity: str | None = None, cohort: Any = None, *, 
     ax.plot(time, rows.observed, "o", color=_GREY, ms=_marker_size(len(rows)), mew=0, label="observed")
     if len(rows) > 150 and 0 < 100 * rows.observed.min() < rows.observed.max():  # or the troughs would be lost
         ax.set(yscale="log", ylim=(rows.observed.min() / 2, None))
-    ax.set(ylabel=literal(rows.quantity.iloc[0]), title=f"{title}Each observation, predicted from those before")
+    ax.set(ylabel=literal(rows.quantity.iloc[0]), title=f"{title}Observed, and predicted a step ahead")
     legend_below(ax)
     return ax
 
@@ -70,17 +66,13 @@ def filter_steps(fit: "Fit", cohort: Any = None, *, ax: Any = None) -> Any:
     # Each has one half of the height.
     low, high = ax.get_ylim()
     ticks, most = [tick for tick in ax.get_yticks() if low <= tick <= high], 2 * max(rows.effective_paths.max(), 5)
-    ax.set(yticks=ticks, ylim=(2 * low - high, high), title=f"{title}How well each observation is explained")
+    ax.set(yticks=ticks, ylim=(2 * low - high, high), title=f"{title}How well each row is explained")
     right.set(yticks=10.0 ** np.arange(np.log10(most)), ylim=(0.7, most**2 * 2))
     right.minorticks_off()
     right.spines["top"].set_visible(False)
     ax.set_ylabel("log likelihood", color=BLUE, y=0.75)
     right.set_ylabel("effective particles", color=RED, y=0.25)
     return ax
-
-
-def observed_names(result: "xr.Dataset") -> list[str]:
-    return [str(name).removesuffix("_observed") for name in result if str(name).endswith("_observed")]
 
 
 def _shown_times(result: "xr.Dataset", name: str) -> slice:
@@ -94,7 +86,7 @@ def _shown_times(result: "xr.Dataset", name: str) -> slice:
     return slice(first + int(is_start), -1 if ahead > 1 and gaps[-1] < 0.8 * gaps[-2] else None)
 
 
-def forecast(result: "xr.Dataset", name: str | None = None, *, ax: Any = None) -> Any:
+def forecast(result: "xr.Dataset", name: str | None = None, *, legend: bool = True, ax: Any = None) -> Any:
     """A state or an observed quantity from `forecast`: by default the first that has data.
 
     Choose a cohort or a group with `result.sel(...)`; otherwise the first is drawn.
@@ -114,5 +106,6 @@ def forecast(result: "xr.Dataset", name: str | None = None, *, ax: Any = None) -
         ax.axvline(time[is_past][-1], color="0.4", ls=":", label="last observation")
     ax.set(ylabel=literal(name), title=literal(point_label(one[f"{name}_mean"])))
     ax.margins(x=0.01)
-    legend_below(ax)
+    if legend:
+        legend_below(ax)
     return ax

@@ -1,49 +1,18 @@
-"""Results as tables, and as text that is safe in a spreadsheet or a figure."""
+"""Results as tables, and as text that is safe in a spreadsheet."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..base import files
-from ..base.timeline import Timeline
+from .parts import grid_axes
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 _MOST_ROWS = 100_000
-
-
-def literal(text: Any) -> str:
-    """Text that Matplotlib does not take for mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def grid_axes(result: "xr.Dataset") -> list[str]:
-    return [str(axis) for axis in result.clipped.dims]
-
-
-def main_state(result: "xr.Dataset") -> str:
-    """The last infected state, or the first state."""
-    return (json.loads(result.attrs["infected"]) or list(json.loads(result.attrs["initial"]))[:1])[-1]
-
-
-def timeline_in(result: "xr.Dataset") -> Timeline:
-    return Timeline.make(result.attrs.get("t_start", 0), result.attrs.get("time_unit"))
-
-
-def at_point(result: "xr.Dataset", index: int) -> "xr.Dataset":
-    return result.isel(dict(zip(grid_axes(result), np.unravel_index(index, result.clipped.shape))))
-
-
-def point_label(values: "xr.DataArray") -> str:
-    """The coordinates that have been selected, such as "sigma = 0.4"."""
-    chosen = [(name, c.item()) for name, c in values.coords.items() if not c.ndim][:3]
-    return ", ".join(
-        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}" for name, value in chosen
-    )
 
 
 def summary_table(result: "xr.Dataset", *, last_only: bool = False) -> "pd.DataFrame":

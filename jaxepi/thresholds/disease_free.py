@@ -135,6 +135,12 @@ def plain_seasons(model: Model) -> tuple[Seasons, int]:
     return seasons, room
 
 
+def starts_at_rest(model: Model) -> bool:
+    """Whether the hosts of a plain model need not be followed, which is the slow part of `inspect`."""
+    with checks.on_host():
+        return bool(_start(model, plain_seasons(model)[0], origin_weights(model)).rests)
+
+
 def inspect(model: Model) -> Inspection:
     model = without_derivatives(model)
     origins = origin_weights(model)
@@ -147,12 +153,12 @@ def inspect(model: Model) -> Inspection:
         seasons, room = plain_seasons(model)
         hosts = jax.device_get(_start(model, seasons, origins))
         one_off = seasons.has_one_off_changes and hosts.rest.size > 0
-        starts_at_rest = bool(hosts.rests and not one_off and not on_hosts(model))
-        if not starts_at_rest:
+        at_rest = bool(hosts.rests and not one_off and not on_hosts(model))
+        if not at_rest:
             hosts = jax.device_get(_follow(model, seasons, origins))
         free = DiseaseFree(seasons, hosts, *jax.device_get(_linearise(model, seasons, origins, hosts)))
     route: Route = "closed form" if free.has_closed_form else "integrated" if free.can_be_integrated else "simulated"
-    plan = Plan(bool(one_off or free.remembers), route, room, starts_at_rest, bool(free.slopes.unbounded.any()))
+    plan = Plan(bool(one_off or free.remembers), route, room, at_rest, bool(free.slopes.unbounded.any()))
     return Inspection(plan, origins, free)
 
 

@@ -1,6 +1,5 @@
 """Whether a model's infection dies out or persists, as a short report."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -17,45 +16,7 @@ from .events import is_random, on_hosts
 from .invasion import PATHS, Assessment, assess, left_out
 from .outbreak import plain_outbreak
 from .reproduction import InvalidSplit, periodic_r0, reproduction_numbers
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Threshold:
-    """`verdict` is `"extinction"`, `"persistence"` or `"too close to call"`.
-
-    It is `"undefined"` if there is no rate, or the full model does not confirm it.
-    """
-
-    name: str
-    r0: float | None
-    stochastic_r0: float | None
-    invasion_rate: Estimate | None
-    verdict: str
-    equilibria: list[Equilibrium]
-    closed_forms: dict[str, float]
-    notes: list[str]
-    r_initial: float | None = None  # the reproduction number at the start
-    periodic_r0: float | None = None  # with seasons: what transmission must be divided by to stop growth without noise
-    outbreak_probability: Estimate | None = None  # with demographic noise: that the initial infected start a major one
-
-    def __repr__(self) -> str:
-        rows: list[tuple[str, Any]] = [("invasion rate", self.invasion_rate)] if self.invasion_rate else []
-        rows += [(name, f"{value:.4f}") for name, value in numbers_of(self).items()]
-        rows += [("major outbreak", self.outbreak_probability)] if self.outbreak_probability else []
-        rows += [("equilibrium", equilibrium) for equilibrium in self.equilibria]
-        lines = [f"{self.name}: {self.verdict}", *(f"  {label:<14} {value!s}" for label, value in rows)]
-        return "\n".join(lines + [f"  - {note}" for note in self.notes])
-
-
-def numbers_of(report: Threshold) -> dict[str, float]:
-    """The reproduction numbers and closed forms, by their labels. With seasons the periodic R0 decides, and leads."""
-    labelled = {
-        "periodic R0": report.periodic_r0,
-        "R0" if report.periodic_r0 is None else "R0, mean rates": report.r0,
-        "R at the start": report.r_initial,
-        **{name: value for name, value in report.closed_forms.items() if name != "R0"},
-    }
-    return {label: value for label, value in labelled.items() if value is not None}
+from .result import Threshold
 
 
 def _verdict(assessment: Assessment | None, free: DiseaseFree) -> str:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...filtering.problem import Problem
 from ...filtering.samples import Samples
-from ...model.model import observed_axes, timeline_of
+from ...model.axes import observed_axes
+from ...model.model import timeline_of
 from ..uncertainty import POOR_FIT, Goodness
 
 if TYPE_CHECKING:

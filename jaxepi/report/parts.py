@@ -1,0 +1,114 @@
+"""The parts of a result's dataset: its grid, its quantities, and their labels."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base.digits import figures
+from ..base.markup import spaced
+from ..base.timeline import Timeline
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_CURVES = 12
+OUTCOMES = {"final_size": "final size", "peak": "peak of the infected", "peak_time": "time of the peak"}
+
+
+def grid_axes(result: "xr.Dataset") -> list[str]:
+    return [str(axis) for axis in result.clipped.dims]
+
+
+def varied_axes(result: "xr.Dataset") -> list[str]:
+    return [axis for axis in grid_axes(result) if result.sizes[axis] > 1]
+
+
+def group_axes(result: "xr.Dataset", name: str) -> list[str]:
+    return [str(axis) for axis in result[f"{name}_mean"].dims if axis not in (*grid_axes(result), "time")]
+
+
+def quantities(result: "xr.Dataset") -> list[str]:
+    """The states, the counts and what is observed."""
+    return [str(name)[:-5] for name in result if str(name).endswith("_mean") and "time" in result[name].dims]
+
+
+def outcomes_in(result: "xr.Dataset") -> list[str]:
+    return [name for name in OUTCOMES if f"{name}_mean" in result and "time" not in result[f"{name}_mean"].dims]
+
+
+def observed_names(result: "xr.Dataset") -> list[str]:
+    return [str(name).removesuffix("_observed") for name in result if str(name).endswith("_observed")]
+
+
+def main_state(result: "xr.Dataset") -> str:
+    """The last infected state, or the first state."""
+    return (json.loads(result.attrs["infected"]) or list(json.loads(result.attrs["initial"]))[:1])[-1]
+
+
+def timeline_in(result: "xr.Dataset") -> Timeline:
+    return Timeline.make(result.attrs.get("t_start", 0), result.attrs.get("time_unit"))
+
+
+def moment(result: "xr.Dataset", index: int = -1) -> str:
+    """A saved time, for a sentence."""
+    return timeline_in(result).moment(float(result.time[index]))
+
+
+def at_point(result: "xr.Dataset", index: int) -> "xr.Dataset":
+    return result.isel(dict(zip(grid_axes(result), np.unravel_index(index, result.clipped.shape))))
+
+
+def in_the_middle(result: "xr.Dataset", axes: list[str] | None = None) -> "xr.Dataset":
+    """At the middle value of these axes, by default all the grid's."""
+    return result.isel({axis: result.sizes[axis] // 2 for axis in (grid_axes(result) if axes is None else axes)})
+
+
+def over_first(result: "xr.Dataset", count: int) -> "xr.Dataset":
+    """Over the first `count` axes that vary, in the middle of the others."""
+    return in_the_middle(result, [axis for axis in grid_axes(result) if axis not in varied_axes(result)[:count]])
+
+
+def few_points(result: "xr.Dataset") -> "xr.Dataset":
+    """The grid points that get a curve each: all, or a line of them across the grid."""
+    if result.clipped.size <= MOST_CURVES // 2:
+        return over_first(result, result.clipped.ndim)
+    line = over_first(result, 1)
+    return line.isel({axis: spaced(line.sizes[axis], MOST_CURVES) for axis in grid_axes(line)})
+
+
+def elements(result: "xr.Dataset", name: str) -> list[dict[str, int]]:
+    axes = group_axes(result, name)
+    return [dict(zip(axes, place)) for place in np.ndindex(*(result.sizes[axis] for axis in axes))]
+
+
+def element_title(result: "xr.Dataset", name: str, element: dict[str, int]) -> str:
+    return ", ".join([name, *(str(result[axis].values[i]) for axis, i in element.items())])
+
+
+def total_mean(result: "xr.Dataset", name: str) -> tuple["xr.DataArray", "xr.DataArray"]:
+    """The mean, summed over groups, and its standard error; for a sum, a bound on that."""
+    groups = group_axes(result, name)
+    mean, deviation = (result[f"{name}_{part}"].sum(groups, skipna=False) for part in ("mean", "std"))
+    return mean, deviation / np.sqrt(result.attrs["paths"])
+
+
+def label_of(value: Any) -> str:
+    return figures(value) if isinstance(value, float) else str(value)
+
+
+def point_label(values: "xr.DataArray | xr.Dataset", besides: Any = ("time", "date")) -> str:
+    """The coordinates that have been selected, such as "sigma = 0.4"."""
+    chosen = [(name, c.item()) for name, c in values.coords.items() if not c.ndim and name not in besides]
+    return ", ".join(
+        f"{name} = {label_of(value)}"
+        for name, value in chosen[: 1 if "row" in values.coords and len(chosen) > 3 else 3]
+    )
+
+
+def zeros(rate: "xr.DataArray") -> list[float]:
+    """Of a rate along one axis, by straight lines."""
+    rate = rate.sortby(rate.dims[0])
+    x, y = rate[rate.dims[0]].values, rate.values
+    crossings = np.flatnonzero(((y[:-1] > 0) != (y[1:] > 0)) & np.isfinite(y[:-1] + y[1:]))
+    return [float(x[i] + (x[i + 1] - x[i]) * y[i] / (y[i] - y[i + 1])) for i in crossings]

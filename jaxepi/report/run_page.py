@@ -1,0 +1,168 @@
+"""The report of a run."""
+
+import functools
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..base.digits import with_error
+from ..base.markup import Html, joined, paragraph, spaced, table
+from ..model.model import Model
+from . import findings, plot
+from .images import Panel, figure, gallery, panels, png
+from .page import Report, ranges, settings_of
+from .parts import (
+    OUTCOMES,
+    element_title,
+    elements,
+    few_points,
+    grid_axes,
+    group_axes,
+    in_the_middle,
+    main_state,
+    moment,
+    outcomes_in,
+    over_first,
+    point_label,
+    quantities,
+    varied_axes,
+    zeros,
+)
+from .time_plots import MOST_BANDS, MOST_LINES
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FIGURES = ("fan_chart.png", "extinction.png", "heat_map.png", "response.png")
+_MOST_PANELS = 12
+_MOST_ROWS = 40  # of a table
+
+
+def _which(result: "xr.Dataset", shown: "xr.Dataset") -> str:
+    """A sentence, if not all grid points are shown."""
+    if shown.clipped.size == result.clipped.size:
+        return ""
+    fixed = point_label(shown.clipped)
+    if shown.clipped.size == 1:
+        return f"This is the middle point of the grid, {fixed}."
+    which = f"those with {fixed}" if fixed else "evenly spaced"
+    return f"These are {shown.clipped.size:,} of the {result.clipped.size:,} points, {which}."
+
+
+def _against_the_grid(result: "xr.Dataset", rates: "xr.Dataset | None") -> dict[str, tuple[bytes, str]]:
+    """The figures, by their files' names, with their captions."""
+    axes, field, drawn = varied_axes(result), findings.main_field(result), {}
+    if len(axes) == 1:
+        marked = " The dashed line is the threshold of the long run." * bool(rates and zeros(rates.invasion_rate))
+        caption = f"The result against the parameter. Bars are 95% intervals.{marked}"
+        drawn["response.png"] = png(plot.response, result, field, rates=rates), caption
+    if len(axes) > 1 or len(grid_axes(result)) == 2:
+        shown = result if len(grid_axes(result)) == 2 else over_first(result, 2)
+        caption = f"The result over the grid. {_which(result, shown)}"
+        drawn["heat_map.png"] = png(plot.heat_map, shown, field, rates=rates), caption
+    return drawn
+
+
+def _over_time(result: "xr.Dataset") -> dict[str, tuple[bytes, str]]:
+    drawn, few, state = {}, few_points(result), main_state(result)
+    if "extinct" in result:
+        caption = f"The chance of having died out by each time, with 95% bands. {_which(result, few)}"
+        drawn["extinction.png"] = png(plot.extinction_curves, few), caption
+    middle = in_the_middle(result)
+    caption = f"How {state} is spread among the paths{', in its middle group' * bool(group_axes(result, state))}."
+    return drawn | {"fan_chart.png": (png(plot.fan_chart, middle, state), f"{caption} {_which(result, middle)}")}
+
+
+def _state_panels(result: "xr.Dataset") -> tuple[list[Panel], "xr.Dataset"]:
+    """A line for each grid point if few panels do for that, or else for each group or state. And the points shown."""
+    names, few, middle = quantities(result), few_points(result), in_the_middle(result)
+    listed = [(name, element) for name in names for element in elements(result, name)]
+    if few.clipped.size > 1 and len(listed) <= _MOST_PANELS:
+        draws = [functools.partial(plot.trajectories, few.isel(element), name) for name, element in listed]
+        return [Panel(element_title(few, *each), draw) for each, draw in zip(listed, draws)], few
+    if len(names) == len(listed) <= _MOST_PANELS:
+        return [Panel(name, functools.partial(plot.fan_chart, middle, name)) for name in names], middle
+    size = math.ceil(len(names) / _MOST_PANELS)
+    bundles = [names[i : i + size] for i in range(0, len(names), size)]
+    titles = [", ".join(own) if len(own) <= 3 else f"{own[0]} to {own[-1]}" for own in bundles]
+    return [
+        Panel(title, functools.partial(plot.trajectories, middle, own)) for title, own in zip(titles, bundles)
+    ], middle
+
+
+def _states(result: "xr.Dataset") -> Html:
+    wanted, shown = _state_panels(result)
+    band = findings.spread_title(result).partition("(")[2].rstrip(")") or "one deviation"
+    about = f"Lines are means. Where there are at most {MOST_BANDS}, each has a band: {band} of the paths."
+    is_fans = wanted[0].draw.func is plot.fan_chart  # type: ignore[attr-defined]
+    is_thinned = any(len(elements(result, name)) > MOST_LINES for name in quantities(result))
+    thinned = f"Of over {MOST_LINES} groups, evenly spaced ones are drawn." * is_thinned
+    return joined([paragraph("" if is_fans else about, thinned, _which(result, shown)), panels(wanted)])
+
+
+def _outcomes(result: "xr.Dataset") -> Html:
+    few, names = few_points(result), outcomes_in(result)
+    wanted = [Panel(OUTCOMES[name].capitalize(), functools.partial(plot.outcomes, few, name)) for name in names]
+    about = "How each path's own outcome is spread." + " The final size counts new infections." * (
+        "final_size" in names
+    )
+    unit = f"Times are in {result.time_unit}s from the start." if "date" in result.coords else ""
+    return joined([paragraph(about, unit, _which(result, few)), panels(wanted)]) if names else Html()
+
+
+def _points(result: "xr.Dataset") -> Html:
+    shown = few_rows(result, _MOST_ROWS)
+    about = f"At {moment(result)}. A number after ± is a standard error; for a sum over groups, a bound on it."
+    about = about if group_axes(result, main_state(result)) else f"{about.partition(';')[0]}."
+    others = _which(result, shown) and "All are in summary.csv."
+    return joined([paragraph(about, _which(result, shown), others), table(findings.headline(shown))])
+
+
+def few_rows(result: "xr.Dataset", most: int) -> "xr.Dataset":
+    """At most so many grid points, evenly spaced along each axis."""
+    each = max(int(most ** (1 / max(len(varied_axes(result)), 1)) + 1e-9), 2)
+    thinned = {axis: spaced(result.sizes[axis], each) for axis in grid_axes(result)}
+    return result.isel(thinned) if result.clipped.size > most else result
+
+
+def _at_the_end(result: "xr.Dataset") -> Html:
+    middle = in_the_middle(result).isel(time=-1)
+    listed = [(name, element) for name in quantities(result) for element in elements(result, name)]
+    shown = [listed[i] for i in spaced(len(listed), _MOST_ROWS)]
+    columns: dict[str, list[str]] = {"": [], "mean": [], findings.spread_title(result): []}
+    for name, element in shown:
+        one = middle[[field for part in ("mean", "std", "quantile") if (field := f"{name}_{part}") in middle]].isel(
+            element
+        )
+        mean = with_error(one[f"{name}_mean"].item(), one[f"{name}_std"].item() / math.sqrt(result.paths))
+        for column, cell in zip(
+            columns.values(), (element_title(result, name, element), mean, findings.spread_of(one, name))
+        ):
+            column.append(cell)
+    others = f"These are {len(shown)} of {len(listed):,}; all are in summary.csv." * (len(shown) < len(listed))
+    return joined([paragraph(f"At {moment(result)}.", _which(result, middle), others), table(columns)])
+
+
+def run_report(
+    model: Model, result: "xr.Dataset", columns: dict[str, np.ndarray], rates: "xr.Dataset | None"
+) -> Report:
+    """`columns` has the values of each name that was varied."""
+    drawn = _against_the_grid(result, rates) | _over_time(result)
+    axes = varied_axes(result)
+    hint = (
+        "The command jaxepi threshold, with the same grid, shows whether it crosses a threshold."
+        if axes and rates is None and model.infected
+        else ""
+    )
+    sections = {
+        "The result": joined(
+            [gallery(*(figure(*each) for each in drawn.values())), _points(result), paragraph(hint, class_="method")]
+        ),
+        "Outcomes": _outcomes(result),
+        "Every state": _states(result),
+        "Every state at the end": _at_the_end(result),
+    }
+    figures = {name: data for name, (data, _) in drawn.items()}
+    finding = findings.finding(result, rates)
+    return Report(finding, findings.method(result), sections, figures, settings_of(result), ranges(model, columns))

@@ -1,0 +1,78 @@
+"""The report of a threshold."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base.digits import given, with_error
+from ..base.estimate import Estimate
+from ..base.markup import Html, facts, joined, paragraph, table
+from ..model.model import Model
+from ..thresholds.result import Threshold, threshold_html, verdict_sentence
+from . import plot
+from .findings import about_threshold
+from .images import figure, gallery, png
+from .page import Report, ranges
+from .parts import label_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_METHOD = (
+    "The invasion rate is how fast the logarithm of a small infection grows in the long run, with the noise included. "
+    "R0 leaves the noise out."
+)
+
+
+def _grid(rates: "xr.Dataset") -> tuple[Html, dict[str, bytes]]:
+    rows = (
+        rates[["invasion_rate", "invasion_rate_stderr"]]
+        .reset_coords()
+        .drop_dims([axis for axis in rates.dims if axis not in rates.invasion_rate.dims])
+        .to_dataframe()
+        .reset_index()
+    )
+    found = list(map(with_error, rows.pop("invasion_rate"), rows.pop("invasion_rate_stderr")))
+    listed = table(
+        {str(name): list(map(label_of, rows[name])) for name in rows} | {"invasion rate": found}, "phases.csv"
+    )
+    if "row" in rates.dims or rates.invasion_rate.squeeze().ndim not in (1, 2):
+        return listed, {}
+    drawn = png(plot.phase_diagram, rates)
+    caption = "The invasion rate over the grid. The threshold is where it is zero."
+    return gallery(figure(drawn, caption), listed if len(found) <= 16 else paragraph("All rates are in phases.csv.")), {
+        "phase_diagram.png": drawn
+    }
+
+
+def _slopes(model: Model, slopes: Mapping[str, Estimate]) -> Html:
+    about = "How much the invasion rate changes for each unit of a parameter."
+    of_arrays = "For an array, the unit is a factor on all its elements." * any(map(np.ndim, model.params.values()))
+    rows = {name: with_error(*slope) for name, slope in slopes.items()}
+    return joined([paragraph(about, of_arrays), facts(rows)]) if rows else Html()
+
+
+def threshold_report(
+    model: Model,
+    found: Threshold,
+    slopes: Mapping[str, Estimate],
+    critical: Mapping[str, Estimate],
+    rates: "xr.Dataset | None",
+    columns: Mapping[str, np.ndarray],
+    settings: Mapping[str, Any],
+) -> Report:
+    """`columns` has the values of each name that the `rates` vary."""
+    over_grid, figures = (Html(), {}) if rates is None else _grid(rates)
+    sentences = [verdict_sentence(found)]
+    sentences += [f"The rate is zero at {name} = {with_error(*value)}." for name, value in critical.items()]
+    if rates is not None:
+        sentences.append(about_threshold(rates).replace("threshold is at", "threshold is near"))
+    values = {**model.params, **model.initial}
+    instead = {name: f"{given(values[name])}; on the grid, {own}" for name, own in ranges(model, columns).items()}
+    sections = {
+        "The threshold": threshold_html(found),
+        "Over the grid": over_grid,
+        "What moves it": _slopes(model, slopes),
+    }
+    return Report(" ".join(filter(None, sentences)), _METHOD, sections, figures, {"seed": 0, **settings}, instead)
