@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark notebooks
+.PHONY: demo figure test lint benchmark notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxepi run examples/noise_extinction.toml --out results/demo --overwrite
@@ -19,6 +19,9 @@ lint: $(VENV)/.dev
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/throughput.py
 	$(BIN)/python benchmarks/sizes.py
+
+figure: demo
+	cp results/demo/response.png docs/demo.png
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/refresh.py

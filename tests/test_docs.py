@@ -23,7 +23,6 @@ def blocks(page):
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_examples_of_a_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "examples").symlink_to(EXAMPLES)
     names = {}
     for language, code in blocks(page):
         if language == "toml":
@@ -40,12 +39,20 @@ def test_the_examples_of_a_page(page, tmp_path, monkeypatch, capsys):
     assert printed and not re.search(r"\bnan\b", printed, re.IGNORECASE)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def test_links_lead_somewhere_and_the_reference_is_whole():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page, target)
-    reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    assert [name for name in jaxepi.__all__ + jaxepi.plot.__all__ if name not in reference] == ["__version__"]
+        for target in re.findall(r'(?:\]\(|src=")([^)"]+)', page.read_text("utf-8")):
+            file, _, anchor = target.partition("#")
+            linked = page.parent / file if file else page
+            assert linked.exists() and (not anchor or anchor in anchors(linked)), (page, target)
+    reference, figures = ((ROOT / f"docs/{name}.md").read_text("utf-8") for name in ("reference", "reports"))
+    assert [name for name in jaxepi.__all__ if name not in reference] == ["__version__"]
+    assert all(f"`{name}`" in figures for name in jaxepi.plot.__all__)
 
 
 @pytest.mark.parametrize("module", ["model.model", "language.flows", "extinction.probability", "filtering.likelihood"])

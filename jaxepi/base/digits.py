@@ -64,12 +64,17 @@ def with_range(value: float, low: float, high: float, label: str = "", unit: str
     return f"{middle} ({label}{first} to {last})"
 
 
+def _rounded_up(bound: float) -> float:
+    unit = 10.0 ** _last_place(bound, bound)
+    return math.ceil(bound / unit) * unit
+
+
 def percent(chance: float, low: float, high: float, label: str = "") -> str:
     """With its interval. A chance that was never, or always, met has only a bound."""
     if 0 <= chance < high / 50:
-        return f"below {figures(100 * high, 1)}%"
+        return f"below {figures(_rounded_up(100 * high))}%"
     if 0 <= 1 - chance < (1 - low) / 50:
-        return f"above {rounded(100 * low, 200 * (1 - low))}%"
+        return f"above {100 - _rounded_up(100 * (1 - low)):.12g}%"
     return with_range(100 * chance, 100 * low, 100 * high, label, "%")
 
 
@@ -80,10 +85,13 @@ def given(value: Any) -> str:
         return figures(float(array), 6)
     if array.size > _MOST_ELEMENTS:
         return f"{' × '.join(map(str, array.shape))} values, {span(array)}"
-    parts = [given(part) for part in array]
-    return f"[{('; ' if any(',' in part for part in parts) and array.ndim == 1 else ', ').join(parts)}]"
+    parts = [given(part) if part.ndim else given(part).replace(",", "") for part in array]
+    return f"[{', '.join(parts)}]"
 
 
 def span(values: np.ndarray) -> str:
-    low, high = (figures(float(end), 6) for end in (np.min(values), np.max(values)))
+    low, high = (
+        figures(float(end), 4 if np.ptp(values) > 0.1 * np.abs(values).max() else 6)
+        for end in (np.min(values), np.max(values))
+    )
     return f"all {low}" if low == high else f"{low} to {high}"

@@ -1,6 +1,7 @@
 """Pieces of HTML, for reports and notebooks. Whatever is not `Html` is escaped."""
 
 import datetime
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
@@ -38,6 +39,11 @@ def paragraph(*sentences: str, **attributes: Any) -> Html:
     return tag("p", written, **attributes) if written else Html()
 
 
+def unbroken(value: Any) -> Html:
+    """With spaces at which a line cannot break, inside "1 ± 2", "1 to 2" and "a = 1"."""
+    return value if isinstance(value, Html) else text(re.sub(r" (±|to(?= -?\d)|=) ", "\xa0\\1\xa0", str(plain(value))))
+
+
 def bullets(items: Sequence[Any], **attributes: Any) -> Html:
     return tag("ul", *(tag("li", item) for item in items), **attributes) if items else Html()
 
@@ -57,7 +63,7 @@ def table(columns: Mapping[str, Sequence[Any]], whole: str = "") -> Html:
     rows = list(zip(*columns.values()))
     shown = [rows[i] for i in spaced(len(rows), _MOST_ROWS)]
     head = tag("thead", tag("tr", *(tag("th", name) for name in columns)))
-    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in shown))
+    body = tag("tbody", *(tag("tr", *(tag("td", unbroken(cell)) for cell in row)) for row in shown))
     note = paragraph(f"These are {len(shown)} of the {len(rows):,} rows.", whole and f"All are in {whole}.")
     return joined([_scrolling([head, body], "columns"), note if len(shown) < len(rows) else ""])
 

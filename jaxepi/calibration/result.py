@@ -35,8 +35,7 @@ class Fit:
 
     def __repr__(self) -> str:
         lines = [f"{self.model.name}: fit to {len(self.table)} rows{'' if self.converged else ', not converged'}"]
-        for name, (value, *ends) in by_element(self).items():
-            lines.append(f"  {name} = {value:.4g}" + ("  (95%: {:.4g} to {:.4g})".format(*ends) if ends else ""))
+        lines += [f"  {name} = {value}" for name, value in estimates(self, "95%: ").items()]
         if self.log_likelihood is not None:
             lines.append("  log likelihood {:.2f} ± {:.2f}".format(*self.log_likelihood))
         if self.goodness is None:

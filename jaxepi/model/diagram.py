@@ -15,7 +15,7 @@ MOST_FLOWS = 150
 HALF_HEIGHT = 19.0  # of a box
 BADGE = 9.0  # the radius of the circle around an arrow's number
 _GAP = np.array([66.0, 84.0])  # between boxes
-_MOST_COLUMNS = 5
+_MOST_COLUMNS, _WINDING_COLUMNS = 7, 5
 _LONGEST_LABEL = 18
 _STUB = 44.0  # the length of a birth's or a death's arrow
 _BENDS = (0, 30, -30, 56, -56, 84, -84, 116, -116, 150, -150)
@@ -99,11 +99,12 @@ def _cells(states: Sequence[str], flows: Sequence[WrittenFlow]) -> dict[str, tup
         layers = [
             [state for state in new if depths[state] == depth] for depth in range(1 + max(map(depths.__getitem__, new)))
         ]
-        for turn, begin in enumerate(range(0, len(layers), _MOST_COLUMNS)):
-            band = layers[begin : begin + _MOST_COLUMNS]
+        columns = len(layers) if len(layers) <= _MOST_COLUMNS else _WINDING_COLUMNS
+        for turn, begin in enumerate(range(0, len(layers), columns)):
+            band = layers[begin : begin + columns]
             height = max(map(len, band))
             for i, layer in enumerate(band):
-                column = _MOST_COLUMNS - 1 - i if turn % 2 else i
+                column = columns - 1 - i if turn % 2 else i
                 cells |= {state: (column, top + row + (height - len(layer)) / 2) for row, state in enumerate(layer)}
             top += height
     return cells

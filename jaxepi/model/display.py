@@ -61,7 +61,10 @@ def _flows(model: Model) -> Html:
     """Their diagram, and the rate of each arrow."""
     if not (flows := written_flows(model)):
         return Html()
-    columns = {"": range(1, len(flows) + 1), "flow": [flow.name for flow in flows]}
+    columns = {
+        "": range(1, len(flows) + 1),
+        "flow": [tag("span", flow.name, style="white-space: nowrap") for flow in flows],
+    }
     rates = table({**columns, "rate": [tag("code", flow.rate) for flow in flows]}, "the study file")
     if (drawn := diagram(model)) is None:
         return joined([paragraph(f"A model of over {MOST_FLOWS} flows gets no diagram."), rates])

@@ -30,7 +30,7 @@ def legend_beside(ax: Any) -> None:
 
 
 def legend_below(ax: Any) -> None:
-    place = dict(loc="upper center", bbox_to_anchor=(0.5, -0.17))
+    place = dict(loc="upper center", bbox_to_anchor=(0.5, -0.2))
     ax.legend(frameon=False, fontsize="small", ncols=3, columnspacing=1.2, handlelength=1.5, **place)
 
 

@@ -1,10 +1,10 @@
 """What a run found, in sentences and in rounded tables."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.digits import figures, percent, rounded, with_error, with_range
+from ..base.digits import figures, percent, rounded, with_error
 from .parts import (
     OUTCOMES,
     at_point,
@@ -14,7 +14,6 @@ from .parts import (
     main_state,
     moment,
     outcomes_in,
-    point_label,
     timeline_in,
     total_mean,
     varied_axes,
@@ -70,26 +69,20 @@ def _short(one: "xr.Dataset", field: str) -> str:
 def _over_the_grid(result: "xr.Dataset", field: str) -> str:
     values, errors = _last(result, field)
     axes, subject = varied_axes(result), _subject(result, field)
-    least, most = np.nanargmin(values), np.nanargmax(values)
-
-    def at(index: Any) -> str:
-        one = at_point(result, index)
-        fixed = [name for name in grid_axes(result) if name not in axes]
-        return f"{_short(one, field)} at {point_label(one.clipped, fixed)}"
-
+    extremes = [int(np.nanargmin(values)), int(np.nanargmax(values))]
+    least, most = (_short(at_point(result, index), field) for index in extremes)
+    among = f"among the {result.clipped.size:,} {'rows' if axes == ['row'] else 'points'}"
     if not _varies(result, field):
-        return f"{subject} hardly changes with {' and '.join(axes)}: it is {at(most)}."
-    if len(axes) == 1 and axes != ["row"]:
-        order = np.argsort(result[axes[0]].values)
-        changes, noise = np.diff(values[order]), 3 * errors.max()
-        for verb, sign in (("rises", 1), ("falls", -1)):
-            if (sign * changes >= -noise).all() and sign * changes.sum() > 0:
-                return f"{subject} {verb} from {at(order[0])} to {at(order[-1])}."
-    return (
-        f"{subject} is least, {at(least)}; and greatest, {at(most)}."
-        if len(axes) > 1
-        else f"{subject} ranges from {at(least)} to {at(most)}."
-    )
+        return f"{subject} hardly changes {among}: it is {most}."
+    if len(axes) > 1 or axes == ["row"]:
+        return f"{subject} ranges from {least} to {most} {among}."
+    x = result[axes[0]].values
+    order, verb = np.argsort(x), "ranges"
+    changes, noise = np.diff(values[order]), 3 * errors.max()
+    if (changes >= -noise).all() or (changes <= noise).all():
+        verb, extremes = "rises" if changes.sum() > 0 else "falls", [order[0], order[-1]]
+    first, last = (f"{_short(at_point(result, i), field)} at {axes[0]} = {label_of(x[i].item())}" for i in extremes)
+    return f"{subject} {verb} from {first} to {last}."
 
 
 def _course(one: "xr.Dataset") -> str:
@@ -180,14 +173,17 @@ def headline(result: "xr.Dataset") -> dict[str, list[str]]:
     }
 
 
-def spread_of(one: "xr.Dataset", name: str) -> str:
+def spread_of(one: "xr.Dataset", name: str, label: str = "") -> str:
     """Of one quantity at one point, time and group: its middle quantile and its outer ones, or else its deviation."""
     if f"{name}_quantile" not in one:
         return figures(one[f"{name}_std"].item(), 2)
-    ordered = np.sort(one[f"{name}_quantile"].values)
-    if (ordered == np.round(ordered)).all() and np.ptp(ordered) < 200:
-        return f"{ordered[len(ordered) // 2]:,.0f} ({ordered[0]:,.0f} to {ordered[-1]:,.0f})"
-    return with_range(ordered[len(ordered) // 2], ordered[0], ordered[-1], finer=10)
+    levels, values = np.sort(one["quantile"].values), np.sort(one[f"{name}_quantile"].values)
+    slopes = np.gradient(values, levels) if len(levels) > 1 else 3 * one[f"{name}_std"].values
+    errors = np.minimum(slopes * np.sqrt(levels * (1 - levels) / one.attrs["paths"]), np.abs(values) / 3)
+    errors = np.maximum(errors, 1e-5 * np.abs(values))
+    is_whole = (values == np.round(values)).all()
+    shown = list(map(rounded, values, np.maximum(errors, 2) if is_whole else errors))
+    return f"{shown[len(shown) // 2]} ({label}{shown[0]} to {shown[-1]})" if len(shown) > 1 else shown[0]
 
 
 def spread_title(result: "xr.Dataset") -> str:

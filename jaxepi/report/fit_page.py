@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..base import files
-from ..base.digits import figures, given, with_error, with_range
+from ..base.digits import figures, given, rounded, with_range
 from ..base.markup import Html, joined, paragraph, table, tag
 from ..calibration.result import Fit, about_quality, estimates, fit_html
 from . import plot
@@ -55,9 +55,9 @@ def _extinction_rows(fit: Fit) -> Html:
     rows = fit.table
     columns = _labels(fit, rows)
     if "total" in rows:
-        columns["died out"] = [f"{extinct:,.0f} of {total:,.0f}" for extinct, total in zip(rows.extinct, rows.total)]
-    columns["observed"] = [figures(share, 3) for share in rows.observed]
-    columns["fitted"] = list(map(with_error, rows.fitted, rows.fitted_stderr))
+        columns["died out"] = [f"{extinct:.0f}/{total:.0f}" for extinct, total in zip(rows.extinct, rows.total)]
+    columns["observed"] = [figures(share, 2 if "total" in rows else 4) for share in rows.observed]
+    columns["fitted"] = list(map(rounded, rows.fitted, rows.fitted_stderr))
     return table(columns, "fit.csv")
 
 

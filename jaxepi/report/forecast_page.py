@@ -50,16 +50,26 @@ def _last_whole(result: "xr.Dataset") -> int:
     )
 
 
+def _expected(one: "xr.Dataset") -> str:
+    name, end = next(iter(observed_names(one)), main_state(one)), _last_whole(one)
+    element = elements(one, name)[0]
+    value = spread_of(one.isel(time=end).isel(element), name, f"{100 * np.ptp(one['quantile'].values):g}% interval: ")
+    return f"The forecast of {element_title(one, name, element)} for {moment(one, end)} is {value}."
+
+
+def _is_over(one: "xr.Dataset") -> str:
+    now, later = (chance(one.isel(time=i)).partition(" (")[0] for i in (now_and_end(one)[0], -1))
+    by_the_end = "" if now == later else f" now, and {later} by {moment(one)}"
+    return f"The chance that the outbreak is over is {now}{by_the_end}."
+
+
 def finding(result: "xr.Dataset") -> str:
-    one, name, end = at_point(result, 0), next(iter(observed_names(result)), main_state(result)), _last_whole(result)
-    element = elements(result, name)[0]
-    expected = f"{spread_of(one.isel(time=end).isel(element), name)}, as its {spread_title(result)}"
-    sentences = [f"At {moment(result, end)}, {element_title(result, name, element)} is forecast to be {expected}."]
-    if "extinct" in result:
-        now, later = (chance(one.isel(time=i)).partition(" (")[0] for i in (now_and_end(result)[0], -1))
-        by_the_end = " throughout" if now == later else f" now, and {later} by {moment(result)}"
-        sentences.append(f"The chance that the outbreak is over is {now}{by_the_end}.")
-    which = f"For {point_label(one.clipped)}: " if result.clipped.size > 1 else ""
+    """Of the first cohort. What is likely to be over leads with that."""
+    one = at_point(result, 0)
+    sentences = [_expected(one)]
+    if "extinct" in one:
+        sentences.insert(0 if one.extinct[-1] > 0.5 else 1, _is_over(one))
+    which = f"This is {point_label(one.clipped)}. " if result.clipped.size > 1 else ""
     return which + " ".join(sentences)
 
 
@@ -90,13 +100,10 @@ def headline(result: "xr.Dataset") -> dict[str, list[str]]:
 def _figures(result: "xr.Dataset") -> dict[str, tuple[bytes, str]]:
     drawn = {}
     for name, i in [(name, i) for name in _main_names(result) for i in range(result.clipped.size)][:_MOST_FIGURES]:
-        kind = (
-            "The data, and what will be observed"
-            if name in observed_names(result)
-            else "The hidden state, and its future"
-        )
+        is_observed = name in observed_names(result)
+        caption = f"The data on {name}, and what will be observed." if is_observed else f"The hidden state {name}."
         data = png(plot.forecast, at_point(result, i), name)
-        drawn[f"forecast-{files.safe(name)}{f'-{i + 1}' * bool(i)}.png"] = data, f"{name}. {kind}."
+        drawn[f"forecast-{files.safe(name)}{f'-{i + 1}' * bool(i)}.png"] = data, caption
     if "extinct" in result:
         drawn["extinction.png"] = png(plot.extinction_curves, result), "The chance that the outbreak is over."
     return drawn
@@ -118,8 +125,9 @@ def _other_states(result: "xr.Dataset") -> Html:
 def forecast_report(model: Model, result: "xr.Dataset", draws: Mapping[str, np.ndarray]) -> Report:
     drawn = _figures(result)
     numbers = [paragraph(f"Each quantity is given as its {spread_title(result)}."), table(headline(result))]
+    shown = [figure(*own) for name, own in drawn.items() if name != "extinction.png" or result.extinct.max() > 0]
     sections = {
-        "The forecast": joined([gallery(*(figure(*each) for each in drawn.values())), *numbers]),
+        "The forecast": joined([gallery(*shown), *numbers]),
         "The other states": _other_states(result),
     }
     figures = {name: data for name, (data, _) in drawn.items()}

@@ -102,49 +102,39 @@ def response(
     return ax
 
 
-def outcomes(result: "xr.Dataset", name: str = "peak", *, legend: bool = True, ax: Any = None) -> Any:
-    """How `peak`, `peak_time` or `final_size` is spread among the paths, for up to twelve grid points."""
-    if not outcomes_in(result):
-        raise JaxepiError("This result has no outcomes. Run it with outcomes=True.")
-    require_known([name], outcomes_in(result), "outcome")
-    points, ax = spaced(result.clipped.size, MOST_CURVES), new_axes(ax)
+def _boxes(ax: Any, result: "xr.Dataset", name: str, points: list[int]) -> None:
+    """Between quantiles, or else a deviation around the mean."""
     places, mean = np.arange(len(points)), result[f"{name}_mean"].values.ravel()[points]
     if f"{name}_quantile" in result:
         ordered = result[f"{name}_quantile"].sortby("quantile")
-        levels, ends = 100 * ordered["quantile"].values, ordered.values.reshape(result.clipped.size, -1)[points].T
-        labels = [f"{levels[i]:g}% to {levels[-1 - i]:g}%" for i in range(len(levels) // 2)]
+        ends = ordered.values.reshape(result.clipped.size, -1)[points].T
+        levels = [f"{100 * level:g}%" for level in ordered["quantile"].values]
+        labels = [f"{levels[i]} to {levels[-1 - i]}" for i in range(len(levels) // 2)]
+        if len(levels) % 2:
+            middle = len(levels) // 2
+            ax.hlines(
+                ends[middle], places - 0.32, places + 0.32, color="0.1", label=levels[middle].replace("50%", "median")
+            )
     else:
         deviation = result[f"{name}_std"].values.ravel()[points]
         ends, labels = np.array([mean - deviation, mean + deviation]), ["± 1 deviation"]
     for i, label in enumerate(labels):
         width, alpha = min(0.25 + 0.3 * i, 0.8), min(0.3 + 0.3 * i, 0.8)
-        bars = ax.bar(places, ends[-1 - i] - ends[i], width, ends[i], color=BLUE, alpha=alpha, label=label)
-        for bar in bars:
+        for bar in ax.bar(places, ends[-1 - i] - ends[i], width, ends[i], color=BLUE, alpha=alpha, label=label):
             bar.sticky_edges.y.clear()
-    if len(ends) % 2:
-        ax.hlines(
-            ends[len(ends) // 2],
-            places - 0.32,
-            places + 0.32,
-            color="0.1",
-            lw=1.5,
-            label=f"{levels[len(ends) // 2]:g}%",
-        )
     ax.plot(places, mean, "o", color=RED, ms=4, label="mean")
-    axes = varied_axes(result)
-    values = (
-        zip(
-            *(
-                result[axis].values[i]
-                for axis, i in zip(grid_axes(result), np.unravel_index(points, result.clipped.shape))
-                if axis in axes
-            )
-        )
-        if axes
-        else [()]
-    )
-    ticks = [", ".join(figures(value, 3) for value in own) for own in values]
-    ax.set_xticks(places, ticks, rotation=45 if sum(map(len, ticks)) > 24 else 0)
+
+
+def outcomes(result: "xr.Dataset", name: str = "peak", *, legend: bool = True, ax: Any = None) -> Any:
+    """How `peak`, `peak_time` or `final_size` is spread among the paths, for up to twelve grid points."""
+    if not outcomes_in(result):
+        raise JaxepiError("This result has no outcomes. Run it with outcomes=True.")
+    require_known([name], outcomes_in(result), "outcome")
+    points, axes, ax = spaced(result.clipped.size, MOST_CURVES), varied_axes(result), new_axes(ax)
+    _boxes(ax, result, name, points)
+    values = [result[axis].broadcast_like(result.clipped).values.ravel()[points] for axis in axes]
+    ticks = [", ".join(figures(value, 3) for value in point) for point in zip(*values)]
+    ax.set_xticks(range(len(ticks)), ticks, rotation=45 if sum(map(len, ticks)) > 24 else 0)
     timeline = timeline_in(result)
     unit = f" ({timeline.unit}s from the start)" if name == "peak_time" and timeline.date else ""
     ax.set(xlabel=literal(", ".join(axes)), ylabel=OUTCOMES[name] + unit, xlim=(-0.8, len(points) - 0.2))

@@ -1,31 +1,51 @@
 """Figures as PNG files and as parts of a page, without pyplot and its windows."""
 
 import base64
+import contextlib
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..base.markup import Html, joined, tag
 
-_DOTS = 170  # in an inch
 Draw = Callable[..., Any]
 
 
-def _saved(figure: Any) -> bytes:
-    file = io.BytesIO()
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A name may be too long for a figure, or have letters that the font lacks. The page's text has it too."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # a name that the font lacks, or a very long one
-        figure.savefig(file, format="png", dpi=_DOTS, pil_kwargs={"compress_level": 2})
+        warnings.filterwarnings("ignore", "Glyph|Tight layout|Matplotlib currently does not support")
+        yield
+
+
+def _new_figure(width: float, height: float, dots: int) -> Any:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    return FigureCanvasAgg(Figure((width, height), dots)).figure
+
+
+def _saved(figure: Any) -> bytes:
+    """`savefig` would take twice as long."""
+    from PIL import Image
+
+    file = io.BytesIO()
+    with _quietly():
+        figure.canvas.draw()
+    Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB").save(file, "png", compress_level=1)
     return file.getvalue()
 
 
 def png(draw: Draw, *args: Any, **keywords: Any) -> bytes:
     """The figure that `draw(*args, ax=ax)` makes."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
+    figure = _new_figure(5.2, 3.6, 170)
     draw(*args, ax=figure.subplots(), **keywords).title.set_fontsize("medium")
+    with _quietly():
+        figure.tight_layout(pad=0.4)
     return _saved(figure)
 
 
@@ -67,11 +87,9 @@ def _key(ax: Any) -> Html:
 
 def panels(wanted: Sequence[Panel]) -> Html:
     """Small figures with the same kind of x axis. They take turns on one set of axes, since making those is slow."""
-    from matplotlib.figure import Figure
-
     if not wanted:
         return Html()
-    canvas = Figure(figsize=(3.5, 2.5))
+    canvas = _new_figure(3.5, 2.5, 150)
     ax = canvas.add_axes((0.17, 0.21, 0.78, 0.72))
     ax.tick_params(labelsize="small")
     ax.ticklabel_format(axis="y", scilimits=(-3, 6), useOffset=False)

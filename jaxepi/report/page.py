@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.digits import given, span
-from ..base.markup import Html, bullets, facts, joined, paragraph, tag
+from ..base.markup import Html, bullets, facts, joined, paragraph, tag, unbroken
 from ..base.version import __version__
 from ..model.display import model_html
 from ..model.model import Model, followers
@@ -57,7 +57,7 @@ def page(model: Model, report: Report, warnings: Sequence[str]) -> str:
     head = Html('<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">')
     body = [
         tag("h1", model.name),
-        paragraph(report.finding, class_="finding"),
+        tag("p", unbroken(report.finding), class_="finding"),
         paragraph(report.method, class_="method"),
         tag("div", tag("h2", "Warnings"), bullets(warnings), class_="warnings") if warnings else "",
         *(tag("section", tag("h2", heading), content) for heading, content in sections.items() if content),

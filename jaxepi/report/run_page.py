@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.digits import with_error
 from ..base.markup import Html, joined, paragraph, spaced, table
-from ..model.model import Model
+from ..model.model import Model, structure_of
 from . import findings, plot
 from .images import Panel, figure, gallery, panels, png
 from .page import Report, ranges, settings_of
@@ -29,7 +29,7 @@ from .parts import (
     varied_axes,
     zeros,
 )
-from .time_plots import MOST_BANDS, MOST_LINES
+from .time_plots import MOST_LINES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,8 +93,9 @@ def _state_panels(result: "xr.Dataset") -> tuple[list[Panel], "xr.Dataset"]:
 
 def _states(result: "xr.Dataset") -> Html:
     wanted, shown = _state_panels(result)
-    band = findings.spread_title(result).partition("(")[2].rstrip(")") or "one deviation"
-    about = f"Lines are means. Where there are at most {MOST_BANDS}, each has a band: {band} of the paths."
+    band = findings.spread_title(result).partition("(")[2].rstrip(")")
+    band = f"runs from {band} of the paths" if band else "is one deviation either way"
+    about = f"Lines are means. A band, where there is room for one, {band}."
     is_fans = wanted[0].draw.func is plot.fan_chart  # type: ignore[attr-defined]
     is_thinned = any(len(elements(result, name)) > MOST_LINES for name in quantities(result))
     thinned = f"Of over {MOST_LINES} groups, evenly spaced ones are drawn." * is_thinned
@@ -112,11 +113,13 @@ def _outcomes(result: "xr.Dataset") -> Html:
 
 
 def _points(result: "xr.Dataset") -> Html:
-    shown = few_rows(result, _MOST_ROWS)
-    about = f"At {moment(result)}. A number after ± is a standard error; for a sum over groups, a bound on it."
-    about = about if group_axes(result, main_state(result)) else f"{about.partition(';')[0]}."
-    others = _which(result, shown) and "All are in summary.csv."
-    return joined([paragraph(about, _which(result, shown), others), table(findings.headline(shown))])
+    shown, state = few_rows(result, _MOST_ROWS), main_state(result)
+    about = f"At {moment(result)}. A number after ± is a standard error."
+    summed = f"{state} is summed over its groups, and its error is a bound." * bool(group_axes(result, state))
+    which = _which(result, shown)
+    return joined(
+        [paragraph(about, summed, which, which and "All are in summary.csv."), table(findings.headline(shown))]
+    )
 
 
 def few_rows(result: "xr.Dataset", most: int) -> "xr.Dataset":
@@ -144,24 +147,27 @@ def _at_the_end(result: "xr.Dataset") -> Html:
     return joined([paragraph(f"At {moment(result)}.", _which(result, middle), others), table(columns)])
 
 
+def _hint(model: Model, result: "xr.Dataset") -> Html:
+    """For a grid whose threshold was not cheap to find."""
+    structure = structure_of(model)
+    applies = varied_axes(result) and model.infected and (structure.has_seasons or not structure.has_schedule)
+    sentence = "To see whether this grid crosses a threshold, give it to the command jaxepi threshold."
+    return paragraph(sentence * bool(applies), class_="method")
+
+
 def run_report(
     model: Model, result: "xr.Dataset", columns: dict[str, np.ndarray], rates: "xr.Dataset | None"
 ) -> Report:
     """`columns` has the values of each name that was varied."""
     drawn = _against_the_grid(result, rates) | _over_time(result)
-    axes = varied_axes(result)
-    hint = (
-        "The command jaxepi threshold, with the same grid, shows whether it crosses a threshold."
-        if axes and rates is None and model.infected
-        else ""
-    )
+    fan, extinction = "fan_chart.png", ["extinction.png"] * bool("extinct" in result and result.extinct.max() > 0)
+    grid = [name for name in drawn if name not in (fan, "extinction.png")]
+    shown = [figure(*drawn[name]) for name in ([*grid, *extinction, fan] if grid else [fan, *extinction])]
     sections = {
-        "The result": joined(
-            [gallery(*(figure(*each) for each in drawn.values())), _points(result), paragraph(hint, class_="method")]
-        ),
+        "The result": joined([gallery(*shown[:2]), _points(result), _hint(model, result) if rates is None else ""]),
         "Outcomes": _outcomes(result),
         "Every state": _states(result),
-        "Every state at the end": _at_the_end(result),
+        "The spread among the paths": joined([gallery(*shown[2:]), _at_the_end(result)]),
     }
     figures = {name: data for name, (data, _) in drawn.items()}
     finding = findings.finding(result, rates)

@@ -66,7 +66,7 @@ def threshold_report(
     over_grid, figures = (Html(), {}) if rates is None else _grid(rates)
     sentences = [verdict_sentence(found)]
     sentences += [f"The rate is zero at {name} = {with_error(*value)}." for name, value in critical.items()]
-    if rates is not None:
+    if rates is not None and not critical:
         sentences.append(about_threshold(rates).replace("threshold is at", "threshold is near"))
     values = {**model.params, **model.initial}
     instead = {name: f"{given(values[name])}; on the grid, {own}" for name, own in ranges(model, columns).items()}

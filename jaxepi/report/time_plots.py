@@ -113,7 +113,9 @@ def extinction_curves(result: "xr.Dataset", *, ax: Any = None) -> Any:
     for one, colour in zip(chosen, colours):
         ax.plot(time, one.extinct.values, color=colour, label=literal(point_label(one.extinct, fixed)))
     _fill(ax, time, [(one.extinct_low.values, one.extinct_high.values) for one in chosen], colours)
-    least_top = 0 if result.extinct.max() > 0 else 0.01  # or the band around "never" would fill the figure
+    least_top = (
+        0 if result.extinct.max() > 0 else 10 * np.nan_to_num(result.extinct_high.max(), nan=1)
+    )  # or the band around "never" would fill the figure
     ax.set(ylabel="probability of extinction", ylim=(0, np.clip(ax.get_ylim()[1], least_top, 1.02)))
     ax.set_title(f"Infected at or below {result.attrs['extinct_below']:g}" if "extinct_below" in result.attrs else "")
     ax.margins(x=0)

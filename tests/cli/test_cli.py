@@ -188,7 +188,7 @@ def test_describing_imports_no_jax():
     script = """
 import sys
 from jaxepi.cli.main import main
-for args in (["--help"], ["--version"], ["models"], ["models", "--json"]):
+for args in (["--help"], ["--version"], ["models"], ["models", "--json"], ["examples"]):
     sys.argv[1:] = args
     main()
 assert "jax" not in sys.modules
