@@ -19,11 +19,12 @@ def _last_place(value: float, error: float) -> int:
     return max(_exponent(error / 1.95), _exponent(value) - _MOST_DIGITS + 1) if value else _exponent(error / 1.95)
 
 
-def _to_place(value: float, place: int) -> str:
+def _to_place(value: float, place: int, beside: float = 0) -> str:
+    """With a power of ten if it is very small or large, and so is the number that it stands `beside`."""
     if not math.isfinite(value):
         return figures(value)
     value = round(value, -place) + 0.0  # which turns -0.0 into 0.0
-    if value and not 1e-4 <= abs(value) < 1e10:
+    if value and not 1e-4 <= max(abs(value), abs(beside)) < 1e10:
         return f"{value:.{max(_exponent(value) - place, 0)}e}".replace("e-0", "e-").replace("e+", "e")
     return "0" if not value and place < -6 else f"{value:,.{max(-place, 0)}f}"
 
@@ -49,7 +50,7 @@ def with_error(value: float, error: float) -> str:
     if not math.isfinite(error):
         return f"{figures(value)} ± {figures(error)}"
     place = _last_place(value, error)
-    return f"{_to_place(value, place)} ± {_to_place(error, place)}"
+    return f"{_to_place(value, place)} ± {_to_place(error, place, value)}"
 
 
 def with_range(value: float, low: float, high: float, label: str = "", unit: str = "", finer: float = 2) -> str:

@@ -197,6 +197,9 @@ class Model(eqx.Module):
         require_signs(model, {**model.params, **model.initial})
         return model
 
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(f"The model {self.name!r}, with the states {', '.join(self.states)}")
+
     def _repr_html_(self) -> str:
         from .display import model_html  # which needs this class
 
