@@ -70,14 +70,17 @@ def reference(trees):
         print(f"  {name:<19}{2**19 * 1000 / best / 1e6:14.1f}   {mean:.6g}")
 
 
+def readme_study():
+    return re.search(r"```toml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+
+
 def cold_seconds(tree, command):
     """In an empty folder, with no compiled code kept."""
     if not (Path(tree) / "jaxepi/ensemble/pilot.py").exists():  # a release that has no check of the step
         command = command.removesuffix(" --no-check-step")
-    study = re.search(r"```toml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
     settings = {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONPATH": f"{tree}{os.pathsep}{ROOT / 'benchmarks'}"}
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "mine.toml").write_text(study)
+        Path(folder, "mine.toml").write_text(readme_study())
         shutil.copy(ROOT / "examples/sis_extinctions.csv", f"{folder}/fadeouts.csv")
         run = [sys.executable, "-c", COLD, *command.split()]
         done = subprocess.run(run, cwd=folder, env=os.environ | settings, check=True, capture_output=True)

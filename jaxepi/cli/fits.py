@@ -28,9 +28,10 @@ def _summary(fit: Fit, warnings: list[str]) -> dict[str, Any]:
 
 def _write(fit: Fit, folder: Path, source: str, summary: dict[str, Any]) -> list[str]:
     """It returns the names of the files."""
-    report = fit_report(fit, source)
     write_csv(fit.table, folder / "fit.csv")
-    output.write(folder, files_of(fit.model, report, summary["warnings"]) | {"fit.json": output.as_json(summary)})
+    output.write(folder, {"fit.json": output.as_json(summary)})
+    report = fit_report(fit, source)
+    output.write(folder, files_of(fit.model, report, summary["warnings"]))
     return ["report.html", "fit.json", "fit.csv", *report.figures]
 
 

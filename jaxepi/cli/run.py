@@ -159,7 +159,7 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
             checked = beside.submit(_check_step, model, design, settings) if piloted else None
             if checked and jax.process_count() > 1:  # hosts must keep one order
                 checked.result()
-            tipping = beside.submit(cheap_rates, model, design)
+            tipping = beside.submit(lambda: cheap_rates(model, design) if hosts.is_first() else None)
             result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
             rates = tipping.result()
             if checked:

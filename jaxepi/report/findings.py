@@ -8,7 +8,6 @@ from ..base.digits import figures, percent, rounded, with_error
 from .parts import (
     OUTCOMES,
     at_point,
-    grid_axes,
     group_axes,
     label_of,
     main_state,
@@ -72,9 +71,9 @@ def _over_the_grid(result: "xr.Dataset", field: str) -> str:
     extremes = [int(np.nanargmin(values)), int(np.nanargmax(values))]
     least, most = (_short(at_point(result, index), field) for index in extremes)
     among = f"among the {result.clipped.size:,} {'rows' if axes == ['row'] else 'points'}"
-    if not _varies(result, field):
-        return f"{subject} hardly changes {among}: it is {most}."
-    if len(axes) > 1 or axes == ["row"]:
+    if least == most:
+        return f"{subject} is the same {among}: {most}."
+    if len(axes) > 1 or axes == ["row"] or not _varies(result, field):
         return f"{subject} ranges from {least} to {most} {among}."
     x = result[axes[0]].values
     order, verb = np.argsort(x), "ranges"
@@ -143,19 +142,20 @@ def method(result: "xr.Dataset") -> str:
     return f"{result.paths:,} paths{at_each} to {timeline_in(result).moment(result.t_end)}, {steps}.{extinct}"
 
 
-def point_columns(result: "xr.Dataset") -> dict[str, list[str]]:
-    """Each grid point's values. Of a table of rows, only the first columns."""
-    clipped, columns = result.clipped, {}
-    for axis in grid_axes(result):
-        for name in [axis, *(k for k, own in result.coords.items() if own.dims == (axis,) and k != axis)][:5]:
-            values = result[name].variable.set_dims(dict(clipped.sizes)).values.ravel()
+def point_columns(field: "xr.DataArray") -> dict[str, list[str]]:
+    """The values at each point of a field over the grid. Of a table of rows, only the first columns."""
+    columns = {}
+    for axis in field.dims:
+        beside = [name for name, own in field.coords.items() if own.dims == (axis,) and name != axis]
+        for name in [axis, *beside[:4]]:
+            values = field[name].variable.set_dims(dict(field.sizes)).values.ravel()
             columns[str(name)] = list(map(label_of, values.tolist()))
     return columns
 
 
 def headline(result: "xr.Dataset") -> dict[str, list[str]]:
     """The main numbers at the last time, as columns with a row for each grid point."""
-    last, columns, state = result.isel(time=-1), point_columns(result), main_state(result)
+    last, columns, state = result.isel(time=-1), point_columns(result.clipped), main_state(result)
 
     def flat(*names: str) -> list[list[float]]:
         return [last[name].values.ravel().tolist() for name in names]
@@ -163,32 +163,39 @@ def headline(result: "xr.Dataset") -> dict[str, list[str]]:
     if "extinct" in result:
         columns["died out (95% interval)"] = list(map(percent, *flat("extinct", "extinct_low", "extinct_high")))
     if "extinct_step_error" in result:
-        columns["its bias from the step"] = list(
-            map(with_error, *flat("extinct_step_error", "extinct_step_error_stderr"))
-        )
-    for name, label in {state: state, **{name: OUTCOMES[name] for name in outcomes_in(result)}}.items():
+        biases = flat("extinct_step_error", "extinct_step_error_stderr")
+        columns["its bias from the step"] = list(map(with_error, *biases))
+    for name in (state, *outcomes_in(result)):
+        label = name if name == state else OUTCOMES[name]
         columns[f"mean {label}"] = list(map(with_error, *_last(result, f"{name}_mean")))
-    return columns | {
-        f"{name} paths": [f"{n:,}" for n in flat(name)[0]] for name in ("clipped", "failed") if last[name].any()
-    }
+    for name in ("clipped", "failed"):
+        if last[name].any():
+            columns[f"{name} paths"] = [f"{count:,}" for count in flat(name)[0]]
+    return columns
 
 
 def spread_of(one: "xr.Dataset", name: str, label: str = "") -> str:
     """Of one quantity at one point, time and group: its middle quantile and its outer ones, or else its deviation."""
-    if f"{name}_quantile" not in one:
+    if one.sizes.get("quantile", 0) < 2:
         return figures(one[f"{name}_std"].item(), 2)
     levels, values = np.sort(one["quantile"].values), np.sort(one[f"{name}_quantile"].values)
-    slopes = np.gradient(values, levels) if len(levels) > 1 else 3 * one[f"{name}_std"].values
+    slopes = np.gradient(values, levels)  # which turn the error of a rank into that of a value
     errors = np.minimum(slopes * np.sqrt(levels * (1 - levels) / one.attrs["paths"]), np.abs(values) / 3)
     errors = np.maximum(errors, 1e-5 * np.abs(values))
     is_whole = (values == np.round(values)).all()
     shown = list(map(rounded, values, np.maximum(errors, 2) if is_whole else errors))
-    return f"{shown[len(shown) // 2]} ({label}{shown[0]} to {shown[-1]})" if len(shown) > 1 else shown[0]
+    return f"{shown[len(shown) // 2]} ({label}{shown[0]} to {shown[-1]})"
+
+
+def outer_levels(result: "xr.Dataset") -> str:
+    """Such as "5% to 95%"; or nothing, without two quantiles."""
+    if result.sizes.get("quantile", 0) < 2:
+        return ""
+    return f"{100 * result['quantile'].values.min():g}% to {100 * result['quantile'].values.max():g}%"
 
 
 def spread_title(result: "xr.Dataset") -> str:
-    if "quantile" not in result.coords:
+    if not outer_levels(result):
         return "deviation"
-    levels = np.sort(100 * result["quantile"].values)
-    middle = levels[len(levels) // 2]
-    return f"{'median' if middle == 50 else f'{middle:g}%'} ({levels[0]:g}% to {levels[-1]:g}%)"
+    middle = np.sort(result["quantile"].values)[result.sizes["quantile"] // 2]
+    return f"{'median' if middle == 0.5 else f'{100 * middle:g}%'} ({outer_levels(result)})"

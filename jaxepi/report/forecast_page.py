@@ -82,7 +82,7 @@ def method(result: "xr.Dataset") -> str:
 
 def headline(result: "xr.Dataset") -> dict[str, list[str]]:
     """As columns, with a row for each main quantity of each cohort."""
-    times, cohorts = now_and_end(result), point_columns(result)
+    times, cohorts = now_and_end(result), point_columns(result.clipped)
     columns: dict[str, list[str]] = {name: [] for name in (*cohorts, "", *(moment(result, i) for i in times))}
     for point in range(min(result.clipped.size, _MOST_FIGURES)):
         ends = [at_point(result, point).isel(time=i) for i in times]

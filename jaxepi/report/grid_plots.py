@@ -26,7 +26,7 @@ from .parts import (
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_MARKERS = 40
+_MOST_MARKERS, _MOST_BARS = 40, 400
 
 
 def _field(result: "xr.Dataset", field: str | None) -> tuple[str, str]:
@@ -93,7 +93,8 @@ def response(
         has_time = "time" in result[field].dims
         when = f"{'by' if field == 'extinct' else 'at'} {moment(result, index)}" if has_time else None
         ax.plot(x, value, color=BLUE, alpha=strength, label=when, **style)
-        ax.vlines(x, low, high, color=BLUE, alpha=strength, lw=1)
+        bars = spaced(len(x), _MOST_BARS)
+        ax.vlines(x[bars], low[bars], high[bars], color=BLUE, alpha=strength, lw=1)
     if rates is not None:
         _mark_thresholds(ax, rates.invasion_rate.squeeze())
     ax.set(xlabel=literal(axis), ylabel=label, xscale=scale_for(x), title=literal(point_label(result.clipped)))

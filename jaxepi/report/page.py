@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.digits import given, span
+from ..base.errors import JaxepiError
 from ..base.markup import Html, bullets, facts, joined, paragraph, tag, unbroken
 from ..base.version import __version__
 from ..model.display import model_html
@@ -28,6 +29,17 @@ def settings_of(result: Any) -> dict[str, Any]:
     return {name: value for name, value in result.attrs.items() if name not in elsewhere}
 
 
+def _following(model: Model, columns: Mapping[str, np.ndarray]) -> list[str]:
+    """The states whose initial values change with the columns."""
+    if not (columns and followers(model)):
+        return []
+    try:
+        ends = [model.replace(**{name: values[i] for name, values in columns.items()}) for i in (0, -1)]
+    except JaxepiError:  # values that no row has together made a start negative
+        return followers(model)
+    return [name for name in followers(model) if any((end.initial[name] != model.initial[name]).any() for end in ends)]
+
+
 def ranges(model: Model, columns: Mapping[str, np.ndarray]) -> dict[str, str]:
     """For the names that a study varies, and for the initial values that follow them."""
 
@@ -35,11 +47,7 @@ def ranges(model: Model, columns: Mapping[str, np.ndarray]) -> dict[str, str]:
         return given(values[0]) if len(values) == 1 else f"{span(values)} ({len(values):,} values)"
 
     found = {name: described(np.asarray(values)) for name, values in columns.items()}
-    if found and followers(model):
-        ends = [model.replace(**{name: values[i] for name, values in columns.items()}) for i in (0, -1)]
-        moving = [k for k in followers(model) if any((end.initial[k] != model.initial[k]).any() for end in ends)]
-        found = dict.fromkeys(moving, "follows the varied values") | found
-    return found
+    return dict.fromkeys(_following(model, columns), "follows the varied values") | found
 
 
 def _settings(settings: Mapping[str, Any]) -> Html:

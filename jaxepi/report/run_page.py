@@ -86,14 +86,13 @@ def _state_panels(result: "xr.Dataset") -> tuple[list[Panel], "xr.Dataset"]:
     size = math.ceil(len(names) / _MOST_PANELS)
     bundles = [names[i : i + size] for i in range(0, len(names), size)]
     titles = [", ".join(own) if len(own) <= 3 else f"{own[0]} to {own[-1]}" for own in bundles]
-    return [
-        Panel(title, functools.partial(plot.trajectories, middle, own)) for title, own in zip(titles, bundles)
-    ], middle
+    draws = [functools.partial(plot.trajectories, middle, own) for own in bundles]
+    return list(map(Panel, titles, draws)), middle
 
 
 def _states(result: "xr.Dataset") -> Html:
     wanted, shown = _state_panels(result)
-    band = findings.spread_title(result).partition("(")[2].rstrip(")")
+    band = findings.outer_levels(result)
     band = f"runs from {band} of the paths" if band else "is one deviation either way"
     about = f"Lines are means. A band, where there is room for one, {band}."
     is_fans = wanted[0].draw.func is plot.fan_chart  # type: ignore[attr-defined]
@@ -105,11 +104,10 @@ def _states(result: "xr.Dataset") -> Html:
 def _outcomes(result: "xr.Dataset") -> Html:
     few, names = few_points(result), outcomes_in(result)
     wanted = [Panel(OUTCOMES[name].capitalize(), functools.partial(plot.outcomes, few, name)) for name in names]
-    about = "How each path's own outcome is spread." + " The final size counts new infections." * (
-        "final_size" in names
-    )
+    about = "How each path's own outcome is spread."
+    counted = "The final size counts new infections." * ("final_size" in names)
     unit = f"Times are in {result.time_unit}s from the start." if "date" in result.coords else ""
-    return joined([paragraph(about, unit, _which(result, few)), panels(wanted)]) if names else Html()
+    return joined([paragraph(about, counted, unit, _which(result, few)), panels(wanted)]) if names else Html()
 
 
 def _points(result: "xr.Dataset") -> Html:
@@ -117,9 +115,8 @@ def _points(result: "xr.Dataset") -> Html:
     about = f"At {moment(result)}. A number after ± is a standard error."
     summed = f"{state} is summed over its groups, and its error is a bound." * bool(group_axes(result, state))
     which = _which(result, shown)
-    return joined(
-        [paragraph(about, summed, which, which and "All are in summary.csv."), table(findings.headline(shown))]
-    )
+    text = paragraph(about, summed, which, which and "All are in summary.csv.")
+    return joined([text, table(findings.headline(shown))])
 
 
 def few_rows(result: "xr.Dataset", most: int) -> "xr.Dataset":
@@ -133,16 +130,15 @@ def _at_the_end(result: "xr.Dataset") -> Html:
     middle = in_the_middle(result).isel(time=-1)
     listed = [(name, element) for name in quantities(result) for element in elements(result, name)]
     shown = [listed[i] for i in spaced(len(listed), _MOST_ROWS)]
-    columns: dict[str, list[str]] = {"": [], "mean": [], findings.spread_title(result): []}
-    for name, element in shown:
-        one = middle[[field for part in ("mean", "std", "quantile") if (field := f"{name}_{part}") in middle]].isel(
-            element
-        )
-        mean = with_error(one[f"{name}_mean"].item(), one[f"{name}_std"].item() / math.sqrt(result.paths))
-        for column, cell in zip(
-            columns.values(), (element_title(result, name, element), mean, findings.spread_of(one, name))
-        ):
-            column.append(cell)
+
+    def cells(name: str, element: dict[str, int]) -> tuple[str, str, str]:
+        fields = [field for part in ("mean", "std", "quantile") if (field := f"{name}_{part}") in middle]
+        one = middle[fields].isel(element)
+        mean = with_error(one[f"{name}_mean"].item(), one[f"{name}_std"].item() / math.sqrt(result.attrs["paths"]))
+        return element_title(result, name, element), mean, findings.spread_of(one, name)
+
+    rows = [cells(*each) for each in shown]
+    columns = dict(zip(("", "mean", findings.spread_title(result)), zip(*rows)))
     others = f"These are {len(shown)} of {len(listed):,}; all are in summary.csv." * (len(shown) < len(listed))
     return joined([paragraph(f"At {moment(result)}.", _which(result, middle), others), table(columns)])
 

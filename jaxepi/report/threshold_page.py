@@ -11,14 +11,14 @@ from ..base.markup import Html, facts, joined, paragraph, table
 from ..model.model import Model
 from ..thresholds.result import Threshold, threshold_html, verdict_sentence
 from . import plot
-from .findings import about_threshold
+from .findings import about_threshold, point_columns
 from .images import figure, gallery, png
 from .page import Report, ranges
-from .parts import label_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_MOST_ROWS = 16  # beside the figure
 _METHOD = (
     "The invasion rate is how fast the logarithm of a small infection grows in the long run, with the noise included. "
     "R0 leaves the noise out."
@@ -26,24 +26,15 @@ _METHOD = (
 
 
 def _grid(rates: "xr.Dataset") -> tuple[Html, dict[str, bytes]]:
-    rows = (
-        rates[["invasion_rate", "invasion_rate_stderr"]]
-        .reset_coords()
-        .drop_dims([axis for axis in rates.dims if axis not in rates.invasion_rate.dims])
-        .to_dataframe()
-        .reset_index()
-    )
-    found = list(map(with_error, rows.pop("invasion_rate"), rows.pop("invasion_rate_stderr")))
-    listed = table(
-        {str(name): list(map(label_of, rows[name])) for name in rows} | {"invasion rate": found}, "phases.csv"
-    )
-    if "row" in rates.dims or rates.invasion_rate.squeeze().ndim not in (1, 2):
+    rate, stderr = rates.invasion_rate, rates.invasion_rate_stderr
+    found = list(map(with_error, rate.values.ravel().tolist(), stderr.values.ravel().tolist()))
+    listed = table(point_columns(rate) | {"invasion rate": found}, "phases.csv")
+    if "row" in rates.dims or rate.squeeze().ndim not in (1, 2):
         return listed, {}
     drawn = png(plot.phase_diagram, rates)
     caption = "The invasion rate over the grid. The threshold is where it is zero."
-    return gallery(figure(drawn, caption), listed if len(found) <= 16 else paragraph("All rates are in phases.csv.")), {
-        "phase_diagram.png": drawn
-    }
+    beside = listed if len(found) <= _MOST_ROWS else paragraph("All rates are in phases.csv.")
+    return gallery(figure(drawn, caption), beside), {"phase_diagram.png": drawn}
 
 
 def _slopes(model: Model, slopes: Mapping[str, Estimate]) -> Html:

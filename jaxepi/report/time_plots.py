@@ -53,7 +53,7 @@ def _curves(result: "xr.Dataset", states: Sequence[str]) -> Iterator[_Curve]:
 
 
 def _band(result: "xr.Dataset", curve: _Curve) -> tuple[np.ndarray, np.ndarray]:
-    if f"{curve.state}_quantile" in result:
+    if result.sizes.get("quantile", 0) > 1:
         quantiles = result[f"{curve.state}_quantile"].variable.isel(curve.place).transpose(..., "time").values
         return quantiles.min(0), quantiles.max(0)
     mean, deviation = (result[f"{curve.state}_{part}"].variable.isel(curve.place).values for part in ("mean", "std"))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.errors import JaxepiError, silently
+from ..base.errors import silently
 from ..ensemble.design import Design
 from ..model.model import Model, structure_of
 from .disease_free import inspect, require_process, starts_at_rest
@@ -96,7 +96,7 @@ def cheap_rates(model: Model, design: Design) -> "xr.Dataset | None":
     is_plain = not (structure.has_schedule or structure.events or "row" in design.dimensions)
     is_small = sum(map(np.size, model.initial.values())) <= _MOST_ELEMENTS
     if model.infected and is_plain and is_small and len(axes) in _SAMPLES and all(v.ndim == 1 for v in axes.values()):
-        with contextlib.suppress(_NotCheap, JaxepiError), silently():
+        with contextlib.suppress(Exception), silently():  # whatever stops this, the run's own result must stand
             fixed = {name: values[0] for name, values in columns.items() if name not in axes}
             return _rates(model.replace(**fixed), axes).to_dataset(name="invasion_rate")
     return None

@@ -124,6 +124,18 @@ def test_failed_paths_and_a_single_time_are_reported_as_such():
     assert "unknown" in report.finding and "nan" not in Page(page.page(jaxepi.models.sis(), report, [])).text.split()
 
 
+@pytest.mark.parametrize("quantiles", [(), (0.5,), (0.9, 0.1)], ids=str)
+def test_a_result_of_any_shape_has_a_report(quantiles):
+    """Many states, a grid with a single value on one axis, and other quantiles."""
+    grid = {"sigma": [0.2, 0.7], "beta": [1]}
+    result = jaxepi.simulate(jaxepi.models.sis(), grid=grid, quantiles=quantiles, **SMALL)
+    copies = {name.replace("I", f"X{i}"): result[name] for i in range(30) for name in result if name.startswith("I_")}
+    report = run_report(jaxepi.models.sis(), result.assign(copies), grid, None)
+    shown = Page(page.page(jaxepi.models.sis(), report, []))
+    assert all(f"X{i}" in shown.pieces for i in range(30)) and {"response.png", "heat_map.png"} <= set(report.figures)
+    assert "middle point of the grid, sigma = 0.7" in shown.text and "beta 1 " in shown.text
+
+
 def test_names_stay_text_in_pages_and_tables(command, tmp_path):
     (tmp_path / "odd.py").write_text("""
 import jaxepi
