@@ -20,7 +20,11 @@ def blocks(page):
     return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def case(page):
+    return pytest.param(page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", list(map(case, filter(blocks, PAGES))))
 def test_the_examples_of_a_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -55,6 +59,7 @@ def test_links_lead_somewhere_and_the_reference_is_whole():
     assert all(f"`{name}`" in figures for name in jaxepi.plot.__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", ["model.model", "language.flows", "extinction.probability", "filtering.likelihood"])
 def test_docstrings(module):
     with quietly():
@@ -62,6 +67,7 @@ def test_docstrings(module):
     assert attempted and not failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_is_stored_with_its_figures(path, monkeypatch):
     monkeypatch.chdir(path.parent)

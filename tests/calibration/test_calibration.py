@@ -65,6 +65,7 @@ def test_a_step_whose_bias_matters_is_flagged(sis_counts):
     )
 
 
+@pytest.mark.slow
 def test_sigma_and_the_transmission_rate_together():
     settings, times = [(0.01, 0.5), (0.3, 0.5), (0.01, 0.2), (0.3, 0.8)], [5, 10, 20]
     chances = np.concatenate([sis_passage(times, start=I, gamma=gamma) for I, gamma in settings])
@@ -131,6 +132,7 @@ def test_bounds_poor_fits_and_failed_searches_are_flagged():
     )
 
 
+@pytest.mark.slow
 def test_two_values_and_tangled_parameters_are_flagged():
     def diffusion(t, x, p):
         return {"B": {"X": p["scale"] * (p["sigma"] - 1) * x["X"]}}
@@ -165,6 +167,7 @@ def test_bad_input(settings, message):
         fit(gbm(), **{"data": counts(0.1)} | settings)
 
 
+@pytest.mark.slow
 def test_whole_people_are_fitted_in_a_rate_and_in_sigma():
     """Expected counts in place of drawn ones, so that the exact likelihood's optimum is the truth."""
     times = [0.5, 1, 2, 4, 8]

@@ -35,6 +35,7 @@ def test_the_best_rate_of_whole_people(counts, best):
     np.testing.assert_array_equal(fit.table.observed, counts)
 
 
+@pytest.mark.slow
 def test_an_impossible_count_is_left_out_and_many_are_refused():
     settings = dict(fit=["beta"], dt=1, scheme="exact")
     with pytest.warns(JaxepiWarning, match=r"row 4 \(time 5, seen = 90\), so the fit leaves that out"):
@@ -44,6 +45,7 @@ def test_an_impossible_count_is_left_out_and_many_are_refused():
         jaxepi.calibrate(sis(), table(np.add(LONG, 60)), max_steps=1, **settings)
 
 
+@pytest.mark.slow
 def test_two_noises_against_kalmans_profiles():
     values = series.linear_series(1, 100)
     start = linear().replace(sigma=0.1, tau=3)
@@ -62,6 +64,7 @@ def test_two_noises_against_kalmans_profiles():
     assert_within(fit.table.residual.std(), 1, 1 / np.sqrt(200))
 
 
+@pytest.mark.slow
 def test_an_array_of_a_model_without_noise_is_least_squares():
     model = jaxepi.from_flows(
         equations={"X": "slope"},
@@ -96,12 +99,14 @@ TIMES = np.arange(1.0, 41)
 NOISE = np.random.default_rng(0).normal(0, 0.5, 40)
 
 
+@pytest.mark.slow
 def test_a_product_is_not_identified_and_a_wave_is_a_poor_fit():
     notes = doubts_of("a * b", 10 + TIMES + 3 * np.sin(TIMES / 3) + NOISE, ["a", "b"], 1, a=2, b=2)
     for part in ("cannot tell a and b apart", "no limit on a", "Poor fit: the deviance", "are correlated"):
         assert part in notes
 
 
+@pytest.mark.slow
 def test_a_rival_optimum_and_a_coarse_step():
     notes = doubts_of("-0.4 * log(a)^2 * X", 10 * np.exp(-0.4 * TIMES) + NOISE / 2, ["a"], 1, a=2)
     assert "Two values fit about equally well" in notes and "The step dt = 1 biases a" in notes
@@ -131,6 +136,7 @@ observe = { seen = "binomial(I, rho)" }
 """
 
 
+@pytest.mark.slow
 def test_the_commands_go_on_after_an_interruption_and_carry_a_fit_into_a_forecast(command, tmp_path, monkeypatch):
     (tmp_path / "sis.toml").write_text(STUDY)
     dates = pd.date_range("2020-03-08", periods=7, freq="7D")

@@ -59,6 +59,7 @@ def test_run_writes_results_and_never_overwrites_unasked(command, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_seir_file_works_with_all_three_commands(command, tmp_path):
     study = tmp_path / "seir.toml"
     study.write_text(SEIR.replace("[model]", '[model]\nname = "<script>$x$"'))
@@ -155,11 +156,13 @@ def test_a_run_checks_its_step_unasked_and_names_a_cure(command, tmp_path):
     assert cured["results"][0]["extinct_low"] - 0.004 < sis_passage(20) < cured["results"][0]["extinct_high"] + 0.004
 
 
+@pytest.mark.slow
 def test_the_demo_passes_its_own_check():
     study = jaxepi.load_study(EXAMPLES / "noise_extinction.toml")
     assert step_note(study.model, make_design(study.model, study.settings["grid"], None), study.settings) is None
 
 
+@pytest.mark.slow
 def test_the_doctor_tells_a_sound_device_from_a_wrong_one(command, monkeypatch):
     monkeypatch.setattr(doctor, "_speed", lambda: 1e6)
     status, printed, errors = command("doctor")
@@ -175,6 +178,7 @@ def test_idle_gpus_under_slurm_are_named(monkeypatch):
     assert "JAX_LOCAL_DEVICE_IDS=0,1,2,3" in cluster._idle_gpus_note()
 
 
+@pytest.mark.slow
 def test_the_commands_run_whole_people(command, tmp_path):
     (tmp_path / "sis.toml").write_text(WHOLE_SIS)
     _, printed, _ = command("extinction", "sis.toml", "--tolerance", 0.005, "--json")

@@ -75,6 +75,7 @@ def test_every_core_gets_work_and_the_result_stays(settings, monkeypatch):
     assert_same_result(*results)
 
 
+@pytest.mark.slow
 def test_a_probability_on_all_cores_is_the_one_under_jit():
     def chance(sigma):
         settings = dict(times=10, extinct_below=1e-2, dt=0.01, paths=10_000)

@@ -67,6 +67,7 @@ def wait_for_progress(process, folder):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_run_survives_signals_and_goes_on_with_more_devices(tmp_path):
     for number, status in [
         (signal.SIGKILL, -signal.SIGKILL),
@@ -85,6 +86,7 @@ def test_a_run_survives_signals_and_goes_on_with_more_devices(tmp_path):
     assert_same_result(xr.load_dataset(tmp_path / "result.nc"), whole)
 
 
+@pytest.mark.slow
 def test_sigterm_saves_and_ends_a_job(tmp_path):
     with job_of_two(*FLAGS, "--paths", 1e9, "--out", tmp_path) as processes:
         wait_for_progress(processes[0], tmp_path)
@@ -103,6 +105,7 @@ def test_two_processes_give_one_process_result(tmp_path, uninterrupted):
     assert_same_result(xr.load_dataset(tmp_path / "result.nc"), uninterrupted)
 
 
+@pytest.mark.slow
 def test_two_processes_share_whole_people(tmp_path):
     (study := tmp_path / "sis.toml").write_text(WHOLE_SIS)
     with job_of_two("run", study, "--paths", 4096, "--out", tmp_path / "out") as processes:
@@ -112,6 +115,7 @@ def test_two_processes_share_whole_people(tmp_path):
     assert_same_result(xr.load_dataset(tmp_path / "out" / "result.nc"), alone)
 
 
+@pytest.mark.slow
 def test_a_dead_process_ends_the_job_with_an_error(tmp_path):
     with job_of_two(*FLAGS, "--paths", 1e9, "--out", tmp_path) as (first, second):
         wait_for_progress(first, tmp_path)
@@ -130,6 +134,7 @@ found = [float(value) for value in found]
 """
 
 
+@pytest.mark.slow
 def test_four_devices_give_one_devices_result(tmp_path, uninterrupted):
     with started(*FLAGS, "--paths", PATHS, "--out", tmp_path, devices=4, code=PURE + "print(found)" + EAGER) as process:
         exec(PURE, here := {})

@@ -85,12 +85,14 @@ def test_intervals_are_right_when_none_or_all_die_out():
     assert none.extinct_stderr > 0
 
 
+@pytest.mark.slow
 def test_the_disease_free_hosts_follow_the_gamma_law():
     model = models.sir_logistic(sigma1=0.35**0.5, I=0)
     result = jaxepi.simulate(model, t_end=40, dt=0.01, paths=10_000, keep_paths=10_000, save_at=[40], quantiles=())
     assert stats.kstest(result.S_paths[0], stats.gamma(1.2 / 0.35 - 1, scale=0.9 * 0.35 / 1.2).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_check_step_measures_the_bias_and_leaves_the_paths_alone():
     model, settings = (
         models.sis(sigma=0.8),

@@ -46,6 +46,7 @@ def test_value_and_gradient_meet_the_kolmogorov_equation():
     assert_within(mean, [sis_passage(20), slope], stderr)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_event_at_level_zero():
     mean, stderr = over_seeds(
         lambda s, seed: chance(brownian(0.5, s, 1), seed, times=60, extinct_below=0, dt=0.2, paths=10_000),
@@ -54,6 +55,7 @@ def test_the_gradient_of_an_event_at_level_zero():
     assert_within(mean, [np.exp(-1), 2 * np.exp(-1)], stderr)
 
 
+@pytest.mark.slow
 def test_the_gradient_where_no_noise_touches_the_infected():
     """ln I is the integral of Y, a Brownian motion; at a short time, ending below is nearly touching."""
     drift, noise = (
@@ -75,6 +77,7 @@ def test_it_is_shaped_like_times_and_is_simulates_number():
     np.testing.assert_allclose(found.stderr, same.extinct_stderr.values[[[2, 0], [1, 2]]], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_it_works_in_optax_and_numpyro():
     probability = jax.jit(
         lambda s: chance(
@@ -113,6 +116,7 @@ def test_a_stated_error_is_met_and_honest():
         jaxepi.estimate_extinction(model, t_end=20, extinct_below=1e-3, tolerance=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "level", "truth"),
     [(gbm(0.3, 0.3), 0.1, 2.1317e-6), (models.sis(sigma=0.44), 1e-3, sis_passage(20, sigma=0.44))],
@@ -124,6 +128,7 @@ def test_rare_extinctions(model, level, truth):
     assert_within(found.value, truth, found.stderr)
 
 
+@pytest.mark.slow
 def test_no_level_steps_over_a_short_treatment():
     """The right value is from the Kolmogorov equation."""
     equations = {"I": "0.03 * (1 - I) * I - (0.02 + step(t, [104, 107], [0, 1, 0])) * I"}

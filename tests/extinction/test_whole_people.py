@@ -41,16 +41,19 @@ def test_slopes_of_small_outbreaks(scheme, beta, cases, t, truth):
     assert_value_and_slope(whole_sir(beta=beta, I=cases), "beta", scheme, t, t / 1024, truth, 0.06)
 
 
+@pytest.mark.slow
 @both
 def test_births_and_deaths(scheme):
     model = among_people({"-> I": "b * I", "I ->": "I"}, {"I": 5}, {"b": 1.2}, infected=["I"])
     assert_value_and_slope(model, "b", scheme, 10, 0.01, (0.353325, -1.1399), 0.04)
 
 
+@pytest.mark.slow
 def test_a_fade_out():
     assert_value_and_slope(whole_sis(N=50, I=25, beta=1.5), "beta", "exact", 20, 1, (0.128546, -0.91244), 0.07)
 
 
+@pytest.mark.slow
 def test_differences_take_over_after_many_events():
     """A million die one by one, and the last of them by the time t with the chance (1 − exp(−γt))^N."""
     t, people = 14, 10**6
@@ -60,6 +63,7 @@ def test_differences_take_over_after_many_events():
     assert_value_and_slope(model, "gamma", "binomial", t, t / 1024, (truth, slope), 0.03)
 
 
+@pytest.mark.slow
 @both
 def test_the_slope_in_sigma(scheme):
     below, at, above = (survivors(20, 1, sigma, 1)[:4].sum() for sigma in (0.69, 0.7, 0.71))
@@ -68,6 +72,7 @@ def test_the_slope_in_sigma(scheme):
     )
 
 
+@pytest.mark.slow
 def test_a_continuous_state_that_crosses_the_level_is_felt():
     """W = exp(−kt) reaches 0.5 at a fixed time, and the last case goes at a random one; only differences see k."""
     model = among_people({"I ->": "I"}, {"I": 1, "W": 0}, {"k": 1}, equations={"W": "k * I - W"}, infected=["I", "W"])
@@ -79,6 +84,7 @@ def test_a_continuous_state_that_crosses_the_level_is_felt():
     assert slope == pytest.approx(-c / (1 + c) ** 2, abs=4 * np.sqrt(0.25 / 0.12 / 2**14))
 
 
+@pytest.mark.slow
 def test_a_derivative_is_never_0_in_silence():
     for model, name, value, message in [
         (whole_sir(I=150), "beta", 3.0, "No path died out"),
@@ -89,6 +95,7 @@ def test_a_derivative_is_never_0_in_silence():
             assert np.isnan(jax.grad(chance(model, name, "exact", 1, 1))(value))
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_keep_a_large_start_exact():
     function = chance(whole_sir(N=67_000_001), "beta", "exact", 1, 1, paths=4096)
     values = np.asarray(jax.jit(jax.vmap(function))(np.array([0.5, 2.0])))
@@ -105,6 +112,7 @@ def test_the_diffusions_derivatives_say_when_they_are_doubtful():
     assert "compare 'I'" in said and "vary widely between seeds" in said and "fewer than 10 cases" in said
 
 
+@pytest.mark.slow
 @both
 def test_a_rare_extinction(scheme):
     model = whole_sis(N=100, I=50, beta=2)
@@ -113,12 +121,14 @@ def test_a_rare_extinction(scheme):
     assert found.stderr <= 0.04 * found.value
 
 
+@pytest.mark.slow
 def test_leaps_are_extrapolated_where_events_are_many():
     model = whole_sis(N=10**7, I=10**7, beta=0, gamma=1)
     found = jaxepi.estimate_extinction(model, t_end=16, extinct_below=0, scheme="binomial", tolerance=0.015)
     assert_within(found.value, np.exp(-(10**7) * np.exp(-16)), found.stderr)
 
 
+@pytest.mark.slow
 def test_the_slope_of_leaps_is_that_of_their_own_law():
     below, at, above = (sis_leaps(beta, 50, 5, 0.25, 40)[0] for beta in (1.499, 1.5, 1.501))
     assert_value_and_slope(
@@ -126,6 +136,7 @@ def test_the_slope_of_leaps_is_that_of_their_own_law():
     )
 
 
+@pytest.mark.slow
 def test_a_failure_names_its_flow():
     model = among_people({"-> I": "I * (3.5 - I)", "I ->": "0.1 * I"}, {"I": 1}, infected=["I"])
     with pytest.raises(JaxepiError, match="flow '-> I' was negative"):

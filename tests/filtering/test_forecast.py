@@ -26,6 +26,7 @@ def test_the_chance_that_it_is_over_and_the_hidden_state():
     assert_within(own.seen_mean[13:], 0.6 * own.I_mean[13:], own.seen_std[13:] / np.sqrt(20_000))
 
 
+@pytest.mark.slow
 def test_draws_are_pooled():
     betas = np.linspace(0.5, 2.5, 4)
     result = jaxepi.forecast(sis(), COHORTS, draws={"beta": betas}, **SETTINGS).sel(cohort="b", time=12)
@@ -50,6 +51,7 @@ def test_kalmans_state_between_and_after_the_observations():
     assert_within(result.X_std / np.sqrt(variance), 1, 1 / np.sqrt(8000))
 
 
+@pytest.mark.slow
 def test_after_all_particles_have_failed_it_is_nan():
     model = jaxepi.from_flows(
         {"S -> I": "S * (0.5 - t)", "I -> S": "I"},

@@ -26,6 +26,7 @@ def test_the_forward_algorithm_gives_the_published_values():
     np.testing.assert_allclose(found, [[-27.3946, -1.3223], [-11.7519, -4.9719]], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "leap"), [("exact", None), ("binomial", 0.25)])
 def test_whole_people_in_two_cohorts_with_gaps(scheme, leap):
     times = [0.5, 1, 3, 3.25, 5, 6, 9]
@@ -49,6 +50,7 @@ def test_kalmans_likelihood_and_score_and_an_honest_error():
     assert_within(np.log(errors.mean() / found.std(ddof=1)), 0, 1 / np.sqrt(200))
 
 
+@pytest.mark.slow
 def test_columns_set_values_for_their_cohorts_in_the_accelerators_shape_and_float64(as_accelerator):
     as_accelerator()
     first, second = series.linear_series(1, 10), series.linear_series(2, 6)
@@ -65,6 +67,7 @@ def test_columns_set_values_for_their_cohorts_in_the_accelerators_shape_and_floa
     assert_exact(linear(), rows, {"level": 1.0, "sigma": 0.8}, exact, dtype="float64", **EULER)
 
 
+@pytest.mark.slow
 def test_groups_of_millions_who_die_are_binomial():
     """Whoever is seen to die by then is a binomial share of the first people, so one count has an exact law."""
     people, counts = np.array([3e6, 2e4, 30]), np.array([118_000, 1_500, 4])
@@ -82,6 +85,7 @@ def test_groups_of_millions_who_die_are_binomial():
     assert_exact(model, rows, dict(model.params), exact, dt=0.25, scheme="binomial", paths=4000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["exact", "binomial"])
 def test_random_imports_and_a_pulse(scheme):
     model = among_people(
@@ -105,6 +109,7 @@ def test_random_imports_and_a_pulse(scheme):
     assert_exact(model, table(counts), dict(model.params), exact, dt=h, scheme=scheme, paths=4000)
 
 
+@pytest.mark.slow
 def test_a_model_of_functions_with_a_numpyro_law_in_logarithms():
     """The logarithm is a Brownian motion, so the logarithms of the observations are jointly normal."""
     model = jaxepi.Model(
@@ -128,6 +133,7 @@ def test_a_model_of_functions_with_a_numpyro_law_in_logarithms():
     assert_exact(model, rows, dict(model.params), exact, dt=0.5, scheme="log-milstein", paths=2000)
 
 
+@pytest.mark.slow
 def test_it_is_a_factor_of_a_numpyro_model_and_maps_over_seeds():
     import numpyro
     from numpyro.infer.util import potential_energy
@@ -143,6 +149,7 @@ def test_it_is_a_factor_of_a_numpyro_model_and_maps_over_seeds():
     assert_mean(slopes(jnp.arange(16)), -series.slope(lambda z: kalman(values, 0.25, sigma=np.exp(z))[0], 0))
 
 
+@pytest.mark.slow
 def test_dacca_has_its_published_likelihood_on_all_cores():
     found = jaxepi.log_likelihood(
         example("cholera/cholera.toml"), EXAMPLES / "cholera/deaths.csv", dt=1 / 240, paths=20_000, scheme="euler"
@@ -184,6 +191,7 @@ def test_what_cannot_be_done_is_refused():
         jax.hessian(lambda beta: jaxepi.log_likelihood(sis(beta), table(FADING), **EXACT).value)(1.5)
 
 
+@pytest.mark.slow
 def test_gamma_noise_among_thousands():
     """The survivors of a death rate G are binomial with the chance exp(−G), and G is gamma."""
     model = among_people(
@@ -203,6 +211,7 @@ def test_gamma_noise_among_thousands():
     assert_exact(model, table([20]), dict(model.params), exact, dt=0.05, scheme="binomial", paths=10_000)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_fifty_years_is_steered():
     """The published rate is near the best. Along unsteered paths its slope varies by 150 between seeds."""
     model, deaths = example("cholera/cholera.toml"), EXAMPLES / "cholera/deaths.csv"

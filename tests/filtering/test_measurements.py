@@ -37,6 +37,7 @@ def test_a_density_in_float32(law):
     np.testing.assert_allclose(log_density(law, y, arguments), truth, rtol=2e-5, atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["exact", "binomial", "euler"])
 def test_simulate_draws_changes_since_the_last_saved_time(scheme):
     rates = np.array([40.0, 300])
@@ -71,6 +72,7 @@ def test_a_mistake_in_observe(observe, message):
         jaxepi.from_flows({"I ->": "I"}, initial={"I": 3}, observe=observe)
 
 
+@pytest.mark.slow
 def test_an_operand_that_xla_finds_to_be_constant():
     """This model's time loop has one. XLA moved it into the kernel, and aborted the process on the unused operand."""
     model = among_people(

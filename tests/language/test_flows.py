@@ -16,6 +16,7 @@ def sir(flows=SIR, **changes):
     return from_flows(flows, **values | {"infected": ["I"], "transmission": ["beta"]} | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((EXAMPLES / "papers").glob("*.toml")), ids=lambda path: path.stem)
 def test_each_papers_file_is_its_built_in(path):
     pair = jaxepi.load_study(path).model, getattr(models, path.stem)()
@@ -41,6 +42,7 @@ def test_rates_may_be_functions_and_noise_may_be_on_a_name():
     np.testing.assert_allclose(ours, theirs, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_demographic_extinction_is_absorbing_and_meets_fellers_law():
     """Split into three groups, the infected total is still Feller's diffusion."""
     flows = SIR | {"S -> I": "beta * S * sum(I) / (3 * N)"}
@@ -65,6 +67,7 @@ def test_demographic_noise_meets_an_exact_simulation_with_many_cases():
     np.testing.assert_allclose(result.cases_paths, 9900 - result.S_paths, atol=2)
 
 
+@pytest.mark.slow
 def test_demographic_extinction_has_fellers_gradient():
     def chance(gamma, seed):
         model = base.replace(gamma=gamma)
@@ -161,6 +164,7 @@ def test_a_model_declares_its_flows():
     assert plain.flows == () and plain.people is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["milstein", "log-milstein"])
 def test_a_flow_and_its_count_stop_when_the_source_is_empty(scheme):
     flows = {"S -> V": "100", "-> S": "5 * (t >= 15)", "V -> R": "0.1 * V"}

@@ -14,6 +14,7 @@ from jaxepi import from_flows
 BARE = {"quantiles": (), "keep_paths": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["log-milstein", "binomial", "exact"])
 def test_a_wait_is_erlang_and_other_exits_act_on_every_stage(scheme):
     model = from_flows(
@@ -36,6 +37,7 @@ def test_a_wait_is_erlang_and_other_exits_act_on_every_stage(scheme):
     )
 
 
+@pytest.mark.slow
 def test_thresholds_with_stages():
     model = from_flows(
         {"-> S": "mu * N", "S -> E": "beta * S * I / N", "E -> I": "kappa * E", "I ->": "(gamma + mu) * I"}
@@ -79,6 +81,7 @@ def travellers():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["euler", "binomial", "exact"])
 def test_people_move_independently_along_each_axis(scheme):
     with quietly():

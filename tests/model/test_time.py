@@ -61,6 +61,7 @@ def terms_of_1950():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_no_hour_of_a_term_is_lost_or_gained(dtype):
     locks = 1953 + HOUR * np.array([1000.2, 1000.8, 1001])
@@ -76,6 +77,7 @@ def test_no_hour_of_a_term_is_lost_or_gained(dtype):
         jaxepi.simulate(terms_of_1950(), t_end=4, dt=HOUR, paths=1)
 
 
+@pytest.mark.slow
 def test_whole_people_are_on_the_models_clock():
     model = among_people({"I ->": "365.25 * (t >= 1950.5) * I"}, {"I": 1}, infected=["I"], t_start=1950.499)
     times = 1950.5 + np.array([0, 1 / 365.25])
@@ -117,6 +119,7 @@ def test_a_date_stands_wherever_a_time_does():
     assert jaxepi.plot.fan_chart(result).get_xlabel() == "date"
 
 
+@pytest.mark.slow
 def test_extinctions_may_be_observed_by_date(tmp_path):
     (tmp_path / "ends.csv").write_text("Date;extinct;total\n08/03/2020;10;50\n15/03/2020;40;51\n")
     assert str(jaxepi.read_observations(tmp_path / "ends.csv").date[1]).startswith("2020-03-15")

@@ -4,6 +4,7 @@ from jaxepi.papers import PAPERS
 from jaxepi.papers.record import Record
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("paper", "misprints"),
     [("sirs_logistic", 5), ("sir_logistic", 0), ("sirs_saturated", 3), ("sir_treatment", 0)],

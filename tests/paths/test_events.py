@@ -42,6 +42,7 @@ def test_a_time_between_steps_is_met_and_a_time_saved_at_it_shows_the_state_afte
         np.testing.assert_allclose(result.Y_mean, np.where(times < 0.33, 0, last), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_events_at_the_start_and_many_thousand_periods_on():
     path = jaxepi.integrate(filling().replace(first=0, T=0.1, X=5), t_end=3000, dt=0.1, save_at=[0, 2999.95, 3000])
     np.testing.assert_allclose(path["last"], [0, 2999.9, 3000], atol=1e-3)
@@ -88,6 +89,7 @@ def chance_of_falling(time, c=-0.6, nu=0.2, sigma=0.6):
     return 1 - np.exp(-nu * time) * 0.002 * np.sum(density(heights - np.log1p(c), 1.13) * later)
 
 
+@pytest.mark.slow
 def test_events_end_an_infection_and_the_slopes_in_sizes_and_rates_are_true():
     times, names = [1.13, 3], ("c", "nu", "sigma")
 
@@ -107,11 +109,13 @@ def test_events_end_an_infection_and_the_slopes_in_sizes_and_rates_are_true():
     assert (slopes.std(0) < 0.15 * np.abs(exact)).all()
 
 
+@pytest.mark.slow
 def test_a_stated_error_holds_with_events():
     found = jaxepi.estimate_extinction(culled(), t_end=3, extinct_below=0.2, tolerance=0.004)
     assert_within(found.value, chance_of_falling(3), found.stderr)
 
 
+@pytest.mark.slow
 def test_a_path_has_its_slope_in_a_size_and_refuses_those_in_times_and_rates():
     def last(values):
         model = culled().replace(kept=0.5, **values)
@@ -125,6 +129,7 @@ def test_a_path_has_its_slope_in_a_size_and_refuses_those_in_times_and_rates():
         jaxepi.calibrate(culled(), {"time": [3], "probability": [0.5]}, fit=["when"], extinct_below=0.2, dt=0.1)
 
 
+@pytest.mark.slow
 def test_each_law_is_drawn_rightly():
     laws = {
         "poisson(3.5)": stats.poisson(3.5),
@@ -162,6 +167,7 @@ def weather():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["euler", "binomial", "exact"])
 def test_many_random_events_in_one_step_have_their_law(scheme):
     times = np.array([0.03, 0.1, 0.3])
@@ -173,6 +179,7 @@ def test_many_random_events_in_one_step_have_their_law(scheme):
     assert_within(result.I_std**2 / (300 * 6 * times), 1, np.sqrt(2.3 / 8192))
 
 
+@pytest.mark.slow
 def test_both_loop_shapes_meet_the_same_events(as_accelerator):
     settings = {"t_end": 2, "dt": 0.25, "paths": 512, "extinct_below": 0.2, "check_step": True, "quantiles": ()}
     with quietly():
@@ -203,6 +210,7 @@ def test_a_condition_fires_each_time_that_it_turns_true_or_once():
     assert result.echo_mean[0, 0] == result.first_mean[0, 0]
 
 
+@pytest.mark.slow
 def test_a_function_may_draw_with_a_key():
     jump = {"rate": "nu", "set": {"X": lambda t, x, p, key: x["X"] + jax.random.exponential(key)}}
     model = jaxepi.Model(lambda t, x, p: {}, params={"nu": 3}, initial={"X": 0}, events={"jump": jump})
@@ -211,6 +219,7 @@ def test_a_function_may_draw_with_a_key():
     assert_within(result.X_std**2 / 6, 1, np.sqrt(4 / 4096))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["binomial", "exact"])
 def test_pulses_keep_every_person_and_their_mean(scheme):
     model = among_people(
@@ -233,6 +242,7 @@ def test_pulses_keep_every_person_and_their_mean(scheme):
     assert_mean(result.isel(time=2), "I", np.exp(-0.5))
 
 
+@pytest.mark.slow
 def test_whole_people_move_between_states_without_loss():
     model = among_people(
         {"S -> V": "0 * S", "S -> W": "0 * S"},
@@ -256,6 +266,7 @@ def test_whole_people_move_between_states_without_loss():
     assert not result.S_paths.sel(time=3).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["binomial", "exact"])
 def test_slopes_through_events_among_whole_people(scheme):
     """Each of five dies at the rate 1, or in a cull; and a disaster takes all."""
@@ -279,12 +290,14 @@ def test_slopes_through_events_among_whole_people(scheme):
     assert_within(slopes.mean(0), jax.grad(exact)(np.array([0.4, 0.3])), slopes.std(0, ddof=1) / 12**0.5)
 
 
+@pytest.mark.slow
 def test_a_jump_far_below_the_smallest_float():
     model = culled().replace(mu=-200, sigma=0, nu=0, c=9)
     path = jaxepi.integrate(model, t_end=3, dt=0.1, key=1, scheme="log-milstein")
     np.testing.assert_allclose(path.log("X")[-1], -600 + np.log(10), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_event_that_goes_wrong_is_named():
     model = from_flows(
         equations={"X": "1"},
@@ -307,6 +320,7 @@ def test_an_event_that_goes_wrong_is_named():
         assert np.isfinite(result.Y_mean).values.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_the_events(tmp_path):
     def model(time):
         return from_flows(equations={"X": "1"}, events={"reset": {"at": time, "set": {"X": 0}}}, initial={"X": 0})

@@ -58,6 +58,7 @@ def test_every_person_is_counted_in_float32(scheme, people):
     assert_mean(result, "I", 3 * np.exp(0.8))
 
 
+@pytest.mark.slow
 def test_leaps_have_their_own_law_and_measure_their_bias():
     model = whole_sis(N=100, I=20, beta=2)
     with pytest.warns(JaxepiWarning, match="biases . ?_mean"):
@@ -69,6 +70,7 @@ def test_leaps_have_their_own_law_and_measure_their_bias():
     assert stderr < 0.5 * np.sqrt(8 / PATHS) * result.I_std[-1]  # which independent paths would give
 
 
+@pytest.mark.slow
 @both
 def test_a_path_depends_on_nothing_but_its_seed_and_number(scheme, as_accelerator):
     model = whole_sir(I=3)
@@ -80,6 +82,7 @@ def test_a_path_depends_on_nothing_but_its_seed_and_number(scheme, as_accelerato
     assert (other.I_paths == result.I_paths[:, :24]).all("time").sum() >= 23  # rounding may tip a draw
 
 
+@pytest.mark.slow
 def test_quantiles_are_whole_and_a_checkpoint_goes_on(tmp_path):
     settings = dict(scheme="exact", t_end=1, dt=1, save_at=[1], keep_paths=20_000, quantiles=(0.1, 0.5, 0.9))
     model = whole_sis(N=100, I=20, beta=2)
@@ -98,6 +101,7 @@ def pitfalls(scheme, dt=0.1, **values):
     return run(model.replace(**values), scheme, 20 * dt, dt)
 
 
+@pytest.mark.slow
 @both
 def test_a_tiny_chance_among_many(scheme):
     assert_law(pitfalls(scheme, A=10**8, a=1e-8).B_paths[-1], stats.poisson.pmf(np.arange(30), 2))
@@ -162,6 +166,7 @@ def test_a_path_has_no_derivative():
         )
 
 
+@pytest.mark.slow
 @both
 def test_gamma_noise_has_its_law_at_any_step(scheme):
     for dt in (0.02, 0.5):  # a step is mostly one jump, or many
@@ -169,6 +174,7 @@ def test_gamma_noise_has_its_law_at_any_step(scheme):
         assert_law(result.I_paths[-1], survivors(20, 1, 0.7, 1))
 
 
+@pytest.mark.slow
 def test_halving_a_step_keeps_the_law_of_gamma_noise():
     result = run(noisy_deaths(), "binomial", 1, 0.1, check_step=True, extinct_below=3)
     assert_within(result.extinct_step_error[-1], 0, result.extinct_step_error_stderr[-1])
@@ -176,6 +182,7 @@ def test_halving_a_step_keeps_the_law_of_gamma_noise():
     assert result.I_mean_step_error_stderr[-1] < 0.5 * np.sqrt(8 / PATHS) * result.I_std[-1]
 
 
+@pytest.mark.slow
 @both
 def test_noises_add_up_and_are_shared_by_flows_and_continuous_states(scheme):
     model = among_people(
@@ -194,6 +201,7 @@ def test_noises_add_up_and_are_shared_by_flows_and_continuous_states(scheme):
     assert_within(products.mean(-1), [[60, 100, 6], [100, 220, 12], [6, 12, 2]], products.std(-1) / np.sqrt(PATHS))
 
 
+@pytest.mark.slow
 @both
 def test_groups_and_a_reservoir(scheme):
     """All rates are linear, so the means solve a linear equation."""
@@ -211,6 +219,7 @@ def test_groups_and_a_reservoir(scheme):
     assert_mean(result, "W", truth[3])
 
 
+@pytest.mark.slow
 def test_a_rare_flow_is_not_lost_beside_a_busy_one():
     model = among_people({"A -> B": "A", "B -> A": "B", "-> C": "0.01 * A * (A - 1) / 2"}, dict(A=12, B=0, C=0))
 

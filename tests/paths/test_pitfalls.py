@@ -35,6 +35,7 @@ def test_saved_times_are_exact_and_leave_the_path_alone():
     np.testing.assert_allclose(plain.X_paths[-1], result.X_paths[-1], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["milstein", "log-milstein"])
 def test_an_empty_population_stays_empty_with_finite_gradients(scheme):
     def total(model):
@@ -86,6 +87,7 @@ def test_a_blow_up_is_counted_and_announced():
         assert jaxepi.integrate(model, t_end=2, dt=0.01).failed
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_where_paths_die_out():
     def diffusion(t, x, p):
         new, gone = jnp.sqrt(p["beta"] * x["S"] * x["I"] / 100), (p["gamma"] * x["I"]) ** 0.5
@@ -115,6 +117,7 @@ def test_other_values_seeds_and_starts_do_not_compile_again():
     assert kernels.run_chunk._cache_size() == compiled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["path", "probability"])
 def test_a_gradients_memory_ignores_the_steps(quantity):
     def bytes_needed(steps):

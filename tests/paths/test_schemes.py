@@ -56,6 +56,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "scheme", "order"),
     [(case, *pair) for case in CASES for pair in [("milstein", 1), ("euler", 0.5)]]
@@ -119,6 +120,7 @@ def test_independent_array_noise_equals_a_noise_for_each_element():
     np.testing.assert_allclose(*found, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["milstein", "euler", "log-milstein"])
 @pytest.mark.parametrize(("calculus", "mean"), [("ito", 1), ("stratonovich", np.exp(0.5))])
 def test_the_calculus_is_the_models_under_every_scheme(scheme, calculus, mean):

@@ -43,6 +43,7 @@ def exact_moments(name, size=400):
     return mean, square - mean**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MASTER_EQUATIONS)
 def test_the_exact_scheme_meets_the_criterion(name):
     model = jaxepi.load_study(Path(__file__).with_name(f"{name}.toml")).model

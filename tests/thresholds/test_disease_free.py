@@ -41,6 +41,7 @@ def test_bacteria_do_not_become_people_and_may_not_grow_by_themselves():
         jaxepi.r0(model.replace(r=0.5))
 
 
+@pytest.mark.slow
 def test_hosts_that_cycle():
     """The mean of S over the cycle is from SciPy."""
     equations = {
@@ -55,6 +56,7 @@ def test_hosts_that_cycle():
     assert found.value == pytest.approx(-0.1285, abs=1e-4) and 0 < found.stderr < 1e-4
 
 
+@pytest.mark.slow
 def test_a_resident_strain_outlasts_its_first_trough():
     flows = {"-> S": "mu * N", "S ->": "mu * S", "S -> I1": "730 * S * I1 / N", "S -> I2": "b * S * I2 / N"}
     flows |= {"I1 ->": "(73 + mu) * I1", "I2 ->": "(73 + mu) * I2"}
@@ -70,6 +72,7 @@ def test_a_growing_population():
     assert report.r_initial == pytest.approx(0.999 * 3 / 1.02) and report.periodic_r0 is None
 
 
+@pytest.mark.slow
 def test_a_small_noisy_state_beside_a_large_one():
     model = from_flows(
         {"S -> I": "0.18 * exp(x) * S * I / (S + I)", "I -> S": "0.2 * I"},
@@ -84,6 +87,7 @@ def test_a_small_noisy_state_beside_a_large_one():
     assert report.equilibria[0].state == pytest.approx(dict(S=1e6, I=0, x=0))
 
 
+@pytest.mark.slow
 def test_slow_hosts_get_their_time():
     equations = {"S": "0.02 * S * (1 - S) - 550 * S * I", "I": "550 * S * I - 365 * I"}
     model = from_flows(equations=equations, noise={"B": {"S": "0.14 * S"}}, initial=dict(S=0.9, I=1e-3), infected=["I"])
@@ -92,6 +96,7 @@ def test_slow_hosts_get_their_time():
     assert_within(found.value, 550 * (1 - 0.14**2 / 0.04) - 365, found.stderr)
 
 
+@pytest.mark.slow
 def test_slow_hosts_that_cannot_get_it_say_so():
     equations = {"S": "2e-3 * S * (1 - S)", "E": "550 * S * I - 300 * E", "I": "300 * E - 365 * I"}
     start = dict(S=0.9, E=0, I=1e-3)
@@ -102,6 +107,7 @@ def test_slow_hosts_that_cannot_get_it_say_so():
     assert_within(found.value, np.mean(np.sqrt(32.5**2 + 165_000 * sizes) - 332.5), found.stderr)
 
 
+@pytest.mark.slow
 def test_a_campaign_that_ends():
     flows = {"S -> I": "b * S * I", "I -> R": "0.25 * I", "S -> V": "step(t, [100, end], [0, 0.001, 0]) * S"}
     model = one_infected(flows, dict(b=0.5, end=250), dict(S=0.999, I=0.001, R=0, V=0))
@@ -122,6 +128,7 @@ def test_schedules_are_read(births, deaths, susceptible):
     assert jaxepi.r0(one_infected(flows, {"b": 1800}, dict(S=0.055, I=1e-4))) == pytest.approx(18 * susceptible)
 
 
+@pytest.mark.slow
 def test_a_slope_in_a_switching_time_is_right_or_refused():
     model = sis("where(mod(t, 365) < L, b, 0.1) * S * I", b=0.3, g=0.2, L=200)
     slope = jaxepi.sensitivity(model)["L"]
@@ -133,6 +140,7 @@ def test_a_slope_in_a_switching_time_is_right_or_refused():
         jaxepi.calibrate(model, {"time": [300], "probability": [0.5]}, fit=["L"], extinct_below=1e-3, dt=1)
 
 
+@pytest.mark.slow
 def test_slopes_are_from_the_positive_side():
     assert jaxepi.r0(sis("b * S * max(I, 0)")) == pytest.approx(1.5)
     model = sis("b * S * I^power", b=15, power=0.976)
@@ -162,6 +170,7 @@ def test_transmission_may_name_flows():
         jaxepi.r0(sis("b * S * I", ["I -> S"]))
 
 
+@pytest.mark.slow
 def test_under_jit_a_failed_check_is_nan():
     model = from_flows(
         equations={"I": "0.5 * I - where(I > 0, c, 0)"}, params={"c": 0}, initial={"I": 0.1}, infected=["I"]
@@ -170,6 +179,7 @@ def test_under_jit_a_failed_check_is_nan():
     np.testing.assert_allclose(rates, [0.5, np.nan])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("season", "mean"),
     [

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "as_flows"),
     [("hosts", False), ("vectors", True), ("reservoir", False), ("stages", True), ("seasons", False)],

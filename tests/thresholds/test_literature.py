@@ -18,6 +18,7 @@ def assert_rate(model, truth, precision=1e-4):
     assert_within(float(found.value), truth, float(found.stderr) + 1e-9)
 
 
+@pytest.mark.slow
 def test_mosquitoes_that_emerge_in_a_wet_season():
     flows = {"Sh -> Ih": "b * Iv * Sh / 1e5", "Ih -> Sh": "0.02 * Ih", "Sv -> Iv": "b * Sv * Ih / 1e5"}
     flows |= {"-> Sv": "2e4 * (1 + 0.95 * sin(2 * pi * t / 365))", "Sv ->": "0.1 * Sv", "Iv ->": "0.1 * Iv"}
@@ -49,6 +50,7 @@ def test_virus_in_a_host_with_free_virions_in_billions():
     assert_rate(model, np.linalg.eigvals([[-0.7, 0.024], [3000, -23.024]]).max(), 0)
 
 
+@pytest.mark.slow
 def test_prey_on_a_neutral_cycle():
     """Over a Lotka–Volterra cycle, the prey's mean is the predators' death rate over their gain."""
     equations = {"S": "S * (1 - P) - b * S * I", "P": "P * (0.5 * S - 0.8)", "I": "b * S * I - (0.4 + P) * I"}
@@ -67,6 +69,7 @@ def test_hosts_with_an_allee_effect_reach_what_their_start_decides():
     assert jaxepi.invasion_rate(model.replace(S=0.3, I=0)).value in (pytest.approx(1.5), pytest.approx(-0.5))
 
 
+@pytest.mark.slow
 def test_a_dwindling_population_keeps_its_proportions():
     flows = {"-> S": "0.01 * N", "S -> V": "0.03 * S", "S -> I": "b * S * I / N", "I ->": "0.5 * I"}
     flows |= {f"{state} ->: death": f"0.02 * {state}" for state in "SVI"}
@@ -91,6 +94,7 @@ def test_control_that_sets_in_gradually():
     assert slope == pytest.approx(0.35 * (1 - np.exp(-0.08)), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_measles_with_school_terms_from_a_table():
     open_weeks = np.ones(52)
     open_weeks[[0, 14, 15, *range(29, 36), 43, 51]] = 0
@@ -107,6 +111,7 @@ def test_measles_with_school_terms_from_a_table():
     assert_rate(model, floquet_rate(matrix, np.arange(53) / 52), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_fixed_number_of_vaccine_doses():
     flows = {"-> S": "200", "S -> V": "doses", "S -> I": "b * S * I", "I ->": "5 * I"}
     flows |= {"S ->": "0.02 * S", "V ->": "0.02 * V"}
@@ -128,6 +133,7 @@ def test_tuberculosis_in_plain_functions_with_fast_and_slow_progression():
     assert jaxepi.r0(model) == pytest.approx(0.7 / 0.3)
 
 
+@pytest.mark.slow
 def test_worms_that_must_pair():
     """The harmonic mean of the sexes is in proportion to a small infection, but is not linear."""
     equations = {"M": "a * 2 * M * F / (M + F) - 0.2 * M", "F": "a * 2 * M * F / (M + F) - 0.8 * F"}
@@ -139,6 +145,7 @@ def test_worms_that_must_pair():
         jaxepi.r0(model)
 
 
+@pytest.mark.slow
 def test_a_newcomer_meets_a_resident_that_recurs_every_other_year():
     def resident(t, y):
         beta = 700 * (1 + 0.07 * np.cos(2 * np.pi * t))
@@ -159,6 +166,7 @@ def test_a_newcomer_meets_a_resident_that_recurs_every_other_year():
     assert_rate(model, 690 * (path.y[2, 2] - path.y[2, 0]) / 120 - 50, 1e-2)
 
 
+@pytest.mark.slow
 def test_seasonal_noise_on_the_exposed_alone():
     """Noise that does not commute, and is there for a week in ten. The reference is a plain simulation."""
     model = from_flows(

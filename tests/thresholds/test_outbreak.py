@@ -18,6 +18,7 @@ def test_an_sir(beta, cases):
     assert found.value == pytest.approx(max(1 - beta**-cases, 0), abs=1e-6) and found.stderr < 1e-6
 
 
+@pytest.mark.slow
 def test_it_is_differentiable_under_jit_and_in_the_report():
     slope = jax.jit(jax.grad(lambda beta: outbreak_probability(whole_sir(beta=beta, I=2)).value))(3.0)
     assert slope == pytest.approx(2 / 27, 1e-4)
@@ -72,6 +73,7 @@ def kendall(births):
 TIMES = np.linspace(0, 80, 400_001)
 
 
+@pytest.mark.slow
 def test_seasons_a_lockdown_and_hosts_that_follow_them():
     model = among_people(
         {
@@ -104,6 +106,7 @@ def test_what_it_leaves_out_or_cannot_do_is_said():
             outbreak_probability(model)
 
 
+@pytest.mark.slow
 def test_the_stationary_law_of_whole_people():
     model = among_people({"S -> I": "(1.5 * I + 2) * S / 20", "I -> S": "I"}, dict(S=15, I=5), infected=["I"])
     master = MasterEquation(lambda x: [((1.5 * x[0] + 2) * (20 - x[0]) / 20, (x[0] + 1,)), (x[0], (x[0] - 1,))], (5,))

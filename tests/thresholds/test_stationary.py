@@ -14,6 +14,7 @@ def test_the_stationary_law_of_sis():
     assert law.I_density.integrate("I") == pytest.approx(1, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_stationary_density_is_the_gamma_law_and_a_short_run_says_so():
     model = models.sir_logistic(sigma1=0.35**0.5, I=0)
     law, exact = (
@@ -31,6 +32,7 @@ def test_the_stationary_density_is_the_gamma_law_and_a_short_run_says_so():
         assert not jaxepi.stationary(models.sis(I=0.001), t_end=10).settled
 
 
+@pytest.mark.slow
 def test_two_modes_are_noticed():
     """By quadrature the mean is 0.78, but paths from a small start stay in the lesser mode."""
     equations = {"I": "(0.01 + 6 * I^2) * (1 - I) - I"}
@@ -39,6 +41,7 @@ def test_two_modes_are_noticed():
         assert not jaxepi.stationary(model, paths=128).settled
 
 
+@pytest.mark.slow
 def test_a_variance_that_does_not_exist():
     """The law is inverse gamma with shape 1 + 0.4 / σ²."""
     model = jaxepi.from_flows(

@@ -27,6 +27,7 @@ def test_plain_user_functions_give_the_closed_form(first, second, rate):
     assert_within(found.value, rate, found.stderr, 3)
 
 
+@pytest.mark.slow
 def test_the_simulated_rate_has_the_closed_forms_gradient():
     model = retyped(models.sir_logistic())
     slope = jax.grad(lambda sigma: jaxepi.invasion_rate(model.replace(sigma1=sigma), paths=1024).value)(0.5)
@@ -41,6 +42,7 @@ def test_the_simulated_rate_has_the_closed_forms_gradient():
         assert_within(found[name].value, truth, found[name].stderr + 1e-6)
 
 
+@pytest.mark.slow
 def test_an_exact_rate_under_jit_vmap_and_grad():
     model, sigmas = retyped(models.sirs_logistic()), jnp.array([0.35, 0.84])
     rates, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda s: jaxepi.invasion_rate(model.replace(sigma=s)).value)))(
@@ -67,6 +69,7 @@ def test_seir_with_one_noise_on_both_infected_states_is_exact():
         assert tuple(jaxepi.invasion_rate(model)) == (pytest.approx(rate, abs=1e-5), 0)
 
 
+@pytest.mark.slow
 def test_seir_with_noise_that_does_not_commute_meets_a_quadrature():
     """With noise on E alone, u = E / I is a one-dimensional diffusion whose stationary density is known."""
     seir, sigma = models.seir(), 0.8
@@ -142,6 +145,7 @@ def test_a_closed_population_has_one_disease_free_state_of_its_own_size():
     assert endemic.neutral == 2 and jaxepi.r0(model) == pytest.approx(3, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_reports():
     bistable = jaxepi.threshold(models.sir_treatment(a=0.9, b=20))
     assert bistable.verdict == "extinction" and "stable endemic equilibrium" in str(bistable)
@@ -161,6 +165,7 @@ def test_a_users_incidence_is_checked_against_the_hypotheses():
     assert "fails (H2) f/I ≤ c" in model._theory(model).conclusions[0]
 
 
+@pytest.mark.slow
 def test_a_simulated_critical_value_has_an_error():
     found = jaxepi.critical_value(models.sir_logistic(), "sigma1", bracket=(0.1, 1))
     assert_within(found.value, np.sqrt(1.2 * (1 - 0.525 / 0.81)), found.stderr, 3)

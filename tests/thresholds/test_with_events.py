@@ -31,6 +31,7 @@ def one_state(events, drift="beta - gamma", noise="sigma", initial=None, **param
     )
 
 
+@pytest.mark.slow
 def test_jumps_and_the_slopes_in_their_size_and_rate():
     model = one_state({"jump": {"rate": "nu", "set": {"I": "I * (1 + c * uniform(0, 2))"}}}, nu=0.7, c=-0.4)
     gain = integrate.quad(lambda u: np.log1p(-0.4 * u) / 2, 0, 2)[0]
@@ -44,6 +45,7 @@ def test_jumps_and_the_slopes_in_their_size_and_rate():
     assert report.verdict == "extinction" and report.r0 == pytest.approx(1.8)
 
 
+@pytest.mark.slow
 def test_regimes_and_the_slope_in_a_rate_of_switching():
     switch = {"weather": {"rate": "where(wet, to_dry, to_wet)", "set": {"wet": "1 - wet"}}}
     model = one_state(
@@ -73,6 +75,7 @@ def switching_product(matrices, rates, jumps, seed=0, rounds=40_000):
     return gains.sum() / waits.sum(), batches.std(ddof=1) / 40**0.5
 
 
+@pytest.mark.slow
 def test_two_regimes_with_two_infected_states():
     model = from_flows(
         {"-> E": "where(wet, 3, 0.1) * I", "E -> I": "where(wet, 0.2, 2) * E", "I ->": "I"},
@@ -98,6 +101,7 @@ def pulsed():
     return example("pulse_vaccination.toml")
 
 
+@pytest.mark.slow
 def test_pulses_their_periodic_r0_and_the_longest_period():
     report = jaxepi.threshold(pulsed())
     assert_within(report.invasion_rate.value, pulsed_rate(), report.invasion_rate.stderr, 3)
@@ -111,6 +115,7 @@ def test_pulses_their_periodic_r0_and_the_longest_period():
         assert_within(slopes[name].value, truth, slopes[name].stderr, 3)
 
 
+@pytest.mark.slow
 def test_pulses_among_noisy_hosts():
     """The hosts' equation is linear, so noise leaves their mean alone."""
     tables = json.loads(structure_of(pulsed()).tables) | {"params": pulsed().params, "initial": pulsed().initial}
@@ -138,6 +143,7 @@ def test_pulses_on_the_infected_with_seasons_from_1950():
     assert_rate(model, np.log(np.abs(np.linalg.eigvals(product)).max()), 1e-4)
 
 
+@pytest.mark.slow
 def test_jumps_of_the_hosts_in_the_logistic_model():
     """As in the paper, the hosts' mean is K/r times the rate at which few of them would grow."""
     model = example("jumps.toml")
@@ -179,12 +185,14 @@ def test_events_that_leave_no_threshold_are_named(event, message):
         jaxepi.invasion_rate(from_flows(flows, events={"odd": event}, initial={"S": 0.5, "I": 0.1}, infected=["I"]))
 
 
+@pytest.mark.slow
 def test_the_rate_has_its_gradient_under_jit():
     model = one_state({"thin": {"rate": "nu", "set": {"I": "binomial(I, kept)"}}}, nu=0.7, kept=0.5)
     rate = jax.jit(jax.value_and_grad(lambda nu: jaxepi.invasion_rate(model.replace(nu=nu), paths=64).value))
     np.testing.assert_allclose(rate(0.7), [0.32 + 0.7 * np.log(0.5), np.log(0.5)], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_long_run_law_under_pulses_and_regimes():
     model = from_flows(
         equations={"X": "wet - X", "Y": "1"},
@@ -210,6 +218,7 @@ def test_a_series_is_said_to_be_held():
         assert float(jaxepi.invasion_rate(model).value) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_other_examples():
     assert jaxepi.r0(example("triggered_lockdown.toml")) == pytest.approx(2.5)
     hosts = 0.9 / 0.6 * (0.6 - 0.02)

@@ -28,6 +28,7 @@ def test_both_shapes_give_the_same_study(as_accelerator):
     assert_same_result(tiled, jaxepi.simulate(models.sis(), **settings), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_both_shapes_step_array_states_alike(as_accelerator):
     model = example("lockdown.toml")
     settings = dict(t_end=0.8, dt=0.1, paths=50, save_at=[0.2, 0.4, 0.6, 0.8], extinct_below=8, dtype="float64")
@@ -123,6 +124,7 @@ def gradient(_):
     return jax.grad(lambda sigma: chance(sigma).value), 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "program",
     [ensemble, rate, gradient, leaps, events, pulses_and_jumps, score, filter_of_leaps, filter_of_an_sde],
@@ -139,6 +141,7 @@ def test_it_lowers_for_cuda_and_tpu_without_callbacks_or_float64(program, as_acc
         assert not re.search(r"[x<]f64>|x[us]?i64>", re.sub(r"padding = .*?i64>", "", text))
 
 
+@pytest.mark.slow
 def test_an_accelerator_starts_and_reads_its_own_histograms(as_accelerator, monkeypatch):
     settings = dict(t_end=0.2, dt=0.1, paths=20_003, grid={"sigma": [0.3, 0.5, 0.8]}, save_at=[0, 0.2])
     tiled = jaxepi.simulate(models.sis(), **settings)
@@ -182,6 +185,7 @@ def test_splitting_is_wide_and_fixed_and_adds_in_one_order(as_accelerator, monke
     assert not re.search(r"f32\[[\d,]*\] = scatter-add", equations) and "scatter-add" in equations
 
 
+@pytest.mark.slow
 def test_a_phase_diagram_runs_its_points_side_by_side_in_long_bursts(as_accelerator, monkeypatch):
     as_accelerator()
     together = invasion.simulated_together
