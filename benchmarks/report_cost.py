@@ -3,6 +3,7 @@
 python benchmarks/report_cost.py
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -47,6 +48,7 @@ def seconds(study, mode):
 
 if __name__ == "__main__":
     announce()
+    compileall.compile_dir(ROOT / "jaxepi", quiet=1)  # as an installation does
     print("The best of three, in seconds: without the report, with it, and the difference")
     for name, study in STUDIES.items():
         bare, whole = np.min([[seconds(study, mode) for mode in ("without", "with")] for _ in range(3)], 0)

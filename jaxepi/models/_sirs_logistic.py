@@ -1,6 +1,7 @@
 """SIRS with logistic birth and any incidence (Wang, Zhang, Chen and Li, 2023)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -91,10 +92,15 @@ def _hypotheses(incidence: Callable[..., Any], K: float) -> tuple[float, list[st
     return c, [name for name, holds in conditions.items() if not holds.all()]
 
 
+_remembered_hypotheses = functools.lru_cache(maxsize=64)(_hypotheses)
+
+
 def theory(model: Model) -> Theory:
     """The paper's closed forms, and which of its theorems applies."""
     b, mu, K, eta, _, phi, kappa, sigma = model.params.values()
-    c, broken = _hypotheses(model.drift.incidence, float(K))  # type: ignore[attr-defined]
+    incidence = model.drift.incidence  # type: ignore[attr-defined]
+    is_ours = getattr(incidence, "__module__", None) == incidences.__name__  # a user's may change between calls
+    c, broken = (_remembered_hypotheses if is_ours else _hypotheses)(incidence, float(K))
     r, m = b - mu, mu + phi + kappa
     if r <= 0:
         return Theory({}, ["No theorem applies: the paper assumes b > μ."])

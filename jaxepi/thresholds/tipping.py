@@ -65,8 +65,6 @@ def _with_zeros(rate: Callable[[float], float], values: np.ndarray) -> dict[floa
 
 
 def _rates(model: Model, axes: dict[str, np.ndarray]) -> "xr.DataArray":
-    import xarray as xr
-
     in_theory = model._theory is not None and model._theory(model).stochastic_r0 is not None
 
     def at(*values: float) -> Model:
@@ -83,6 +81,8 @@ def _rates(model: Model, axes: dict[str, np.ndarray]) -> "xr.DataArray":
         rates = np.array([[rate(x, y) for y in samples[1]] for x in samples[0]])
     if not in_theory:
         _in_closed_form(at(*(values[len(values) // 2] for values in samples)), confirm=True)
+    import xarray as xr  # late: while the run is being traced, the import would hold it up
+
     return xr.DataArray(rates, dict(zip(axes, samples)))
 
 
