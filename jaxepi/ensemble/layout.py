@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base import resources
 from ..base.errors import JaxepiError
+from ..model.model import structure_of
 from ..paths.tile import tile_width
 from ..xla import devices
 from .job import Job
@@ -68,9 +69,16 @@ def _time_room(job: Job) -> int:
     return (times // step + 1) * step
 
 
+def _is_tiny(job: Job) -> bool:
+    """Whether a tile of twice the width stays in the first cache, is brief, and has no lane that waits for another."""
+    structure = structure_of(job.model)
+    is_plain = not (job.scheme.whole or structure.events) and sum(noise.size for noise in structure.all_noises) <= 2
+    return is_plain and job.size == 1 and 2 * tile_width(job.model) * job.work <= _A_MOMENT
+
+
 def _cpu_tile(job: Job, paths: int, threads: int) -> tuple[int, int]:
     """A tile's grid points, and its lanes for each, when a chunk has at most `paths` paths of a point."""
-    width = tile_width(job.model)
+    width = tile_width(job.model) * (2 if job.design.points < 4 and _is_tiny(job) else 1)
     if job.design.points * job.work * width * math.ceil(job.paths / paths) <= _A_MOMENT:
         paths = max(paths, width)
     elif job.design.points >= 4 and job.design.points * job.paths < 2 * width * threads:

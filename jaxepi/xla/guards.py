@@ -23,11 +23,15 @@ def _is_zero(x: Array) -> Array:
     return jnp.abs(x) < jnp.finfo(jnp.result_type(x, float)).tiny
 
 
+def _inverse(x: Array) -> Array:
+    """`1 / x`: +∞ at either zero, and 0 for a subnormal. The tests come first, where a CPU's division hides them."""
+    return 1 / jnp.where(x == 0, 0, jnp.where(_is_zero(x), jnp.inf, x))
+
+
 @jax.custom_jvp
 def divide(top: Array, bottom: Array) -> Array:
     """`top / bottom`, with 0/0 = 0. Ratios with one denominator share its reciprocal."""
-    inverse = jnp.where(bottom == 0, jnp.inf, reciprocal(bottom))
-    return jnp.where(top == 0, 0, top * inverse)
+    return jnp.where(top == 0, 0, top * _inverse(bottom))
 
 
 def _divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -46,7 +50,8 @@ divide.defjvp(_divide_jvp, symbolic_zeros=True)
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
     """`1 / x`, and 0 at 0."""
-    return jnp.where(_is_zero(x), 0, 1 / x)
+    inverse = _inverse(x)
+    return jnp.where(inverse == jnp.inf, 0, inverse)
 
 
 reciprocal.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
