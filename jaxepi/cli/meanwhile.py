@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -26,3 +27,20 @@ def import_while_compiling() -> None:
             thread.start()
 
     jax.monitoring.register_event_duration_secs_listener(start)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[threading.Event]:
+    """An event that is set when the compiler starts, or when the block ends."""
+    started = threading.Event()
+
+    def note(event: str, duration_secs: float, **_: Any) -> None:
+        if event == _LOWERED:
+            started.set()
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield started
+    finally:
+        started.set()
+        jax.monitoring.unregister_event_duration_listener(note)

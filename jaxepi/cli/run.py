@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import shutil
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,7 @@ from ..report import findings, page, run_page
 from ..report.parts import grid_axes, main_state
 from ..report.tables import summary_table, write_csv
 from ..thresholds.tipping import cheap_rates
-from . import cluster, output
+from . import cluster, meanwhile, output
 from .options import flags, picked, study_with, with_rows_read
 
 if TYPE_CHECKING:
@@ -86,6 +87,11 @@ def _simulated(model: Model, settings: dict[str, Any], folder: Path, saving: boo
 def _check_step(model: Model, design: Design, settings: dict[str, Any]) -> None:
     if note := pilot.step_note(model, design, settings):
         warn(f"{note} --no-check-step turns this check off.")
+
+
+def _rates(model: Model, design: Design, compiling: threading.Event) -> "xr.Dataset | None":
+    compiling.wait()  # any earlier, the search and the run's tracing would take turns at Python's lock
+    return cheap_rates(model, design) if hosts.is_first() else None
 
 
 def _headline(result: "xr.Dataset") -> "pd.DataFrame":
@@ -159,8 +165,9 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
             checked = beside.submit(_check_step, model, design, settings) if piloted else None
             if checked and jax.process_count() > 1:  # hosts must keep one order
                 checked.result()
-            tipping = beside.submit(lambda: cheap_rates(model, design) if hosts.is_first() else None)
-            result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
+            with meanwhile.compiling() as started:
+                tipping = beside.submit(_rates, model, design, started)
+                result = _simulated(model, settings, folder, not no_checkpoint, given["overwrite"])
             rates = tipping.result()
             if checked:
                 checked.result()
