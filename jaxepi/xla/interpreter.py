@@ -40,6 +40,14 @@ def _as(aval: Any, value: Any) -> Any:
     return value if aval.shape else value[()]  # NumPy's scalars are faster than its arrays
 
 
+def _constants_and_carries(scan: dict[str, Any]) -> tuple[int, int]:
+    """How many operands of each kind a scan with these parameters has."""
+    if "num_carry" in scan:
+        return scan["num_consts"], scan["num_carry"]
+    constants, carries, _ = scan["ft_in"].unpack()  # JAX 0.12
+    return len(constants), len(carries)
+
+
 class _Instruction(NamedTuple):
     apply: Callable[..., Any]
     reads: list[int]  # registers
@@ -129,7 +137,7 @@ class Interpreter:
         if name in _CALLS:
             return functools.partial(self._run, params[_CALLS[name]])
         control = {"cond": self._cond, "while": self._while, "custom_linear_solve": self._solve}
-        control |= {"scan": self._scan} if "num_carry" in params else {}
+        control |= {"scan": self._scan} if params.keys() & {"num_carry", "ft_in"} else {}
         if name in control:
             return functools.partial(control[name], equation)  # type: ignore[arg-type]
         self._spend(_COMPILING_A_PROGRAM // 2)
@@ -163,7 +171,7 @@ class Interpreter:
 
     def _scan(self, equation: Any, *operands: Any) -> list[Any]:
         params = equation.params
-        fixed, carried = params["num_consts"], params["num_carry"]
+        fixed, carried = _constants_and_carries(params)
         if params["length"] * len(params["jaxpr"].eqns) > self._left:
             self._spend(self._left + 1)
         carry: Sequence[Any] = operands[fixed : fixed + carried]

@@ -169,7 +169,7 @@ def _solved(
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in "add sub mul neg abs eq ne lt le gt ge xor".split()},  # noqa: SIM905
-    **{name: getattr(np, name) for name in "exp exp2 expm1 log log1p sqrt sin cos tan tanh".split()},  # noqa: SIM905
+    **{name: getattr(np, name) for name in "exp exp2 expm1 log log2 log1p sqrt sin cos tan tanh".split()},  # noqa: SIM905
     **{name: getattr(np, name) for name in "floor ceil sign square real imag conj nextafter".split()},  # noqa: SIM905
     "add_any": operator.add,
     "and": operator.and_,
@@ -202,6 +202,7 @@ RULES: dict[str, Rule] = {
     "lu": np.vectorize(_factorised, signature="(m,n)->(m,n),(k),(m)"),
     "triangular_solve": _solved,
     "integer_pow": lambda a, *, y: a**y,
+    "polynomial": lambda x, *terms, **_: functools.reduce(lambda total, term: total * x + term, reversed(terms)),
     "round": _rounded,
     "convert_element_type": _converted,
     "bitcast_convert_type": lambda a, *, new_dtype: np.ascontiguousarray(a).view(new_dtype),

@@ -25,7 +25,7 @@ def elementwise(x, n, _):
         [lax.sin(n * 1.0), lax.cos(n * 1.0), lax.tan(n * 1.0), jnp.abs(a) ** b, x**3, x**-2, jnp.arctan2(a, b)],
         [lax.round(x), jnp.round(x), x.astype(jnp.int32), x.astype(jnp.uint8), lax.clamp(-1.0, x, 2.0), ~n],
         [i << abs(j), i >> abs(j), lax.shift_right_logical(n, abs(n)), i & j, i | j, i ^ j, x[:-1].view(jnp.int64)],
-        lax.select_n(abs(n) % 3, n, 2 * n, 3 * n),
+        [lax.select_n(abs(n) % 3, n, 2 * n, 3 * n), jnp.log2(x), jnp.polyval(x[2:5], n * 1.0)],
     )
 
 
@@ -86,6 +86,16 @@ def test_it_means_what_xla_means(function):
         )
     for i, (own, expected) in enumerate(zip(ours, theirs, strict=True)):
         np.testing.assert_allclose(own, expected, rtol=1e-10, atol=1e-300, strict=True, err_msg=f"result {i}")
+
+
+def test_a_short_scan_is_not_compiled(monkeypatch):
+    sines = []
+    monkeypatch.setitem(primitives.ELEMENTWISE, "sin", lambda a: sines.append(a) or np.sin(a))
+    run = jit_quickly(lambda a, rows: lax.scan(lambda x, row: (jnp.sin(a * x + row), x), 0.0, rows))
+    with on_host():
+        last, before = run(2.0, np.array([1.0, 3.0]))
+    assert len(sines) == 2
+    np.testing.assert_allclose([*before, last], [0, np.sin(1), np.sin(2 * np.sin(1) + 3)])
 
 
 def test_a_long_loop_is_compiled_after_all(monkeypatch):
