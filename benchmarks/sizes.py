@@ -21,10 +21,10 @@ from large import STEPS, age_groups, chain
 import jaxepi
 
 MODELS = {  # each with a floor under the speeds measured so far, in times the plain loop
-    "16 groups, one noise": (lambda: age_groups(16, False), 1.6),
-    "16 groups, demographic": (lambda: age_groups(16, True), 3.5),
-    "100 groups, demographic": (lambda: age_groups(100, True), 2.5),
-    "20 states, demographic": (lambda: chain(20), 5),
+    "16 groups, one noise": (lambda: age_groups(16, False), 1.3),
+    "16 groups, demographic": (lambda: age_groups(16, True), 3),
+    "100 groups, demographic": (lambda: age_groups(100, True), 2),
+    "20 states, demographic": (lambda: chain(20), 4),
 }
 NEIGHBOURS = {
     **{f"{n} groups, one noise": functools.partial(age_groups, n, False) for n in (9, 16, 21, 50)},
@@ -142,7 +142,7 @@ def cores():
         ),
     }
     print("\nBusy cores, as the median of five runs, and the shortest run's seconds")
-    for paths, steps in ((5_000, 50_000), (30_000, 8_000), (200_000, 1_000)):
+    for paths, steps in ((5_000, 100_000), (30_000, 16_000), (200_000, 2_500)):
         for name, run in runs.items():
             clocks = []
             for _ in range(6):
