@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
@@ -44,3 +45,11 @@ def cores() -> int:
                 if quota > 0:
                     limit = min(limit, math.ceil(quota / period))
     return limit
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep freed arrays of some megabytes, so that the next need not get its pages from the system.
+
+    It keeps twice the largest block freed so far, among those below 32 MiB. This one is never written to.
+    """
+    np.empty(31 * 2**20, np.uint8)

@@ -62,8 +62,9 @@ def _time_room(job: Job) -> int:
     """For more than the job's saved times. Unused room is filled with zeros, which only a large study notices."""
     times = len(job.span.times)
     is_large = job.design.points * job.paths * job.size * _USUAL_TIMES > 16 * _A_MOMENT
-    is_negligible = job.effort >= 2 * _USUAL_TIMES and job.paths >= 256
-    if times < _USUAL_TIMES and (times > 16 or is_negligible or not is_large):
+    few_times, many_steps = (64, 2048) if job.quantiles else (16, 256)  # quantiles need room for each path
+    is_negligible = times > few_times or (job.effort >= many_steps and job.paths >= 256)
+    if times < _USUAL_TIMES and (is_negligible or not is_large):
         return _USUAL_TIMES
     step = _floor_power(times / 4)
     return (times // step + 1) * step

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..base import resources
 from ..base.errors import HostLost
 from ..base.progress import progress_bar
 from ..xla.devices import LoopShape
@@ -132,6 +133,7 @@ def run(
         if checkpoint:
             checkpoint.save(totals)
 
+    resources.reuse_freed_memory()
     shown = progress if hosts.is_first() else False
     with (
         _stopping_between_tasks(worker.stop) if checkpoint else contextlib.nullcontext(),
