@@ -132,7 +132,15 @@ def neighbours():
         print(f"  {name:<26}{1000 * CORES / speed / workloads[name].states:6.2f}{compiling:6.1f}", flush=True)
 
 
+def clocked(run, paths, steps):
+    """The seconds of all cores together, and those that passed."""
+    began = np.array([time.process_time(), time.perf_counter()])
+    run(t_end=steps / 100, dt=0.01, paths=paths)
+    return [time.process_time(), time.perf_counter()] - began
+
+
 def cores():
+    """Each run gets the steps that take about three quarters of a second."""
     model = jaxepi.models.sirs_logistic()
     runs = {
         "simulate": lambda **own: jaxepi.simulate(model, progress=False, **own),
@@ -142,14 +150,12 @@ def cores():
         ),
     }
     print("\nBusy cores, as the median of five runs, and the shortest run's seconds")
-    for paths, steps in ((5_000, 100_000), (30_000, 16_000), (200_000, 2_500)):
+    for paths in (5_000, 30_000, 200_000):
         for name, run in runs.items():
-            clocks = []
-            for _ in range(6):
-                began = np.array([time.process_time(), time.perf_counter()])
-                run(t_end=steps / 100, dt=0.01, paths=paths)
-                clocks.append([time.process_time(), time.perf_counter()] - began)
-            busy, seconds = np.transpose(clocks[1:])
+            steps = 100 * (5_000_000 // paths)
+            clocked(run, paths, steps)  # compiles
+            steps = 100 * round(steps / 100 * 0.75 / clocked(run, paths, steps)[1])
+            busy, seconds = np.transpose([clocked(run, paths, steps) for _ in range(5)])
             print(f"  {paths:>7,} paths, {name:<24}{np.median(busy / seconds):6.2f}{seconds.min():6.2f}", flush=True)
 
 

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_result, quietly
+from helpers import assert_same_result, assert_within, gbm, quietly
+from scipy import stats
 
 import jaxepi
 from jaxepi import models
@@ -56,6 +57,15 @@ def test_one_program_serves_other_paths_horizons_and_times_and_clipping():
     with quietly():
         assert run(sigma=3, dt=0.5).clipped > 0
     assert kernels.run_chunk._cache_size() == compiled
+
+
+def test_a_run_that_gets_code_of_its_own_size_has_the_exact_quantiles():
+    paths, times = 1_100_000, np.arange(1, 21) / 10
+    result = jaxepi.simulate(gbm(), t_end=2, dt=0.1, paths=paths, save_at=times, scheme="log-milstein")
+    law = stats.lognorm(0.5 * np.sqrt(times[:, None]), scale=np.exp(-0.225 * times[:, None]))
+    levels = result["quantile"].values
+    exact = law.ppf(levels)
+    assert_within(result.X_quantile, exact, np.sqrt(levels * (1 - levels) / paths) / law.pdf(exact))
 
 
 @pytest.mark.parametrize(
