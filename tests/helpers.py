@@ -11,6 +11,7 @@ import jaxepi
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES = ROOT / "examples"
+STORED = ROOT / "tests/formats"  # what earlier releases wrote
 
 
 def _gbm_drift(t, x, p):
@@ -53,7 +54,9 @@ def retyped(model, **keywords):
 
 
 def assert_within(value, truth, stderr, errors=4):
+    """An error so large that any value would pass is a failure: it may be at most the size of the truth, or 1."""
     value, stderr = np.asarray(value), np.asarray(stderr)
+    assert (errors * stderr <= max(np.max(np.abs(truth)), 1)).all(), f"The error {stderr} is too large to test {truth}"
     assert (np.abs(value - truth) <= errors * stderr).all(), f"{value} is not within {errors} × {stderr} of {truth}"
 
 

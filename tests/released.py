@@ -9,10 +9,11 @@ import json
 
 import jax
 import numpy as np
-from helpers import quietly
+from helpers import STORED, quietly
 
 import jaxepi
 from jaxepi import models
+from jaxepi.calibration.fit import Fit
 from jaxepi.cli.main import command_named, commands
 
 
@@ -55,8 +56,7 @@ def _dataset(result):
     return sorted([*(f"{name}{result[name].dims}" for name in result.variables), *result.attrs])
 
 
-def results():
-    """The fields of each kind of result, and numbers from seeded calls."""
+def _of_diffusions():
     sis = models.sis(sigma=0.8)
     outbreak = jaxepi.from_flows(
         {"S -> E": "0.9 * S * I / 1000", "E -> I": "0.5 * E", "I ->": "0.3 * I"},
@@ -76,7 +76,7 @@ def results():
         people = jaxepi.simulate(outbreak, extinct_below=0, scheme="euler", **settings)
         path = jaxepi.integrate(sis, t_end=2, dt=0.1, key=3, scheme="log-milstein", save_at=[0.25, 2])
         report = jaxepi.threshold(sis)
-        fit = jaxepi.calibration.fit.Fit(*[None] * 9)
+        fit = Fit(*[None] * 9)
     fields = {
         "simulate": _dataset(run),
         "integrate": _fields(path),
@@ -94,11 +94,55 @@ def results():
         "probability and slope": jax.value_and_grad(dies_out)(0.8),
         "threshold": [report.r0, report.invasion_rate.value, report.equilibria[1].state["I"]],
     }
+    return fields, numbers
+
+
+def _of_whole_people_and_events():
+    model = jaxepi.load_study(STORED / "0.2.0/town.toml").model
+    settings = dict(t_end=6, dt=0.25, paths=200, seed=3, save_at=[1.1, 6], extinct_below=0, dtype="float64")
+    fields, numbers = {}, {}
+    for scheme in ("binomial", "exact", "euler"):
+        run = jaxepi.simulate(model, scheme=scheme, **settings)
+        fields[f"simulate, {scheme}"] = _dataset(run)
+        numbers |= {f"{scheme} {name}": run[name] for name in ("S_mean", "I_std", "reported_mean", "extinct")}
+    return fields, numbers
+
+
+def _of_case_series():
+    """In float64, where rounding hardly ever changes which particle is copied."""
+    ward, counts = jaxepi.load_study(STORED / "0.2.0/ward.toml").model, STORED / "0.2.0/ward.csv"
+    settings = dict(dt=0.5, seed=3, dtype="float64")
+
+    def likelihood(beta, scheme):
+        return jaxepi.log_likelihood(ward.replace(beta=beta), counts, paths=500, scheme=scheme, **settings).value
+
+    with jax.enable_x64():
+        numbers = {
+            f"filter and slope, {scheme}": jax.value_and_grad(likelihood)(1.5, scheme)
+            for scheme in ("exact", "binomial", "euler")
+        }
+    fit = jaxepi.calibrate(ward, counts, fit=["beta"], scheme="exact", paths=256, **settings)
+    future = jaxepi.forecast(ward, counts, t_end=9, paths=256, scheme="exact", extinct_below=0, **settings)
+    numbers["fit"] = [fit.params["beta"], *fit.intervals["beta"], fit.log_likelihood.value]
+    numbers |= {f"forecast {name}": future[name] for name in ("I_mean", "seen_mean", "extinct")}
+    return {"calibrate, case series": _fields(fit), "forecast": _dataset(future)}, numbers
+
+
+PARTS = {"diffusions": _of_diffusions, "whole people": _of_whole_people_and_events, "case series": _of_case_series}
+
+
+def results(part):
+    """Return the fields of each kind of result in one of the `PARTS`, and numbers from seeded calls."""
+    with quietly():
+        fields, numbers = PARTS[part]()
     return fields, {name: np.ravel(values).astype(float).tolist() for name, values in numbers.items()}
 
 
 if __name__ == "__main__":
-    fields, numbers = results()
+    fields, numbers = {}, {}
+    for own_fields, own_numbers in map(results, PARTS):
+        fields |= own_fields
+        numbers |= own_numbers
     record = {"signatures": signatures(), "flags": flags(), "fields": fields, "numbers": numbers}
     tables = [
         f' "{title}": {{\n' + ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in table.items()) + "\n }"

@@ -1,21 +1,27 @@
 """What a release offered is still offered. Each `formats/released-*.json` was recorded by that release."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
 import released
-from helpers import ROOT
+import xarray as xr
+from helpers import STORED, assert_same_result, quietly
+
+import jaxepi
+
+RECORDS = sorted(STORED.glob("released-*.json"))
+SLOW_PARTS = [part for part in released.PARTS if part != "diffusions"]
 
 
-@pytest.fixture(params=sorted((ROOT / "tests/formats").glob("released-*.json")), ids=lambda path: path.stem)
+def recorded(path):
+    return json.loads(path.read_text("utf-8"))
+
+
+@pytest.fixture(params=RECORDS, ids=lambda path: path.stem)
 def then(request):
-    return json.loads(request.param.read_text("utf-8"))
-
-
-@pytest.fixture(scope="module")
-def results():
-    return released.results()
+    return recorded(request.param)
 
 
 def test_every_call_still_fits(then):
@@ -37,13 +43,33 @@ def test_every_flag_is_still_taken(then):
         assert set(flags) <= set(now[command]), command
 
 
-def test_results_keep_their_fields(then, results):
-    now, _ = results
-    for call, fields in then["fields"].items():
-        assert set(fields) <= set(now[call]), call
+@pytest.mark.parametrize("part", ["diffusions", *(pytest.param(p, marks=pytest.mark.slow) for p in SLOW_PARTS)])
+def test_results_keep_their_fields_and_seeded_numbers(part):
+    fields, numbers = released.results(part)
+    newest = recorded(RECORDS[-1])
+    assert fields.keys() & newest["fields"].keys() and numbers.keys() & newest["numbers"].keys()
+    for then in map(recorded, RECORDS):
+        for call in fields.keys() & then["fields"].keys():
+            assert set(then["fields"][call]) <= set(fields[call]), call
+        for name in numbers.keys() & then["numbers"].keys():
+            np.testing.assert_allclose(numbers[name], then["numbers"][name], rtol=1e-3, atol=1e-6, err_msg=name)
 
 
-def test_seeded_numbers_stay(then, results):
-    _, now = results
-    for name, numbers in then["numbers"].items():
-        np.testing.assert_allclose(now[name], numbers, rtol=1e-3, atol=1e-6, err_msg=name)
+@pytest.mark.slow
+def test_a_stored_checkpoint_of_whole_people_and_events_goes_on(tmp_path):
+    study = jaxepi.load_study(STORED / "0.2.0/town.toml")
+    shutil.copytree(STORED / "0.2.0/checkpoint", tmp_path / "kept")
+    settings = dict(t_end=4, dt=0.25, paths=100, save_at=[2, 4], scheme="binomial", dtype="float64")
+    with quietly():
+        extended = jaxepi.simulate(study.model, checkpoint=tmp_path / "kept", **settings)
+        assert_same_result(extended, jaxepi.simulate(study.model, **settings), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_stored_fit_gives_the_stored_forecast(command, tmp_path):
+    shutil.copytree(STORED / "0.2.0", tmp_path / "kept")
+    command("forecast", "kept/fit", "--t-end", "9", "--seed", "3", "--out", "again")
+    then, now = (xr.load_dataset(tmp_path / folder / "forecast.nc") for folder in ("kept/forecast", "again"))
+    assert then.jaxepi_version == "0.2.0"
+    for name in then:
+        np.testing.assert_allclose(now[name], then[name], rtol=1e-3, err_msg=name)

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, assert_same_result, example, quietly, retyped
+from helpers import STORED, assert_same_result, example, quietly, retyped
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, models
@@ -13,7 +13,6 @@ from jaxepi.base import locks
 from jaxepi.ensemble import checkpoint, runner, totals, worker
 
 SETTINGS = dict(t_end=1, dt=0.1, grid={"sigma": [0.4, 0.8]}, extinct_below=0.08, save_at=[0.5, 1])
-STORED = ROOT / "tests" / "formats"
 
 
 def run(folder, paths, model=None, **changes):
