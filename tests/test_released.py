@@ -10,6 +10,7 @@ import xarray as xr
 from helpers import STORED, assert_same_result, quietly
 
 import jaxepi
+from jaxepi.calibration.series.evaluations import Likelihood
 
 RECORDS = sorted(STORED.glob("released-*.json"))
 SLOW_PARTS = [part for part in released.PARTS if part != "diffusions"]
@@ -73,3 +74,28 @@ def test_a_stored_fit_gives_the_stored_forecast(command, tmp_path):
     assert then.jaxepi_version == "0.2.0"
     for name in then:
         np.testing.assert_allclose(now[name], then[name], rtol=1e-3, err_msg=name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rate", "count", "is_same"), [("beta", "3,2", True), ("beta", "3,3", False), ("max(beta, 1.1)", "3,2", False)]
+)
+def test_a_stored_journal_is_used_by_its_own_fit_alone(rate, count, is_same, tmp_path, monkeypatch):
+    """The other equations agree with the stored ones at the first guess, and give the same answers there."""
+    shutil.copytree(STORED / "0.2.0", tmp_path, dirs_exist_ok=True)
+    study, counts = tmp_path / "ward.toml", tmp_path / "ward.csv"
+    study.write_text(study.read_text().replace("beta * S", f"{rate} * S"))
+    counts.write_text(counts.read_text().replace("3,2", count))
+    run, computed = Likelihood._run, []
+    monkeypatch.setattr(Likelihood, "_run", lambda *call: computed.append(call) or run(*call))
+
+    def fit(**more):
+        computed.clear()
+        settings = dict(fit=["beta"], scheme="exact", paths=256, dt=0.5, seed=3, dtype="float64")
+        with quietly():
+            found = jaxepi.calibrate(jaxepi.load_study(study).model, counts, **settings | more)
+        return [found.params["beta"], *found.intervals["beta"], found.log_likelihood.value], len(computed)
+
+    (resumed, some), (fresh, every) = fit(checkpoint=tmp_path / "journal"), fit()
+    np.testing.assert_allclose(resumed, fresh, rtol=1e-6)
+    assert (every - some > 100) == is_same

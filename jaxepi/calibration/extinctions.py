@@ -1,5 +1,6 @@
 """Fits parameters to observed extinctions."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..paths.refusals import by_events, no_slope, refused
 from ..paths.schemes import find_scheme
 from ..paths.switches import series_note
 from ..xla import devices
-from . import diagnostics
+from . import diagnostics, journal
 from .likelihood import Cells
 from .observations import Observations, match
 from .predictors import BATCHES, Simulator, approximation
@@ -64,6 +65,7 @@ def fit_extinctions(
     scheme: str,
     dtype: Any,
     most: int,
+    folder: Path | None,
     progress: bool | None,
 ) -> Fit:
     require_model(model, infected_for="calibrate")
@@ -83,9 +85,12 @@ def fit_extinctions(
     unit = BATCHES * (256 if paths is None else 1)
     count = -(-count // unit) * unit
     cells = Cells.make(data, count / 4)
+    study = [unknowns.scale, method.name, seed, steps, count, list(data.settings)]
+    arrays = [checks.number(extinct_below, "extinct_below", signed=True), times, *data.settings.values()]
 
     with (
         checks.precision(precision),
+        journal.opened(folder, model, precision, study, arrays) as kept,
         devices.DeviceThreads(precision) as threads,
         progress_bar(None, "simulations", progress) as bar,
     ):
@@ -93,7 +98,7 @@ def fit_extinctions(
         if staircase := doubts.without_slope(model, method, list(unknowns.scale.names)):
             raise JaxepiError(doubts.staircase_note(staircase))
         walker, clock = observed_at(model, method, walker, steps, times)
-        simulator = Simulator(prepared, data, unknowns.scale, method, walker, clock, count, seed, threads, bar)
+        simulator = Simulator(prepared, data, unknowns.scale, method, walker, clock, count, seed, kept, threads, bar)
         approximate = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
         best, *_ = optima = maximise(simulator, approximate, cells, unknowns, most)
         if not np.isfinite(best.deviance):

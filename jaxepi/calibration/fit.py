@@ -46,13 +46,15 @@ def calibrate(
             particles; by default as many as the filter needs.
         scheme: as for `simulate`. `"binomial"` and `"exact"` fit whole people.
         max_steps: the most steps of the search; for a case series, the most rounds of each of its stages.
-        checkpoint: a folder for the progress of a fit to a case series. The same call goes on from it.
+        checkpoint: a folder for the progress of the fit. The same call goes on from it.
     """
     require_model(model, untraced_for="calibrate", instead="log_likelihood or extinction_probability")
     unknowns = make_unknowns(model, fit, bounds)
     seed, most = checks.count(seed, "seed", 0, 2**63 - 1), checks.count(max_steps, "max_steps", 0)
+    folder = None if checkpoint is None else Path(checkpoint)
     if structure_of(model).observables and has_cases(model, observations := read_for(model, observations)):
         problem = Problem.make(model, match_cases(model, observations, unknowns.shapes), scheme, dt, dtype)
-        folder = None if checkpoint is None else Path(checkpoint)
         return fit_series(problem, unknowns, paths, seed, most, folder, progress)
-    return fit_extinctions(model, observations, unknowns, extinct_below, dt, paths, seed, scheme, dtype, most, progress)
+    return fit_extinctions(
+        model, observations, unknowns, extinct_below, dt, paths, seed, scheme, dtype, most, folder, progress
+    )

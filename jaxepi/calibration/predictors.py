@@ -14,6 +14,7 @@ from jax.scipy.special import log_ndtr
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..ensemble.design import Design
+from ..ensemble.identity import digest
 from ..extinction.slopes import Slope, slope_along
 from ..extinction.walker import Extinction
 from ..model.model import Model, assign, cast, infected_total, start, structure_of
@@ -27,6 +28,7 @@ from ..thresholds.invasion import invasion
 from ..xla.compiling import jit_for_speed, jit_quickly
 from ..xla.devices import DeviceThreads
 from ..xla.forward_mode import value_and_slopes
+from .journal import Journal
 from .observations import Observations
 from .unknowns import Scale
 
@@ -104,6 +106,7 @@ class Simulator:
     clock: Clock
     paths: int
     seed: int
+    journal: Journal
     threads: DeviceThreads
     bar: Any
 
@@ -119,14 +122,18 @@ class Simulator:
         settings, size = self.settings, paths // batches
         placement = place(self.model, self.paths // BATCHES, sharded=False)
 
-        def work(task: tuple[np.ndarray, int, int]) -> np.ndarray:
-            theta, group, batch = task
+        def simulate(theta: np.ndarray, group: int, batch: int) -> list[float]:
             path_range = PathRange(words(self.seed), words((group + 1) << 32 | batch * size), np.int32(size))
             with self.threads.compiling_once(_simulated):
                 found = _simulated(
                     self.model, settings[group], theta, self.walker, self.clock, path_range, self.scale, placement
                 )
-            return np.asarray(found, np.float64)
+            return np.asarray(found, np.float64).ravel().tolist()
+
+        def work(task: tuple[np.ndarray, int, int]) -> np.ndarray:
+            theta, group, batch = task
+            answer = self.journal.answer(digest(theta, [group, batch, size]), theta, functools.partial(simulate, *task))
+            return np.reshape(answer, (1 + 2 * len(theta), -1))
 
         tasks = [(theta, g, b) for theta in thetas for b in range(batches) for g in range(len(settings))]
         found = np.array(list(self.threads.map(work, tasks)))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +28,16 @@ def _summary(fit: Fit, warnings: list[str]) -> dict[str, Any]:
 
 
 def _write(fit: Fit, folder: Path, source: str, summary: dict[str, Any]) -> list[str]:
-    """It returns the names of the files."""
-    write_csv(fit.table, folder / "fit.csv")
-    output.write(folder, {"fit.json": output.as_json(summary)})
+    """Write all the files or none, so that the same command can finish after a failure, and return their names."""
     report = fit_report(fit, source)
-    output.write(folder, files_of(fit.model, report, summary["warnings"]))
-    return ["report.html", "fit.json", "fit.csv", *report.figures]
+    names = ["report.html", "fit.json", "fit.csv", *report.figures]
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as name:
+        staged = Path(name)
+        write_csv(fit.table, staged / "fit.csv")
+        output.write(staged, {"fit.json": output.as_json(summary)} | files_of(fit.model, report, summary["warnings"]))
+        for path in sorted(staged.iterdir()):
+            path.replace(folder / path.name)
+    return names
 
 
 @click.command()
@@ -44,7 +49,7 @@ def _write(fit: Fit, folder: Path, source: str, summary: dict[str, Any]) -> list
 def calibrate(study: str, observations: str, fit: tuple[str, ...], bounds: tuple[str, ...], **given: Any) -> None:
     """Fit STUDY's parameters to OBSERVATIONS: a CSV, TSV or xlsx table of extinctions, or of what the model observes.
 
-    A fit to a case series goes on after an interruption, when the same command is given again.
+    A fit goes on after an interruption, when the same command is given again.
     """
     with output.shown_warnings() as warnings:
         loaded = study_with(study, given)
@@ -66,7 +71,11 @@ def calibrate(study: str, observations: str, fit: tuple[str, ...], bounds: tuple
             if is_series:
                 summary |= stored_fit.for_forecasts(found, folder, study, observations, given["set"])
             lines = str(dataclasses.replace(found, warnings=[])).split("\n")  # they were printed as they came
-            written = _write(found, folder, observations, summary)
+            try:
+                written = _write(found, folder, observations, summary)
+            except OSError:
+                click.echo("\n".join([*lines, "These results could not be saved."]), err=True)
+                raise
             shutil.rmtree(folder / _PROGRESS, ignore_errors=True)
     how = f"{found.settings['paths']:,} particles" if is_series else f"extinct at {found.settings['extinct_below']:g}"
     lines.append(f"  {how}, dt = {found.settings['dt']:g}")

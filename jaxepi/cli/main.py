@@ -131,4 +131,4 @@ def dispatch(args: list[str]) -> None:
     except HostLost as error:
         _fail(f"Error: {error}", 1)
     except click.Abort:
-        _fail("Interrupted. A `run`, or a fit to a case series, goes on when the command is given again.", 130)
+        _fail("Interrupted. A `run` or a fit goes on when the command is given again.", 130)

@@ -25,6 +25,7 @@ from .parts import (
     quantities,
     timeline_in,
 )
+from .series_plots import recent_past
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,7 +103,7 @@ def _figures(result: "xr.Dataset") -> dict[str, tuple[bytes, str]]:
     for name, i in [(name, i) for name in _main_names(result) for i in range(result.clipped.size)][:_MOST_FIGURES]:
         is_observed = name in observed_names(result)
         caption = f"The data on {name}, and what will be observed." if is_observed else f"The hidden state {name}."
-        data = png(plot.forecast, at_point(result, i), name)
+        data = png(functools.partial(plot.forecast, since=recent_past(result)), at_point(result, i), name)
         drawn[f"forecast-{files.safe(name)}{f'-{i + 1}' * bool(i)}.png"] = data, caption
     if "extinct" in result:
         drawn["extinction.png"] = png(plot.extinction_curves, result), "The chance that the outbreak is over."
@@ -114,7 +115,10 @@ def _other_states(result: "xr.Dataset") -> Html:
     one, main = at_point(result, 0), _main_names(result)
     others = [(name, own) for name in quantities(result) for own in elements(result, name)[name in main :]]
     wanted = [
-        Panel(element_title(one, name, element), functools.partial(plot.forecast, one.isel(element), name))
+        Panel(
+            element_title(one, name, element),
+            functools.partial(plot.forecast, one.isel(element), name, since=recent_past(result)),
+        )
         for name, element in others[:_MOST_PANELS]
     ]
     more = f"These are the first {len(wanted)} of {len(others)}; all are in forecast.csv." * (len(wanted) < len(others))

@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.digits import rounded
 from ..base.errors import JaxepiError, require_known
 from ..base.estimate import wilson
-from ..calibration.result import Fit, by_element
+from ..calibration.result import Fit, by_element, estimates
 from ..model.diagram import BADGE, MOST_FLOWS, diagram
 from ..model.display import HEALTHY, INFECTED, INK
 from ..model.model import Model, require_model
@@ -121,7 +120,7 @@ def likelihood(result: Fit, name: str | None = None, *, ax: Any = None) -> Any:
         ax.set_xscale("log")
     dense = np.exp(np.interp(between, places, np.log(values))) if spans_decades else np.interp(between, places, values)
     ax.plot(dense, np.interp(between, places, roots) ** 2, color=BLUE)
-    ax.axvline(estimate, color=RED, label=f"estimate {rounded(estimate, np.ptp(interval or [0]) / 4)}")
+    ax.axvline(estimate, color=RED, label=f"estimate {estimates(result)[name].partition(' (')[0]}")
     if interval:
         ax.axhline(cutoff, color="0.4", ls="--", lw=1)
         ends = np.clip(interval, values[0], values[-1])

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..base import checks
 from ..base.errors import JaxepiError, require_known
 from .drawing import BLUE, RED, draw_bands, legend_below, literal, new_axes, time_axis
 from .parts import main_state, observed_names, point_label, timeline_in
@@ -75,28 +76,41 @@ def filter_steps(fit: "Fit", cohort: Any = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def _shown_times(result: "xr.Dataset", name: str) -> slice:
-    """The future and three times as much of the past. An observation may be a change, which needs a whole interval."""
-    time, now = result.time.values, result.attrs["observed_until"]
-    ahead = int((time > now).sum())
-    first = max(len(time) - ahead - max(3 * ahead, 60), 0) if ahead else 0
-    if name in json.loads(result.attrs["initial"]) or len(time) < 3:
+def recent_past(result: "xr.Dataset") -> float:
+    """Return the time since which a forecast shows its future and three times as much of the past."""
+    time = result.time.values
+    ahead = int((time > result.attrs["observed_until"]).sum())
+    return float(time[max(len(time) - ahead - max(3 * ahead, 60), 0) if ahead else 0])
+
+
+def _shown_times(result: "xr.Dataset", name: str, since: Any) -> slice:
+    """Select the saved times to draw. An observation may be a change, which needs a whole interval."""
+    time, timeline = result.time.values, timeline_in(result)
+    ahead, first = int((time > result.attrs["observed_until"]).sum()), 0
+    if since is not None:
+        first = int(np.searchsorted(time, checks.number(timeline.without_dates(since, "since"), "since", signed=True)))
+    if first == len(time):
+        raise JaxepiError(f"since is after the forecast's end, {timeline.moment(time[-1])}. Give an earlier time.")
+    if name in json.loads(result.attrs["initial"]) or len(time) - first < 3:
         return slice(first, None)
-    gaps, is_start = np.diff(time), time[first] == timeline_in(result).start
+    gaps, is_start = np.diff(time), time[first] == timeline.start
     return slice(first + int(is_start), -1 if ahead > 1 and gaps[-1] < 0.8 * gaps[-2] else None)
 
 
-def forecast(result: "xr.Dataset", name: str | None = None, *, legend: bool = True, ax: Any = None) -> Any:
+def forecast(
+    result: "xr.Dataset", name: str | None = None, *, since: Any = None, legend: bool = True, ax: Any = None
+) -> Any:
     """A state or an observed quantity from `forecast`: by default the first that has data.
 
-    Choose a cohort or a group with `result.sel(...)`; otherwise the first is drawn.
+    Choose a cohort or a group with `result.sel(...)`; otherwise the first is drawn. `since` is the first time or
+    date to draw; by default the whole series is drawn.
     """
     if "observed_until" not in result.attrs:
         raise JaxepiError("This figure is for a result of forecast. For one of simulate, use plot.fan_chart.")
     name = name or next(iter(observed_names(result)), main_state(result))
     require_known([name], [str(k)[:-5] for k in result if str(k).endswith("_mean")], "state or observed quantity")
     one = result.isel({axis: 0 for axis in result[f"{name}_mean"].dims if axis != "time"})
-    one, ax = one.isel(time=_shown_times(result, name)), new_axes(ax)
+    one, ax = one.isel(time=_shown_times(result, name, since)), new_axes(ax)
     time = time_axis(ax, one, result.attrs.get("time_unit"))
     draw_bands(ax, time, one, name)
     ax.plot(time, one[f"{name}_mean"], color=RED, lw=1.5, label="mean")

@@ -14,8 +14,8 @@ from ...filtering.problem import Problem
 from ...model.model import structure_of
 from ...paths.noise import seed_words
 from ...xla.devices import DeviceThreads
+from ..journal import Journal
 from ..unknowns import Unknowns
-from .journal import Journal
 
 
 class Points(NamedTuple):
@@ -77,7 +77,7 @@ class Likelihood:
     def _at(self, call: tuple[np.ndarray, int]) -> list[float]:
         theta, turn = call
         question = digest(theta, [turn, self.paths, self.has_gradient, self.problem.dt])
-        answer = self.journal.answer(question, functools.partial(self._run, theta, turn))
+        answer = self.journal.answer(question, theta, functools.partial(self._run, theta, turn))
         self.bar.update()
         return answer
 

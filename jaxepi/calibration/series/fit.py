@@ -1,7 +1,6 @@
 """Fits parameters to a case series."""
 
 import dataclasses
-import json
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,8 +11,6 @@ import numpy as np
 from ...base.errors import JaxepiError, warn
 from ...base.estimate import Estimate
 from ...base.progress import progress_bar
-from ...ensemble import identity
-from ...ensemble.results import describe
 from ...extinction.doubts import compared_note, staircase_note, without_slope
 from ...filtering import doubts as filter_doubts
 from ...filtering.problem import Problem, particles_for
@@ -23,11 +20,11 @@ from ...paths.process import effort
 from ...paths.refusals import by_events, no_slope, refused
 from ...paths.switches import series_note
 from ...xla.devices import DeviceThreads
-from .. import diagnostics
+from .. import diagnostics, journal
 from ..result import Fit
 from ..uncertainty import Goodness, base_cutoff
 from ..unknowns import Unknowns
-from . import doubts, journal, predictions, profiles
+from . import doubts, predictions, profiles
 from .climb import Summit, climb, second_start
 from .evaluations import Likelihood
 from .newton import Optimum, refine
@@ -63,11 +60,6 @@ def _with_enough_paths(likelihood: Likelihood, summit: Summit) -> Likelihood:
     factor = 8 if np.isinf(stderr) else 2 ** max(math.ceil(2 * math.log2(stderr / _ENOUGH + 1e-9)), 0)
     most = max(_affordable(likelihood.problem, _DEAR), likelihood.paths)
     return dataclasses.replace(likelihood, paths=min(likelihood.paths * factor, most))
-
-
-def _digest(problem: Problem, unknowns: Unknowns, seed: int) -> str:
-    about = [describe(problem.model), identity.code(problem.model), unknowns.scale, problem.scheme.name, problem.dtype]
-    return identity.digest(json.dumps([*about, seed]), *jax.tree.leaves(problem.course))
 
 
 def _no_likelihood(likelihood: Likelihood) -> JaxepiError:
@@ -196,8 +188,9 @@ def fit_series(
     _require_slopes(problem, unknowns)
     first_paths = min(_affordable(problem, _CHEAP), 2 * _FEWEST_PATHS)
     count = particles_for(problem.model, first_paths if paths is None else paths)
+    study = [unknowns.scale, problem.scheme.name, seed]
     with (
-        journal.opened(folder, lambda: _digest(problem, unknowns, seed)) as kept,
+        journal.opened(folder, problem.model, problem.dtype, study, jax.tree.leaves(problem.course)) as kept,
         DeviceThreads(problem.dtype) as threads,
         progress_bar(None, "filters", progress) as bar,
     ):
