@@ -1,6 +1,7 @@
 """The cells of a CSV, TSV or xlsx file, row by row. `tables` and `matrices` say what they mean."""
 
 import csv
+import datetime as dt
 import io
 import re
 import unicodedata
@@ -40,14 +41,19 @@ class Unstored(NamedTuple):
         )
 
 
-def _cells(data: bytes, data_only: bool) -> list[Iterable[Sequence[Any]]]:
+class Workbook(NamedTuple):
+    sheets: list[list[Row]]
+    epoch: dt.datetime  # from which it counts days
+
+
+def _cells(data: bytes, data_only: bool) -> tuple[list[Iterable[Sequence[Any]]], dt.datetime]:
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     for sheet in sheets:
         sheet.reset_dimensions()  # some writers state them wrongly
-    return [sheet.iter_rows() for sheet in sheets]
+    return [sheet.iter_rows() for sheet in sheets], book.epoch
 
 
 def _stored(value: Any, formula: Any) -> Any:
@@ -55,15 +61,16 @@ def _stored(value: Any, formula: Any) -> Any:
     return Unstored(formula.coordinate) if unstored else value.value
 
 
-def _sheets(data: bytes, path: Path) -> list[list[Row]]:
+def _workbook(data: bytes, path: Path) -> Workbook:
     try:
         if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 8 * MOST_BYTES:
             raise ValueError("it unpacks to more than the limit")
-        values, formulas = (_cells(data, data_only) for data_only in (True, False))
-        return [
-            [(i, list(map(_stored, *rows))) for i, rows in enumerate(zip(*sheets), 1)]
-            for sheets in zip(values, formulas)
+        (values, epoch), (formulas, _) = (_cells(data, data_only) for data_only in (True, False))
+        sheets = [
+            tidy((i, list(map(_stored, *rows))) for i, rows in enumerate(zip(*both), 1))
+            for both in zip(values, formulas)
         ]
+        return Workbook(sheets, epoch)
     except Exception as error:  # a damaged archive fails in many ways
         raise JaxepiError(f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
 
@@ -89,15 +96,20 @@ def decimal_mark(rows: Sequence[Row], delimiter: str | None) -> str | None:
     # A mark is a decimal one unless exactly three digits follow it and a short number precedes it.
     telling = r"[-+−]?(0?{0}\d+|\d+{0}(\d{{1,2}}|\d{{4,}})|\d{{4,}}{0}\d+)([eE][-+]?\d+)? ?%?"
     marks = [mark for mark in ".," if any(re.fullmatch(telling.format(re.escape(mark)), cell) for cell in cells)]
+    if not marks:  # a mark that occurs twice in a number separates thousands
+        grouped = r"[-+−]?\d{{1,3}}({0}\d{{3}}){{2,}}"
+        marks = [
+            mark for mark, other in (".,", ",.") if any(re.fullmatch(grouped.format(f"[{other}]"), c) for c in cells)
+        ]
     return marks[0] if len(marks) == 1 else "." if delimiter == "," and not marks else None
 
 
-def read_content(path: Path) -> str | list[list[Row]]:
+def read_content(path: Path) -> str | Workbook:
     """The text of a file, or the rows of each sheet of a workbook."""
     data = files.read_bytes(path, MOST_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise JaxepiError(f"{path} is an old .xls or a protected workbook. Save it as .xlsx or CSV.")
-    return list(map(tidy, _sheets(data, path))) if data.startswith(b"PK\x03\x04") else files.decode(data, path)
+    return _workbook(data, path) if data.startswith(b"PK\x03\x04") else files.decode(data, path)
 
 
 def require_no_total(label: Any, where: str) -> None:

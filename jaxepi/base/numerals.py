@@ -16,6 +16,16 @@ class Cell(NamedTuple):
     where: str
 
 
+def label_of(value: Any) -> str | None:
+    """Return a cell as text, in which 2.0 is 2."""
+    return None if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def without_footnote_mark(text: str) -> str:
+    """Strip the asterisks and daggers that refer to a footnote."""
+    return text.rstrip("*†‡ ") or text
+
+
 def _reading(text: str, decimal: str) -> float | None:
     """The number that `text` is if `decimal` is its decimal mark."""
     separator = "[ '’" + {".": ",", ",": "."}[decimal] + "]"
@@ -26,7 +36,7 @@ def _reading(text: str, decimal: str) -> float | None:
     return float(f"{found[1]}{re.sub(r'[^0-9]', '', found[2]) or 0}.{found[3] or 0}{found[4] or ''}")
 
 
-def _parse(cell: Cell, name: str, decimal: str | None, whole: bool, percent: bool) -> float:
+def _parse(cell: Cell, name: str, decimal: str | None, whole: bool, percent: bool, advice: str = "") -> float:
     value = cell.value
     if isinstance(value, Real) and not isinstance(value, bool):
         return float(value)
@@ -35,7 +45,7 @@ def _parse(cell: Cell, name: str, decimal: str | None, whole: bool, percent: boo
     text = text.removesuffix("%").strip() if percent else text
     readings = {mark: number for mark in ".," if (number := _reading(text, mark)) is not None}
     if not readings:
-        raise JaxepiError(f"{cell.where}: {name} is {value!r:.60}, which is not a plain number. Correct the cell.")
+        raise JaxepiError(f"{cell.where}: {name} is {value!r:.60}, which is not a plain number. {advice}")
     if len(set(readings.values())) > 1:
         fitting = [mark for mark, number in readings.items() if number.is_integer()] if whole else []
         mark = fitting[0] if len(fitting) == 1 and decimal is None else decimal
@@ -57,14 +67,21 @@ def is_number(value: Any) -> bool:
 
 
 def parse_column(
-    cells: Sequence[Cell], name: str, decimal: str | None, *, whole: bool, blank: bool, percent: bool
+    cells: Sequence[Cell],
+    name: str,
+    decimal: str | None,
+    *,
+    whole: bool,
+    blank: bool,
+    percent: bool,
+    advice: str = "Correct the cell.",
 ) -> np.ndarray:
-    """With `blank`, an empty cell is NaN. With `whole`, the cells are counts."""
+    """With `blank`, an empty cell is NaN. With `whole`, the cells are counts. `advice` ends the refusal of a text."""
     found = []
     for cell in cells:
         if cell.value is None and not blank:
             raise JaxepiError(f"{cell.where}: {name} is empty. Fill the cell, or remove the row.")
-        number = math.nan if cell.value is None else _parse(cell, name, decimal, whole, percent)
+        number = math.nan if cell.value is None else _parse(cell, name, decimal, whole, percent, advice)
         if cell.value is not None and (not math.isfinite(number) or (whole and not number.is_integer())):
             raise JaxepiError(
                 f"{cell.where}: {name} must be a {'whole' if whole else 'finite'} number, not {cell.value}."

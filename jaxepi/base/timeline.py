@@ -43,6 +43,11 @@ class Timeline(NamedTuple):
             raise JaxepiError(f"{name} is the date {shown(date)}, but the model has no calendar. {_NEEDS_A_DATE}")
         return (date - self.date) / UNITS[str(self.unit)]
 
+    @property
+    def one_day(self) -> float:
+        """The length of a day in the model's unit of time."""
+        return UNITS["day"] / UNITS[str(self.unit)]
+
     def without_dates(self, value: Any, name: str) -> Any:
         """`value`, with a time in the place of each date in it."""
         if (date := as_date(value)) is not None:

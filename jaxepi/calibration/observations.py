@@ -2,50 +2,51 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.dates import parse_dates
-from ..base.errors import JaxepiError, hint
-from ..base.numerals import Cell
-from ..base.tables import Table, label_of, match_names, refuse_where, table_of
+from ..base.errors import JaxepiError, hint, warn
+from ..base.headers import match_names, match_settings
+from ..base.numerals import Cell, label_of
+from ..base.tables import Table, refuse_where, table_of
+from ..base.time_columns import TIME_HEADERS, TimeColumn, find_time
 from ..base.timeline import Timeline
 from ..model.model import Model, followers, require_signs, timeline_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-COLUMNS = ("time", "extinct", "total", "probability", "cohort", "date")
+COLUMNS = ("extinct", "total", "probability", "cohort")
 
 
-def _times(table: Table, header: str, timeline: Timeline | None) -> np.ndarray:
+def _times(time: TimeColumn, timeline: Timeline | None) -> np.ndarray:
     """Without a model's timeline, dates stay dates."""
-    cells = table.columns[header]
-    if timeline is None and table.has_dates(header):
-        return np.array(parse_dates(cells, header), "datetime64[s]")
-    times = table.times(header, timeline or Timeline())
+    if timeline is None and time.periods:
+        return np.array([period.last for period in time.periods], "datetime64[s]")
+    times = time.times(timeline or Timeline())
     if timeline is not None and (timeline.start or timeline.date):
-        refuse_where(times < timeline.start, cells, f"{header} is before the model's start, {timeline.label(0)}.")
+        problem = f"{time.header} is before the model's start, {timeline.label(0)}."
+        refuse_where(times < timeline.start, time.cells, problem)
     else:
-        refuse_where(times < 0, cells, "time is negative. Count it from the start of the replicates.")
+        refuse_where(times < 0, time.cells, "time is negative. Count it from the start of the replicates.")
     return times
 
 
-def _core(table: Table, headers: dict[str, str], timeline: Timeline | None) -> dict[str, Any]:
-    """The checked columns among `COLUMNS`. `headers` gives each one's header."""
-    wanted = ("time", "probability") if "probability" in headers and "extinct" not in headers else COLUMNS[:3]
+def _core(table: Table, headers: dict[str, str], time: TimeColumn, timeline: Timeline | None) -> dict[str, Any]:
+    """Read and check the time and the columns among `COLUMNS`. `headers` gives each one's header."""
+    wanted = ("probability",) if "probability" in headers and "extinct" not in headers else ("extinct", "total")
     for name in wanted:
         if name not in headers:
             raise JaxepiError(
                 f"{table.source} has no column {name!r}. It needs `time` or `date`, and `extinct` with `total`, or "
                 f"`probability`. Its columns: {hint(name, table.columns).replace('Known: ', '')}"
             )
-    found: dict[str, Any] = {"time": _times(table, headers["time"], timeline)}
-    for name in wanted[1:]:
+    found: dict[str, Any] = {"time": _times(time, timeline)}
+    for name in wanted:
         found[name] = table.numbers(headers[name], whole=name != "probability", percent=name == "probability")
-    cells = table.columns[headers["time"]]
+    cells = time.cells
     if "probability" in found:
         outside = (found["probability"] < 0) | (found["probability"] > 1)
         refuse_where(outside, cells, "probability must be from 0 to 1. Write a percentage with its sign, as 35%.")
@@ -93,13 +94,16 @@ def _check_cohorts(found: dict[str, Any], cells: Sequence[Cell]) -> None:
         )
 
 
-def _read(source: Any, timeline: Timeline | None) -> tuple[Table, dict[str, str], dict[str, Any]]:
-    table = table_of(source, COLUMNS)
+def _read(
+    source: Any, timeline: Timeline | None, taken: Collection[str] = ()
+) -> tuple[Table, TimeColumn, dict[str, Any], list[str]]:
+    """Return the table, its time, its checked columns, and the headers of the other columns."""
+    table = table_of(source, [*COLUMNS, *TIME_HEADERS])
     headers = {name: header for header, name in match_names(table.columns, COLUMNS, table.source).items()}
-    if "date" in headers and ("time" not in headers or (timeline and timeline.date)):
-        headers["time"] = headers["date"]
-    found = _core(table, headers, timeline)
-    return table, {name: headers[name] for name in found}, found
+    time = find_time(table, timeline, [*taken, *headers.values()])
+    found = _core(table, headers, time, timeline)
+    used = {*time.used, *time.calendar, *(header for name, header in headers.items() if name in found)}
+    return table, time, found, [header for header in table.columns if header not in used]
 
 
 def read_observations(path: Any) -> "pd.DataFrame":
@@ -110,12 +114,14 @@ def read_observations(path: Any) -> "pd.DataFrame":
     """
     import pandas as pd
 
-    table, headers, found = _read(path, None)
+    table, time, found, others = _read(path, None)
+    for note in time.notes:
+        warn(note)
     if found["time"].dtype.kind == "M":
         found = {"date" if name == "time" else name: column for name, column in found.items()}
-    for header, cells in table.columns.items():
-        if header not in headers.values():
-            found[header] = [cell.value for cell in cells]
+    for header in table.columns:
+        if header in others or header in time.calendar:
+            found[header] = [cell.value for cell in table.columns[header]]
             with contextlib.suppress(JaxepiError):  # `calibrate` refuses it if the model needs it
                 found[header] = table.numbers(header, blank=True)
     return pd.DataFrame(found)
@@ -123,7 +129,7 @@ def read_observations(path: Any) -> "pd.DataFrame":
 
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    columns: dict[str, Any]  # those among `COLUMNS`
+    columns: dict[str, Any]  # the time, and those among `COLUMNS`
     settings: dict[str, np.ndarray]  # the parameters and initial values of each distinct group of rows
     group: np.ndarray  # of each row
     notes: list[str]
@@ -158,12 +164,10 @@ def _unmarked_cohort(columns: dict[str, Any], group: np.ndarray) -> bool:
 
 def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
     """The observations, with the columns that are named like the model's values."""
-    table, headers, columns = _read(source, timeline_of(model))
-    current, others = (
-        {**model.params, **model.initial},
-        [h for h in table.columns if h not in headers.values()],
-    )
-    names, values = match_names(others, current, table.source), {}
+    current = {**model.params, **model.initial}
+    table, time, columns, others = _read(source, timeline_of(model), current)
+    names, near_misses = match_settings(others, current, table.source)
+    values = {}
     for header, name in names.items():
         if name in fitted:
             raise JaxepiError(f"{name!r} is to be fitted, but the column {header!r} sets it. Drop one of the two.")
@@ -179,10 +183,10 @@ def match(source: Any, model: Model, fitted: Sequence[str]) -> Observations:
         np.array([np.zeros(len(columns["time"])), *values.values()]), axis=1, return_inverse=True
     )
     for rows in cohort_rows(columns):
-        cells = [table.columns[headers["time"]][row] for row in rows]
+        cells = [time.cells[row] for row in rows]
         refuse_where(group[rows] != group[rows[0]], cells, "the rows of one cohort must have the same settings.")
-    notes = []
-    if unused := [header for header in others if header not in names]:
+    notes = [*time.notes, *near_misses.values()]
+    if unused := [header for header in others if header not in {*names, *near_misses}]:
         notes.append(f"Not used, as no parameter or state has the name: the columns {', '.join(map(repr, unused))}.")
     if "total" in columns and _unmarked_cohort(columns, group):
         notes.append(

@@ -1,13 +1,17 @@
 """A finished study's totals as a labelled dataset."""
 
 import json
+import re
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from ..base.errors import JaxepiError
 from ..base.estimate import wilson
 from ..base.version import __version__
+from ..model.axes import axes, observed_axes
 from ..model.model import Model, structure_of, timeline_of
 from ..model.stages import with_totals
 from ..paths.schemes import strong_order
@@ -18,6 +22,18 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT = 1
+
+
+def require_free_axes(model: Model, taken: Collection[str]) -> None:
+    """Refuse a group that has the name of another part of the result. `taken` are the caller's own dimensions."""
+    observed = [each.name for each in structure_of(model).observables]
+    groups = {axis for name in model.initial for axis in axes(model, name)}
+    groups.update(axis for name in observed for axis in observed_axes(model, name))
+    reserved = {"time", "clipped", "failed", *taken, *(["date"] if timeline_of(model).date else [])}
+    for group in sorted(groups):
+        field = re.fullmatch(r"(.+)_(mean|std|quantile|paths|observed)", group)
+        if group in reserved or (field and field[1] in (*model.initial, *observed)):
+            raise JaxepiError(f"The group {group!r} has a name that the result uses for something else. Rename it.")
 
 
 def _equations(model: Model) -> str:
@@ -97,17 +113,17 @@ def make_dataset(totals: RunningTotals) -> "xr.Dataset":
     import xarray as xr
 
     job, design = totals.job, totals.job.design
-    axes, data = tuple(design.dimensions), {}
+    grid_axes, data = tuple(design.dimensions), {}
     coordinates = design.coordinates()
     for v in job.variables:
         coordinates |= {axis: np.asarray(labels) for axis, labels in v.coordinates.items()}
         for name, (extra, values) in _fields(totals, v).items():
             data[name] = (
-                (*axes, *v.coordinates, *extra),
+                (*grid_axes, *v.coordinates, *extra),
                 values.reshape(design.shape + v.shape + values.shape[2:]),
             )
     for name, counts in zip(("clipped", "failed"), totals.flags.T):
-        data[name] = axes, counts.reshape(design.shape)
+        data[name] = grid_axes, counts.reshape(design.shape)
     if timeline_of(job.model).date:
         coordinates["date"] = "time", timeline_of(job.model).dates(job.span.times)
     if job.quantiles:

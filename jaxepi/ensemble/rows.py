@@ -3,30 +3,41 @@
 import functools
 import itertools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..base import checks
 from ..base.errors import JaxepiError, hint, warn
-from ..base.tables import element, match_names, read_table
+from ..base.headers import element, label_key, match_settings
+from ..base.tables import read_table
 from ..model.model import Model, timeline_of
 
 Read = Callable[[str], Any]  # a column, by its header
 _NAMED = 8  # unused columns in a warning
 
 
-def _index(indices: list[str], size: int, model: Model, first: int) -> dict[str, int]:
-    """The place of each index along one axis: by a group's labels, or counted from `first`."""
+def label_places(written: Collection[str], labels: Sequence[Hashable]) -> dict[str, int]:
+    """Find the place among a group's labels of each `written` label that is one of them, in any spelling."""
+    exact = {str(label): i for i, label in enumerate(labels)}
+    keys = {label_key(label): i for i, label in enumerate(labels)}
+    alike = keys if len(keys) == len(labels) else {}
+    places = {text: exact.get(text, alike.get(label_key(text))) for text in written}
+    return {text: place for text, place in places.items() if place is not None}
+
+
+def _index(indices: list[str], size: int, model: Model, first: int) -> list[str]:
+    """List the indices along one axis as the headers write them: by a group's labels, or counted from `first`."""
+    counted = [str(i + first) for i in range(size)]
+    if set(indices) <= set(counted):
+        return counted
     for _, labels in model.groups:
-        if (
-            len(labels) == size
-            and set(indices) <= set(map(str, labels))
-            and not all(index.isdecimal() for index in indices)
-        ):
-            return {str(label): i for i, label in enumerate(labels)}
-    return {str(i + first): i for i in range(size)}
+        places = label_places(indices, labels)
+        if len(labels) == size and places.keys() == set(indices):
+            written = {place: text for text, place in places.items()}
+            return [written.get(i, str(label)) for i, label in enumerate(labels)]
+    return counted
 
 
 def elements(
@@ -65,10 +76,12 @@ def _warn_of_unused(headers: list[str], known: list[str], source: str) -> None:
 def _columns(model: Model, headers: list[str], read: Read, source: str) -> dict[str, Any]:
     known = [*model.params, *model.initial]
     parts = {header: (header, ()) if header in known else element(header) for header in headers}
-    names = match_names(dict.fromkeys(name for name, _ in parts.values()), known, source)
+    names, notes = match_settings(dict.fromkeys(name for name, _ in parts.values()), known, source)
     if not names:
         raise JaxepiError(f"{source} has no column that is a parameter or a state. {hint(headers[0], known)}")
-    _warn_of_unused([header for header, (name, _) in parts.items() if name not in names], known, source)
+    for note in notes.values():
+        warn(note)
+    _warn_of_unused([header for header, (name, _) in parts.items() if name not in {*names, *notes}], known, source)
     columns = {}
     for written, name in names.items():
         own = [(indices, header) for header, (base, indices) in parts.items() if base == written]

@@ -26,7 +26,7 @@ from .doubts import doubts
 from .job import Job
 from .layout import Layout, make_layout, require_memory
 from .preflight import look_ahead
-from .results import make_dataset
+from .results import make_dataset, require_free_axes
 from .totals import RunningTotals
 from .worker import Worker
 
@@ -111,6 +111,8 @@ def simulate(
         check_step=checks.flag(check_step, "check_step"),
         outcomes=checks.flag(outcomes, "outcomes"),
     )
+    optional = {"quantile": job.quantiles, "path": job.kept, "extinct": job.level is not None}
+    require_free_axes(model, [*job.design.dimensions, *(name for name, is_used in optional.items() if is_used)])
     chunk = None if chunk_paths is None else checks.count(chunk_paths, "chunk_paths")
     return _run(job, chunk, None if checkpoint is None else Path(checkpoint), progress)
 

@@ -1,28 +1,35 @@
 """Tables of measurements over time: read, checked, and matched to a model."""
 
-import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.errors import JaxepiError, hint
-from ..base.tables import TIME_COLUMNS, Table, element, label_of, match_names, refuse_where, table_of
+from ..base.headers import element, match_names, match_settings
+from ..base.tables import IF_UNKNOWN, Table, refuse_where, table_of
+from ..base.time_columns import TIME_HEADERS, TimeColumn, find_time
 from ..ensemble.rows import elements
+from ..model.axes import axes_of, observed_axes
 from ..model.laws import LAWS
 from ..model.model import Model, followers, require_signs, structure_of, timeline_of
 from ..model.observables import Observable
+from .records import Records, arrange
+
+_RISES_OF_A_TOTAL = 5  # so many rises without a fall suggest cumulative counts
 
 
 class Cohort(NamedTuple):
     """One independent series."""
 
     label: str | None
-    rows: np.ndarray  # of the table, by time
-    settings: dict[str, float]
+    rows: np.ndarray  # of the `Cases`, by time
+    settings: dict[str, Any]  # a number or an array; NaN where the model's own value holds
 
 
 class Cases(NamedTuple):
+    """It has one row for each time of each cohort, however many the table has."""
+
     elapsed: np.ndarray  # of each row
     values: dict[str, np.ndarray]  # of the observables that it has, as [row, ...], with NaN where one is missing
     where: list[str]  # each row is, for messages
@@ -32,7 +39,7 @@ class Cases(NamedTuple):
 
 def read_for(model: Model, source: Any) -> Table:
     observed = [each.name for each in structure_of(model).observables]
-    return table_of(source, [*TIME_COLUMNS, *observed, "cohort", "extinct", "total", "probability"])
+    return table_of(source, [*observed, "cohort", "extinct", "total", "probability", "value", *TIME_HEADERS])
 
 
 def _headers(model: Model, table: Table) -> dict[str, dict[tuple[str, ...], str]]:
@@ -54,85 +61,152 @@ def _column(table: Table, header: str, observable: Observable) -> np.ndarray:
     is_count = observable.law is not None and LAWS[observable.law].is_discrete
     values = table.measurements(header, whole=is_count)
     if is_count:
-        refuse_where(values < 0, table.columns[header], f"{header} is negative, but {observable.law} gives counts.")
+        problem = (
+            f"{header} is negative, but {observable.law} gives counts. If it corrects earlier counts, subtract it "
+            f"from those. {IF_UNKNOWN}"
+        )
+        refuse_where(values < 0, table.columns[header], problem)
     if observable.law in ("lognormal", "gamma"):
         problem = f"{header} is not positive, which {observable.law} cannot give. Leave it empty, or use another law."
         refuse_where(values <= 0, table.columns[header], problem)
     return values
 
 
-def _values(model: Model, table: Table, observable: Observable, headers: dict[tuple[str, ...], str]) -> np.ndarray:
+def _values(
+    model: Model, table: Table, records: Records, observable: Observable, headers: dict[tuple[str, ...], str]
+) -> np.ndarray:
     name, shape = observable.name, observable.shape
-    if shape and () in headers:
-        first = ",".join("1" * len(shape))
-        raise JaxepiError(f"{table.source}: {name} has the shape {shape}. Give each element a column: {name}[{first}].")
-    missing = np.full(len(next(iter(table.columns.values()))), np.nan)
-    wanted = elements(name, shape, headers, model, table.source)
-    columns = [_column(table, headers[own], observable) if own in headers else missing for own in wanted]
-    return np.stack(columns, -1).reshape(-1, *shape)
+    if () not in headers or len(headers) > 1 or not shape:
+        missing = np.full(len(records.first), np.nan)
+        columns = [
+            records.gather(_column(table, headers[own], observable), headers[own]) if own in headers else missing
+            for own in elements(name, shape, headers, model, table.source)
+        ]
+        return np.stack(columns, -1).reshape(-1, *shape)
+    axes = observed_axes(model, name)
+    if not axes.keys() <= records.places.keys():
+        raise JaxepiError(
+            f"{table.source}: {name} has the shape {shape}. Give each element a column, such as "
+            f"{name}[{','.join('1' * len(shape))}]; or give each a row, with its label under {' and '.join(axes)}."
+        )
+    return records.gather(_column(table, headers[()], observable), headers[()], axes)
 
 
-def _setting(model: Model, table: Table, header: str, name: str, rows: np.ndarray) -> float:
-    column = table.values(header, timeline_of(model), blank=True)[rows]
-    cells, known = [table.columns[header][row] for row in rows], column[~np.isnan(column)]
+def _setting(model: Model, table: Table, records: Records, header: str, name: str) -> np.ndarray | None:
+    """Return each cohort's value; or None if the column changes over time, and so is data rather than a setting."""
+    column, cells = table.values(header, timeline_of(model), blank=True), table.columns[header]
     current = {**model.params, **model.initial}[name]
-    if not known.size:
-        refuse_where(np.array([np.ndim(current) or name in followers(model)]), cells, f"{header} is empty. Fill it.")
-        return math.nan
+    axes = axes_of({**model.initial, name: current}, model.groups, name)
+    settings, differs = records.by_cohort(column, {})
+    if differs.any() and axes and axes.keys() <= records.places.keys():
+        settings, differs = records.by_cohort(column, axes)
+    if differs.any() and (name in model.initial or header != name):
+        return None
     problem = f"{header} changes within a series. Add a `cohort` column, or make it one of the model's series."
-    refuse_where(~np.isnan(column) & (column != known[0]), cells, problem)
-    require_signs(model, {name: known[0]})
-    return float(known[0])
+    refuse_where(differs, cells, problem)
+    if np.ndim(current) or name in followers(model):
+        is_empty = np.isnan(settings).reshape(len(settings), -1).any(1)
+        refuse_where(is_empty[records.cohort], cells, f"{header} is empty. Fill it.")
+    require_signs(model, {name: np.nan_to_num(settings)})
+    return settings
 
 
-def _cohorts(model: Model, table: Table, time: str, elapsed: np.ndarray, names: dict[str, str]) -> list[Cohort]:
-    header = next(iter(match_names(table.columns, ["cohort"], table.source)), None)
-    labels = [label_of(cell.value) for cell in table.columns[header]] if header else [None] * len(elapsed)
-    cohorts = []
-    for label in dict.fromkeys(labels):
-        rows = np.flatnonzero([own == label for own in labels])
-        rows = rows[np.argsort(elapsed[rows], kind="stable")]
-        problem = "this time is there twice. Keep one row, or label the series in a `cohort` column."
-        refuse_where(np.diff(elapsed[rows]) == 0, [table.columns[time][row] for row in rows[1:]], problem)
-        cohorts.append(Cohort(label, rows, {name: _setting(model, table, k, name, rows) for k, name in names.items()}))
-    return cohorts
-
-
-def _notes(model: Model, cases: Cases, unused: list[str]) -> list[str]:
-    notes = [f"Not used, as nothing in the model has the name: the columns {', '.join(map(repr, unused))}."] * bool(
-        unused
-    )
-    for each in structure_of(model).observables:
-        values = cases.values.get(each.name, np.zeros(0))
-        if (each.counters or each.marks) and values.size and np.nansum(np.abs(values[cases.elapsed == 0])):
-            notes.append(
-                f"{each.name} is a change, but has a value at the very start. Let t_start be one interval earlier."
+def _settings(
+    model: Model, table: Table, records: Records, headers: list[str], fitted: Collection[str]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Read the columns that set parameters and initial values, and return them with warnings about the others."""
+    names, notes = match_settings(headers, [*model.params, *model.initial], table.source)
+    settings = {}
+    for header, name in names.items():
+        if (values := _setting(model, table, records, header, name)) is None:
+            notes[header] = (
+                f"{table.source}: the column {header!r} is not used. It changes over time, so it cannot set "
+                f"{name!r}. If it is a measurement, name it as in `observe`."
             )
+        elif name in fitted:
+            raise JaxepiError(f"{name!r} is to be fitted, but the column {header!r} sets it. Drop one of the two.")
+        else:
+            settings[name] = values
+    unused = ", ".join(repr(header) for header in headers if header not in {*names, *notes})
+    about_unused = [f"Not used, as nothing in the model has the name: the columns {unused}."] if unused else []
+    return settings, [*notes.values(), *about_unused]
+
+
+def _looks_cumulative(cases: Cases, values: np.ndarray) -> bool:
+    most_rises = 0
+    for cohort in cases.cohorts:
+        for series in values[cohort.rows].reshape(len(cohort.rows), -1).T:
+            steps = np.diff(series[~np.isnan(series)])
+            if (steps < 0).any():
+                return False
+            most_rises = max(most_rises, int((steps > 0).sum()))
+    return most_rises >= _RISES_OF_A_TOTAL
+
+
+def _period_after_a_gap(cases: Cases, values: np.ndarray, days_before: np.ndarray, day: float) -> int | None:
+    """Find a row whose count is of a week or a month, though the interval since the previous row is longer."""
+    for cohort in cases.cohorts:
+        previous = np.r_[0, cases.elapsed[cohort.rows][:-1]]
+        has_value = ~np.isnan(values[cohort.rows]).reshape(len(cohort.rows), -1).all(1)
+        if (is_late := has_value & (days_before[cohort.rows] > previous + day / 2)).any():
+            return int(cohort.rows[is_late.argmax()])
+    return None
+
+
+def _about_changes(model: Model, cases: Cases, records: Records, time: TimeColumn, name: str) -> list[str]:
+    """Warn of what suggests that a column is not the change since the previous row."""
+    timeline, values, notes = timeline_of(model), cases.values[name], []
+    if np.nansum(np.abs(values[cases.elapsed == 0])):
+        notes.append(f"{name} is a change, but has a value at the very start. Let t_start be one interval earlier.")
+    if _looks_cumulative(cases, values):
+        notes.append(
+            f"{name} never falls, like a cumulative count, but the model observes a change since the previous row. "
+            "If the column is cumulative, give its differences."
+        )
+    if any(period.first < period.last for period in time.periods):
+        day = timeline.one_day
+        days_before = time.times(timeline, first_days=True)[records.first] - day
+        if (row := _period_after_a_gap(cases, values, days_before, day)) is not None:
+            notes.append(
+                f"{cases.where[row]}: {name} is compared with the change since the previous row or the start, which "
+                "is longer ago than this period. Add a row with an empty value for the period before it."
+            )
+    if (row := records.first_incomplete()) is not None:
+        notes.append(
+            f"{cases.where[row]}: some groups or variables have no row at this time. They count as missing, so their "
+            f"next {name} is the change since this time, and not since their own previous row."
+        )
     return notes
 
 
 def match_cases(model: Model, table: Table, fitted: Collection[str] = ()) -> Cases:
+    """Read the table's times, measurements and settings. A column may not set a value that is `fitted`."""
     observables, timeline = {each.name: each for each in structure_of(model).observables}, timeline_of(model)
+    table, variable = table.by_variable(observables)
     if not (headers := _headers(model, table)):
         advice = hint(next(iter(observables)), table.columns).replace("Known", "Its columns")
         raise JaxepiError(
             f"{table.source} has no column for what the model observes, {', '.join(observables)}. {advice}"
         )
-    time = table.time_header(timeline)
-    elapsed = table.times(time, timeline) - timeline.start
-    refuse_where(
-        elapsed < 0, table.columns[time], f"{time} is before the model's start, {timeline.label(0)}. Set t_start."
-    )
-    used = {time, *(header for own in headers.values() for header in own.values())}
-    used.update(match_names(table.columns, ["cohort", *TIME_COLUMNS], table.source))
-    others = [header for header in table.columns if header not in used]
-    names = match_names(others, [*model.params, *model.initial], table.source)
-    for header in (header for header, name in names.items() if name in fitted):
-        raise JaxepiError(f"{names[header]!r} is to be fitted, but the column {header!r} sets it. Drop one of the two.")
-    values = {name: _values(model, table, observables[name], own) for name, own in headers.items()}
+    used = {header for own in headers.values() for header in own.values()}
+    axes = {k: v for name, own in headers.items() if () in own for k, v in observed_axes(model, name).items()}
+    time = find_time(table, timeline, [*used, *model.params, *model.initial, *axes])
+    elapsed = time.times(timeline) - timeline.start
+    problem = f"{time.header} is before the model's start, {timeline.label(0)}. Set t_start."
+    refuse_where(elapsed < 0, time.cells, problem)
+    used.update(time.used, time.calendar, match_names(table.columns, ["time", "date"], table.source))
+    records = arrange(table, [header for header in table.columns if header not in used], time, elapsed, axes, variable)
+    values = {name: _values(model, table, records, observables[name], own) for name, own in headers.items()}
     if all(np.isnan(own).all() for own in values.values()):
         raise JaxepiError(f"{table.source} has no value of {', '.join(values)}. Fill some cells.")
-    cases = Cases(
-        elapsed, values, [cell.where for cell in table.columns[time]], _cohorts(model, table, time, elapsed, names), []
-    )
-    return cases._replace(notes=_notes(model, cases, [header for header in others if header not in names]))
+    others = [header for header in table.columns if header not in used and header not in records.headers]
+    settings, notes = _settings(model, table, records, others, fitted)
+    cohorts = [
+        Cohort(label, rows, {name: own[i] for name, own in settings.items()})
+        for i, (label, rows) in enumerate(zip(records.labels, records.rows_by_cohort(elapsed)))
+    ]
+    cases = Cases(elapsed[records.first], values, [time.cells[i].where for i in records.first], cohorts, [])
+    for name in values:
+        if observables[name].counters or observables[name].marks:
+            notes += _about_changes(model, cases, records, time, name)
+    return cases._replace(notes=[*time.notes, *notes])

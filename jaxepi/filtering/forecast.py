@@ -11,7 +11,7 @@ from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import wilson
 from ..base.progress import progress_bar
 from ..ensemble.design import make_design
-from ..ensemble.results import describe
+from ..ensemble.results import describe, require_free_axes
 from ..ensemble.simulate import quantile_levels
 from ..model.axes import axes, observed_axes
 from ..model.model import Model, structure_of, timeline_of
@@ -206,6 +206,7 @@ def forecast(
     """
     needs_infected = "" if extinct_below is None else "extinct_below"
     require_observables(model, "forecast", infected_for=needs_infected, untraced_for="forecast", instead="integrate")
+    require_free_axes(model, ["cohort", "quantile", "path", "extinct"])
     models, drawn = _models(model, draws)
     cases, timeline = match_cases(model, read_for(model, observations), drawn), timeline_of(model)
     method, precision = find_scheme(scheme), checks.float_type(dtype)

@@ -10,20 +10,15 @@ import numpy as np
 
 from ..base.entries import quoting
 from ..base.errors import JaxepiError, hint
+from ..base.headers import label_key
 from ..base.matrices import SUFFIXES, Axis, Labelled, read_matrix
 from ..model.flows import NAME
 
 _RESERVED = ("time", "date", "path", "quantile", "row")  # axes of results
-_USUAL_TITLES = ("age", "Age", "group", "region", "Region")
 
 
 def names_a_file(value: Any) -> bool:
     return isinstance(value, os.PathLike) or (isinstance(value, str) and value.strip().lower().endswith(SUFFIXES))
-
-
-def _key(label: Hashable) -> str:
-    """Alike for spellings of one label. R turns the header 0-4 into X0.4."""
-    return re.sub(r"[\W_]+", ".", re.sub(r"^x(?=[\d.])", "", str(label).casefold())).strip(".") or str(label)
 
 
 class Groups:
@@ -47,15 +42,15 @@ class Groups:
         """The places along the axis, in their group's order."""
         if axis.labels is None:
             return slice(None)
-        keys = list(map(_key, axis.labels))
+        keys = list(map(label_key, axis.labels))
         for labels in self.labels.values():
-            for own, theirs in ((list(axis.labels), list(map(str, labels))), (keys, list(map(_key, labels)))):
+            for own, theirs in ((list(axis.labels), list(map(str, labels))), (keys, list(map(label_key, labels)))):
                 if sorted(own) == sorted(theirs) and len(set(own)) == len(own):
                     return list(map(own.index, theirs))
         if axis.only_counts:
             return slice(None)
         for name, labels in self.labels.items():
-            known = list(map(_key, labels))
+            known = list(map(label_key, labels))
             alike = len(labels) == len(keys) and (name in self._declared or not set(keys).isdisjoint(known))
             if alike or name == axis.title:
                 strange = [label for label, key in zip(axis.labels, keys) if key not in known]
@@ -84,5 +79,5 @@ class Groups:
             if names_a_file(value):
                 with quoting(name, os.path.basename(value)):
                     path = Path(value.strip() if isinstance(value, str) else value)
-                    found[name] = self.arranged(read_matrix(path, [*self.labels, *_USUAL_TITLES]))
+                    found[name] = self.arranged(read_matrix(path, self.labels))
         return found

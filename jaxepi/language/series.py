@@ -13,8 +13,10 @@ from jax import Array, lax
 
 from ..base import checks
 from ..base.entries import inside, pointing_at, quoting, table
-from ..base.errors import JaxepiError, hint, require_known
-from ..base.tables import TIME_COLUMNS, Table, match_names, read_table
+from ..base.errors import JaxepiError, hint, require_known, warn
+from ..base.headers import header_for
+from ..base.tables import Table, read_table
+from ..base.time_columns import TIME_HEADERS, find_time
 from ..base.timeline import Timeline
 from ..model.structure import Coverage
 from .expressions import Expression
@@ -63,19 +65,23 @@ class Series:
         return {"between": self.between, "time": (self.start + self.elapsed).tolist(), "value": self.values.tolist()}
 
 
-def _column(read: Table, name: str, column: str | None, time: str) -> str:
-    """The header of the values."""
-    others = [header for header in read.columns if header != time]
-    if found := match_names(others, [column or name], read.source):
-        return next(iter(found))
+def _column(read: Table, name: str, column: str | None) -> str:
+    """Find the header of the values."""
+    others = [header for header in read.columns if header not in ("time", "date")] if column is None else read.columns
+    if found := header_for(others, column or name, read.source):
+        return found
     advice = "" if column else f' Name one, as in {name} = {{ file = "...", column = "..." }}.'
     raise JaxepiError(f"{read.source} has no column {column or name!r}. {hint(column or name, others)}{advice}")
 
 
 def _from_file(path: Path, name: str, column: str | None, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
-    read = read_table(path, [*TIME_COLUMNS, column or name])
-    time = read.time_header(timeline)
-    return read.times(time, timeline), read.measurements(_column(read, name, column, time))
+    """A week's or a month's value stands at its first day, so that a step holds it throughout."""
+    read, _ = read_table(path, [column or name, "value", *TIME_HEADERS]).by_variable([column or name])
+    header = _column(read, name, column)
+    time = find_time(read, timeline, [header])
+    for note in time.notes:
+        warn(note)
+    return time.times(timeline, first_days=True), read.measurements(header)
 
 
 def _from_pandas(series: Any, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:

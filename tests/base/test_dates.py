@@ -21,6 +21,10 @@ FORMATS += [
     "%Y-%m-%dT00:00:00Z",
     "%m/%d/%Y 12:00 AM",
     "%Y年%m月%d日",
+    "%d%b%Y",
+    "%d%b%y:00:00:00",
+    "%Y/%m/%d 00:00:00+00",
+    "%G-W%V-%u",
 ]
 
 
@@ -34,6 +38,8 @@ def test_a_spreadsheets_own_dates_and_times_of_day():
     noon = dt.datetime(2020, 3, 1, 12)
     assert read(43891.5, "43891,5", noon, "2020-03-01 12:00", "1st Mar 2020 12:00 pm") == [noon] * 5
     assert read("31/12/50", near=1944) == [dt.datetime(1950, 12, 31)]
+    assert read("31/12/15", "31/12/16", near=2015)[1] == dt.datetime(2016, 12, 31)
+    assert read("13/03/20", "14/03/20", near=None)[1] == dt.datetime(2020, 3, 14)
     assert read("01/01/2020", "02/02/2020")[1] == dt.datetime(2020, 2, 2)
 
 
@@ -45,6 +51,7 @@ def test_a_spreadsheets_own_dates_and_times_of_day():
         (["2020-02-30"], "line 2.* no date. Write it as 2020-03-31"),
         (["2020-01-01", None], "line 3: date is empty"),
         ([12], "no date"),
+        (["20/03/25", "20/03/26", "20/03/27"], "ambiguous.* 2025-03-20 or 2020-03-25"),
     ],
 )
 def test_what_cannot_be_told_is_refused(values, message):

@@ -97,14 +97,21 @@ def test_another_code_page_keeps_the_numbers_and_says_so(tmp_path):
         assert read(tmp_path, CLEAN.replace("Zürich", "Тула").encode("cp1251")).extinct.tolist() == [30, 1100]
 
 
-def test_an_exact_name_comes_first():
-    data = {"time": [1], "probability": [0.5], "r": [0.1], "R": [0.2], " BETA": [0.3]}
-    assert match(data, models.sir_treatment(), []).settings == {"r": 0.1, "R": 0.2, "beta": 0.3}
+def test_an_exact_name_comes_first_and_a_loose_one_is_noted():
+    data = {"time": [1], "probability": [0.5], "r": [0.1], "R": [0.2], " BETA": [0.3], "i": [7]}
+    matched = match(data, models.sir_treatment(), [])
+    assert matched.settings == {"r": 0.1, "R": 0.2, "beta": 0.3}
+    assert "'BETA' is taken to set 'beta'" in matched.notes[0] and "'i' is not used" in matched.notes[1]
+
+
+def test_calendar_columns_and_a_footnote(tmp_path):
+    table = read(tmp_path, "year,iso_week,extinct,total\n2020,53,1,9\n2021,1,2,9\n\nSource: the laboratory, 2021\n")
+    assert table.date.astype(str).tolist() == ["2021-01-03", "2021-01-10"] and table.extinct.tolist() == [1, 2]
 
 
 def test_parameter_sets_from_a_file(tmp_path):
     (tmp_path / "draws.csv").write_text("draw;Beta;gamma\n1;0,5;0,25\n2;1,5;0,75\n")
-    with pytest.warns(JaxepiWarning, match="'draw' is no parameter"):
+    with pytest.warns(JaxepiWarning, match="'draw' is no parameter|'Beta' is taken to set 'beta'"):
         result = jaxepi.simulate(models.sis(), t_end=0, dt=1, paths=1, rows=tmp_path / "draws.csv")
     assert result.beta.values.tolist() == [0.5, 1.5] and result.I_mean.dims == ("row", "time")
 

@@ -34,6 +34,27 @@ def test_stans_output_is_read_as_it_is(model, tmp_path):
     assert columns(model, path) == columns(model, pd.read_csv(path, comment="#")) == wanted
 
 
+CHAIN = "lp__,gamma|-9,3|-7,2|# Adaptation terminated|# Step size = 0.8|-4,0.5|-4,0.25|#  Elapsed Time: 1 seconds|"
+
+
+@pytest.mark.parametrize(
+    "text, draws",
+    [
+        ("# save_warmup = true|" + CHAIN, [0.5, 0.25]),
+        (2 * ("# save_warmup = 1|" + CHAIN), [0.5, 0.25] * 2),
+        ("#  num_warmup = 3|#  save_warmup = 1|#  thin = 2|lp__,gamma|-9,3|-7,2|-4,0.5", [0.5]),
+    ],
+)
+def test_stans_warm_up_is_left_out(model, tmp_path, text, draws):
+    (path := tmp_path / "draws.csv").write_text(text.replace("|", "\n"))
+    assert columns(model, path) == {"gamma": draws}
+
+
+def test_a_letter_in_another_case_sets_nothing(model):
+    with pytest.warns(JaxepiWarning, match="'i' is not used, since letter case tells it from 'I'"):
+        assert columns(model, pd.DataFrame({"i": [1, 2], "gamma": [3, 4]})) == {"gamma": [3, 4]}
+
+
 @pytest.mark.parametrize("names", [("beta[2]", "beta[1]"), ("beta[1]", "beta[0]"), ("beta[old]", "beta[young]")])
 def test_elements_by_number_or_label_and_extra_columns(model, names, tmp_path):
     frame = pd.DataFrame({names[0]: [2.0], names[1]: [1.0], "y_rep[1]": [0], "note": ["a"], ".chain": [1]})

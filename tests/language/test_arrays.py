@@ -52,10 +52,41 @@ def test_a_matrix(tmp_path, text, labels):
         "Young,5\nOld,7\n",
         "age,people\nold,7\nyoung,5\n",
         '"","x"\n"1",5\n"2",7\n',
+        "age,2020\nold,7\nyoung,5\n",
+        "Census\nband,2020\nold,7\nyoung,5\n",
+        "people\n5\n7\nSource: the census, 2020\n",
+        "people\n5,0\n7,0\n",
     ],
 )
 def test_a_vector_is_put_in_its_groups_order(tmp_path, text):
     assert read(tmp_path, text, age=["young", "old"]) == ([5, 7], {"age": ["young", "old"]})
+
+
+@pytest.mark.parametrize(
+    "text, values",
+    [
+        ("90 000\n310 000\n", [90_000, 310_000]),
+        ("1,200,500\n310,250\n900\n", [1_200_500, 310_250, 900]),
+        ("<65,5\n>=65,7\n", [5, 7]),
+        ("Age group,2020\n0-4,5\n5-64,7\n65+,9\n", [5, 7, 9]),
+        ("from,to,contacts\na,a,1\nb,a,3\na,b,2\nb,b,4\n", [[1, 2], [3, 4]]),
+    ],
+)
+def test_exports(tmp_path, text, values):
+    assert read(tmp_path, text)[0] == values
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("90,500\n310,250\n70,125\n", "90,500 could be one number"),
+        ("x,2021\na,5\nb,7\n", "header"),
+        ("1\n\n2\n3\n", "line 2 is empty"),
+    ],
+)
+def test_a_doubtful_reading_is_named(tmp_path, text, message):
+    with pytest.warns(jaxepi.JaxepiWarning, match=message):
+        assert len(read(tmp_path, text)[0]) == 3
 
 
 def test_labels_that_count_are_still_matched(tmp_path):
@@ -83,6 +114,15 @@ def test_a_workbook(tmp_path):
         ("young,5\nyoung,7\n", "'young' twice"),
         ("young,5\nolder,7\n", "'older' is not in the group 'age'. Did you mean 'old'"),
         ("age,n\nyoung,5\nold,7\nancient,1\n", "'ancient' is not in the group 'age'"),
+        ("people\n100\n200\n<5\n", "line 4: a cell is '<5'"),
+        ("<5\n100\n200\n", "line 1: a cell is '<5'"),
+        ("100\n200\nNA\n", "line 3: a cell is 'NA'"),
+        ("100\n200\nsuppressed\n", "line 3: a cell is 'suppressed'"),
+        ("1,2,3\n<5,5,6\n7,8,9\n", "line 2: a cell is '<5'"),
+        ("1,2*,3\n4,5,6\n7,8,9\n", "line 1: a cell is '2.'"),
+        ("90,000\n310,000\n70,000\n", "'90,000', which is ambiguous"),
+        ("young,90,000\nold,310,500\n", "'90,000', which is ambiguous"),
+        ("from,to,n\na,a,1\na,b,2\nb,a,3\n", "no line for 'b' with 'b'"),
         ("a;1.250\nb;2\nc;3\n", "ambiguous"),
     ],
 )
