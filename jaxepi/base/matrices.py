@@ -109,7 +109,7 @@ def _rejoined(rows: list[Row], delimiter: str, path: Path) -> list[Row] | None:
 
 
 def _warn_of_a_gap(rows: Sequence[Row], all_rows: Sequence[Row], path: Path) -> None:
-    """In a single column, an empty cell looks like an empty line. Lines that are all spaced alike are no sign of one."""
+    """In a single column, an empty cell looks like an empty line. Evenly spaced lines are no sign of one."""
     if len(rows) < 3 or any(len(cells) > 1 for _, cells in rows):
         return
     empty = set(range(rows[0][0], rows[-1][0])) - {line for line, _ in all_rows}
