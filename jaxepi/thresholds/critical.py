@@ -20,6 +20,8 @@ from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import value_and_slopes
 from .disease_free import Inspection, Plan, disease_free, inspect
 from .invasion import PATHS, checked_under_grad, invasion, invasion_rate, left_out
+from .jacobians import vanishing
+from .large_population import large_population
 
 _RUNS = 16
 _SLOPE_PATHS = 512
@@ -112,6 +114,7 @@ def rate_slopes(
     """`sensitivity`, for a model whose rate has been checked."""
     count = checks.count(paths, "paths", 2 * _RUNS, 2**30) // _RUNS
     seed = checks.count(seed, "seed", 0, 2**58)
+    model = large_population(model)
     plan, origins, free = inspection
     assert free is not None
     if not model.params or free.slopes.steep:
@@ -119,15 +122,20 @@ def rate_slopes(
     precision = report_dtype(dtype)
     if plan.route == "simulated":
         with checks.precision(precision):
+            trace = vanishing() ** 0.7
             keys = [seed_words(_RUNS * seed + i) for i in range(_RUNS)]
             runs = np.array([_simulated_slopes(model, origins, key, count, plan, place(model, count)) for key in keys])
         slopes = runs[..., 0].mean(0)
         errors = np.maximum(runs[..., 0].std(0, ddof=1) / np.sqrt(_RUNS), 1e-9)
     else:
         with checks.on_host():
+            trace = vanishing() ** 0.7
             slopes, coarser = np.asarray(_host_slopes(model, origins, seed_words(0), 0, plan, place(model, 1))).T
         exact = plan.route == "closed form" and not free.slopes.error
         errors = np.abs(slopes - coarser) + (0 if exact else 1e-4 * np.abs(slopes) + 1e-9)
+    # Terms of higher order leave a trace of the vanishing infection.
+    sizes = np.array([abs(value) if not np.ndim(value) and value else 1 for value in model.params.values()])
+    slopes = np.where(np.abs(slopes) * sizes < trace * free.slopes.fastest, 0, slopes)
     found = {name: Estimate(float(v), float(e)) for name, v, e in zip(model.params, slopes, errors)}
     if refused := {name: reason for name, reason in rough_sizes(model).items() if name in found}:
         warn(no_slope(refused))

@@ -19,6 +19,8 @@ from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode
 from .events import Stirring, on_hosts, require_threshold, stirring
 from .hosts import Hosts, HostSystem, as_they_start, follow, with_derivatives
+from .jacobians import require_forward_mode
+from .large_population import large_population
 from .linearisation import Linearisation, linearise
 from .origins import cured, origin_weights
 from .pulses import hosts_after
@@ -137,12 +139,14 @@ def plain_seasons(model: Model) -> tuple[Seasons, int]:
 
 def starts_at_rest(model: Model) -> bool:
     """Whether the hosts of a plain model need not be followed, which is the slow part of `inspect`."""
+    model = large_population(model)
     with checks.on_host():
         return bool(_start(model, plain_seasons(model)[0], origin_weights(model)).rests)
 
 
 def inspect(model: Model) -> Inspection:
-    model = without_derivatives(model)
+    model = large_population(without_derivatives(model))
+    require_forward_mode(model)
     origins = origin_weights(model)
     if not is_plain(model):
         structure = structure_of(model)
@@ -168,6 +172,7 @@ def disease_free(model: Model, origins: Array, plan: Plan) -> DiseaseFree:
     def followed(moving: tuple[Model, Seasons], origins: Array) -> Hosts:
         return follow(host_system(*moving, origins))
 
+    model = large_population(model)
     seasons = find_seasons(model, plan.room)
     system = host_system(model, seasons, origins)
     fixed = lax.stop_gradient((model, seasons))
@@ -202,7 +207,7 @@ def require_process(model: Model, free: DiseaseFree, *, invariant: bool) -> None
     """Refuse a model that has no disease-free process."""
     require_long_run(free)
     if free.events is not None:
-        require_threshold(model, free.events)
+        require_threshold(large_population(model), free.events)
     if not free.slopes.closed:
         raise JaxepiError(
             "This model has no disease-free state: the infected states change even when all of them are 0. Set "

@@ -15,6 +15,8 @@ from ..model.roots import Packing
 from ..model.stages import shown_states, with_totals
 from ..xla.compiling import jit_quickly
 from .disease_free import DiseaseFree, inspect, require_long_run
+from .jacobians import vanishing
+from .large_population import large_population
 from .seasons import Seasons, time_average
 
 _STARTS = 256
@@ -147,6 +149,7 @@ def equilibria(model: Model) -> list[Equilibrium]:
     runs from 256 starts, so it can miss a root with a very small basin.
     """
     require_model(model, infected_for="equilibria", untraced_for="equilibria", instead="r0 or invasion_rate")
+    model = large_population(model)
     if structure_of(model).depends_on_time:
         warn("This model depends on time, so these are the equilibria of its long-run average.")
     if any(event.recurs for event in structure_of(model).events):
@@ -199,4 +202,6 @@ def roots_near(model: Model, seasons: Seasons, x: Mapping[str, Any], is_root: bo
             if not (known or empty or (on_a_line and any(root[infected].any() == x[infected].any() for x in found))):
                 found.append(root)
         found.sort(key=lambda root: np.abs(root[infected]).sum())
-        return [_classify(model, packing, root * units, field(root[None])[1][0]) for root in found]
+        # The slopes in the infected are those from the positive side.
+        slopes = [field(np.where(infected & (root == 0), vanishing(), root)[None])[1][0] for root in found]
+        return [_classify(model, packing, root * units, slope) for root, slope in zip(found, slopes)]

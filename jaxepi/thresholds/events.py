@@ -166,11 +166,12 @@ def require_threshold(model: Model, found: Stirring) -> None:
         if imports:
             raise JaxepiError(
                 f"This model has no threshold: the event {event.name!r} adds a number of infected that does not "
-                "vanish with them. Set imports to 0; or if its rate is in proportion to them, write it as a flow."
+                "vanish with them, at a rate that does not either. Set imports to 0."
             )
         if cures:
             raise JaxepiError(
-                f"The event {event.name!r} ends every infection, so extinction is certain. There is no rate."
+                f"The event {event.name!r} ends every infection that is small enough, however fast it grows, so there "
+                "is no rate. Use extinction_probability."
             )
         if restless:
             raise JaxepiError(

@@ -126,7 +126,8 @@ def mean_growth(model: Model, free: DiseaseFree, full: Array, divisor: Array, no
         drift, diffusion = coefficients(small, t, x)
         change = infected.pack(drift(x))
         if model.transmission:
-            change += (change - infected.pack(coefficients(harmless, t, x)[0](x))) * (1 / divisor - 1)
+            infections = change - infected.pack(coefficients(harmless, t, x)[0](x))
+            change += jnp.where(infections * v < 0, 0, infections) * (1 / divisor - 1)  # what they use up stays
         radial = product(v, change) / product(v, v)
         variance = jnp.zeros(())
         for terms in diffusion(x).values():

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from ..base import checks
@@ -16,6 +17,7 @@ from ..paths.noise import seed_words
 from ..xla import devices
 from .disease_free import Plan, inspect, require_process
 from .invasion import Assessment, assess, assess_together
+from .large_population import large_population
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,9 +27,10 @@ _LANES = 2**18  # that an accelerator runs at once
 
 
 def _assessed(models: list[Model], key: Any, paths: int) -> list[Assessment | JaxepiError]:
+    models = list(map(large_population, models))
     inspections = list(map(inspect, models))
     found: dict[int, Assessment | JaxepiError] = {}
-    alike: dict[Plan, list[int]] = {}
+    alike: dict[tuple[Plan, Any], list[int]] = {}
     for i, (plan, _, free) in enumerate(inspections):
         assert free is not None
         try:
@@ -36,7 +39,7 @@ def _assessed(models: list[Model], key: Any, paths: int) -> list[Assessment | Ja
             found[i] = error
             continue
         if plan.route == "simulated" and len(models) > 1:
-            alike.setdefault(plan, []).append(i)
+            alike.setdefault((plan, jax.tree.structure(models[i])), []).append(i)
         else:
             found[i] = assess(models[i], inspections[i], key, paths, sharded=False)
     for group in alike.values():

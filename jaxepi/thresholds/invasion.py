@@ -21,6 +21,7 @@ from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from . import floquet
 from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, require_process
 from .growth import Invasion
+from .large_population import large_population
 from .origins import host_states
 from .second_opinion import Opinion, compare, short_run
 from .simulation import Simulated, simulated, simulated_together
@@ -54,6 +55,7 @@ def _simulated(model: Model, free: DiseaseFree, key: Array, paths: Any, plan: Pl
 
 def invasion(model: Model, free: DiseaseFree, key: Array, paths: int, plan: Plan, placement: Placement) -> Invasion:
     """In pure JAX, and unchecked. `jax.jvp` works on it."""
+    model = large_population(model)
     if plan.route == "closed form":
         return _closed_form(free)
     if plan.route == "integrated":
@@ -95,7 +97,7 @@ _short_run = jit_quickly(short_run, static_argnums=2)
 
 def _opinion(model: Model, inspection: Inspection) -> Opinion:
     with checks.on_host():
-        return jax.device_get(_short_run(model, inspection.free, inspection.plan.unbounded))
+        return jax.device_get(_short_run(large_population(model), inspection.free, inspection.plan.unbounded))
 
 
 def left_out(model: Model) -> list[str]:
@@ -166,6 +168,7 @@ def assess(model: Model, inspection: Inspection, key: Array, paths: int, *, shar
     """For a model of plain numbers. Paths are simulated in the working precision."""
     plan, _, free = inspection
     assert free is not None
+    model = large_population(model)
     require_process(model, free, invariant=True)
     if plan.route == "closed form":
         return _assessment(free, _closed_form(free), None if free.slopes.steep else _opinion(model, inspection))
@@ -182,6 +185,7 @@ def assess_together(
     models: Sequence[Model], inspections: Sequence[Inspection], key: Array, paths: int
 ) -> list[Assessment]:
     """`assess` for simulated rates with one plan, side by side in one wide loop, which an accelerator needs."""
+    models = list(map(large_population, models))
     frees: list[Any] = [inspection.free for inspection in inspections]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *zip(models, frees))
     placement = place(models[0], paths, sharded=False)._replace(batches=True)
@@ -216,6 +220,7 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
     count = checks.count(paths, "paths", 2, 2**30)
     key = seed_words(seed)
     with checks.precision(checks.float_type(dtype)):
+        model = large_population(model)
         inspection = inspect(model)
         if is_plain(model) and not checks.is_traced((key, jnp.zeros(()))):
             assessment = assess(model, inspection, key, count)

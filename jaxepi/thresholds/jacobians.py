@@ -1,13 +1,17 @@
 """A model's drift and noise to first order, as matrices."""
 
+import contextlib
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
+from ..base import checks
+from ..base.errors import JaxepiError
 from ..model.equations import State
-from ..model.model import Model, calls_of, cast, coefficients, start, structure_of
+from ..model.model import Model, calls_of, cast, coefficients, equations_of, is_plain, start, structure_of
 from ..model.roots import Packing
 from ..model.structure import Brownian
 from ..paths.noise import by_name
@@ -28,6 +32,32 @@ def usual_infection(model: Model) -> Array:
 
 def barely_infected(model: Model, x: State, infection: Array | None = None) -> State:
     return Packing(x, model.infected).unpack(vanishing() * usual_infection(model) if infection is None else infection)
+
+
+@jax.jit
+def _slopes_of_terms(model: Model) -> Array:
+    model = cast(model)
+    x = start(model)
+    return jax.jvp(lambda y: equations_of(model).all_terms(jnp.zeros(()), y, model.params), (x,), (x,))[1]
+
+
+def _primitives(jaxpr: core.Jaxpr) -> set[str]:
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(_primitives, core.subjaxprs(jaxpr)))
+
+
+def require_forward_mode(model: Model) -> None:
+    """Refuse equations that JAX cannot differentiate in forward mode, as each Jacobian here needs."""
+    need = "Thresholds take forward-mode derivatives of the drift and the noise, and JAX has none for"
+    try:
+        with checks.on_host() if is_plain(model) else contextlib.nullcontext():
+            primitives = _primitives(_slopes_of_terms.trace(model).jaxpr.jaxpr)
+    except (ValueError, NotImplementedError) as error:
+        what = "a callback, such as jax.pure_callback" if "callback" in str(error).lower() else "one of their parts"
+        raise JaxepiError(
+            f"{need} {what}. Write that part in jax.numpy, or give it a rule with jax.custom_jvp. JAX says: {error}"
+        ) from error
+    if "custom_lin" in primitives:
+        raise JaxepiError(f"{need} a function with jax.custom_vjp. Use jax.custom_jvp for it, or the plain function.")
 
 
 def jacobian(model: Model, t: Array | float, x: State, names: Sequence[str]) -> Array:

@@ -1,35 +1,16 @@
 """The events that recur, as they act on a `small_infection`."""
 
-import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..base.timeline import Timeline
 from ..model.equations import State
-from ..model.events import Change, Event
-from ..model.laws import KEY, LAWS, Draw, typical
+from ..model.events import Event
 from ..model.model import Model, structure_of, timeline_of, with_structure
 from .origins import host_states
 from .small_infection import real_units
-
-
-@dataclasses.dataclass(frozen=True)
-class _Averaged:
-    """A whole number that is drawn from the infected is its mean. Like demographic noise, it has no linear part."""
-
-    change: Change
-    reads_infected: tuple[bool, ...]
-
-    def __call__(self, t: Any, x: Any, p: Any, draw: Draw) -> Mapping[str, Any]:
-        flags = iter(self.reads_infected)
-
-        def averaged(law: str, *arguments: Any) -> Any:
-            return (typical if next(flags) and law != KEY and LAWS[law].is_discrete else draw)(law, *arguments)
-
-        return self.change(t, x, p, averaged)
 
 
 class Jumps(NamedTuple):
@@ -44,7 +25,7 @@ class Jumps(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Jumps":
         structure = structure_of(model)
-        events = [e._replace(change=_Averaged(e.change, e.reads_infected)) for e in structure.events if e.recurs]
+        events = [event for event in structure.events if event.recurs]
         has_direction = sum(jnp.size(model.initial[name]) for name in model.infected) > 1
         matter = {*host_states(model), *model.infected * has_direction}
         followed = [event for event in events if event.every or event.once or matter & set(event.sets)]

@@ -27,6 +27,7 @@ from .jacobians import (
     usual_infection,
     vanishing,
 )
+from .large_population import quadrature_error
 from .linear import fastest_rate, first_order_change, product, top_rate
 from .ode import tolerances
 from .seasons import Seasons, time_average
@@ -184,7 +185,7 @@ def linearise(system: HostSystem, hosts: Hosts) -> Linearisation:
     negligible = tolerances().exact * scale + 10 * rounding
     unfinished = hosts.stretch * jnp.maximum(when_later - rounding / 100, 0)
     host_error = unfinished + 10 * by_error
-    error = when_larger + when_uneven + host_error
+    error = when_larger + when_uneven + host_error + quadrature_error(model) * scale
 
     def noise_at(t: Array) -> tuple[Array, Array, Array]:
         a, b = _matrices(model, t, barely_infected(model, x))

@@ -1,13 +1,14 @@
 """The growth of a small infection along a random disease-free process, as a walker."""
 
 import functools
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.equations import State
+from ..model.equations import Noise, State
 from ..model.model import Model, calls_of, coefficients, structure_of
 from ..paths import agenda, boundary
 from ..paths.agenda import Agenda
@@ -15,13 +16,13 @@ from ..paths.dice import Dice, Stream, owner
 from ..paths.effects import Effect, effect_of
 from ..paths.environment import guarded
 from ..paths.faults import NONE, Fault
-from ..paths.logspace import to_log
+from ..paths.logspace import LogCoordinates, to_log
 from ..paths.noise import Request, by_name, increments
 from ..paths.schemes import Scheme, Step, clippable_states, log_states, take_step
 from ..paths.score import Score, no_score
 from ..paths.time_grid import TimeGrid
 from ..paths.walkers import Halved, Pair
-from ..xla import devices
+from ..xla import devices, guards
 from .jumps import Jumps
 from .pulses import falls_within
 
@@ -33,6 +34,7 @@ class Sums(NamedTuple):
     growth: Array  # the mean growth rate after the burn-in
     trend: Array  # its second half less its first
     variance: Array  # of the logarithm of the infected
+    skipped: Array  # the share of the duration by which steps were shortened; on a grid, would have been
     # The rest is for a model with events.
     agenda: Agenda | None = None
     fault: Fault | None = None
@@ -47,6 +49,9 @@ class Growth(eqx.Module):
     The noise's own term has mean zero, and is left out; that removes most of the variance. Likewise a random
     event adds its rate times what it would do, at every step.
     It walks a `small_infection`, whose infected states are named here.
+
+    Noise that grows faster than its state outruns any fixed step. So where the hosts' variance per capita exceeds
+    `most_variance`, the path's own clock is slowed in proportion. That random time change needs constant rates.
     """
 
     infected: tuple[str, ...] = eqx.field(static=True)
@@ -55,6 +60,7 @@ class Growth(eqx.Module):
     duration: Array  # between them, in the model's time
     time: TimeGrid | Array  # the model's time: the seasons' grid, or one at which its rates have become constant
     rescaled: State | None  # which hosts grow or dwindle without end; they are scaled back to their first size
+    most_variance: Array  # in a unit of the loop's time
     jumps: Jumps = eqx.field(static=True)
     on_cpu: bool = eqx.field(static=True, default_factory=lambda: devices.loop_shape() == "tiled")
     is_reversible: ClassVar[bool] = False
@@ -64,16 +70,21 @@ class Growth(eqx.Module):
 
     def begin(self, model: Model, key: Array) -> Sums:
         y = {name: to_log(x) if name in log_states(model, _LOG_EULER) else x for name, x in model.initial.items()}
-        walk = Sums(y, jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+        zero = jnp.zeros(())
+        walk = Sums(y, zero, zero, zero, zero)
         if not self.jumps.events:
             return walk
         first = agenda.fresh(self.jumps.model(model, self.jumps.followed), key)
-        return Sums(*walk[:4], first, Fault.at_start(jnp.array(True)), no_score(), jnp.uint32(0), jnp.zeros(()))
+        return Sums(*walk[:5], first, Fault.at_start(jnp.array(True)), no_score(), jnp.uint32(0), jnp.zeros(()))
 
     def advance(self, model: Model, walk: Sums, t: Array, h: Array, dw: Array) -> Sums:
         time, length, dw = self.time.step(t, h, dw) if isinstance(self.time, TimeGrid) else (self.time, h, dw)
-        increments = by_name(structure_of(model).noises, dw)
-        step = take_step(model, _LOG_EULER, walk.y, time, length, increments, coefficients(model, time, walk.y))
+        terms = coefficients(model, time, walk.y)
+        pace = self._pace(model, walk.y, terms[1], self.most_variance * (h / length))
+        skipped = length * (1 - pace)
+        if not isinstance(self.time, TimeGrid):
+            length, dw = length * pace, dw * jnp.sqrt(pace)
+        step = take_step(model, _LOG_EULER, walk.y, time, length, by_name(structure_of(model).noises, dw), terms)
         rate, variance = self._rate(model, walk.y, step)
         y = {name: step.base[name] + change for name, change in step.change.items()}
         y = boundary.held_at_zero(y, clippable_states(model, _LOG_EULER))
@@ -89,15 +100,30 @@ class Growth(eqx.Module):
             growth=walk.growth + gain,
             trend=walk.trend + jnp.where(2 * t + h > self.burn_in + self.t_end, gain, -gain),
             variance=walk.variance + variance * (length * weight),
+            skipped=walk.skipped + skipped * weight,
         )
 
     def observe(self, model: Model, walk: Sums, t: Array) -> Array:
         """With events also the growth times the score, and the `Score`."""
-        sums = [walk.growth, walk.trend, walk.variance]
+        elapsed = 1 if isinstance(self.time, TimeGrid) else 1 - walk.skipped
+        sums = [walk.growth / elapsed, walk.trend / elapsed, walk.variance / elapsed, walk.skipped]
         if walk.score is None or walk.fault is None:
             return jnp.stack(sums)
-        scores = [lax.stop_gradient(walk.growth) * walk.score.of_path, *walk.score]
+        scores = [lax.stop_gradient(sums[0]) * walk.score.of_path, *walk.score]
         return jnp.where(walk.fault.code == NONE, jnp.stack([*sums, *scores]), jnp.nan)
+
+    def _pace(self, model: Model, y: State, diffusion: Callable[[State], Noise], most: Array) -> Array:
+        """Give the speed of the path's clock, which is 1 unless the hosts' noise is too strong for a whole step."""
+        structure = structure_of(model)
+        noises = [noise for noise in structure.noises if not noise.is_root_like and noise.reads]
+        x = LogCoordinates.make(model, {name: y[name] for name in structure.log_states}).natural(y)
+        terms, largest = diffusion(x), most
+        for name in structure.unsigned:
+            size = x[name] if name in structure.log_states else jnp.maximum(x[name], model.initial[name])
+            shares = [terms[noise.name][name] * guards.reciprocal(size) for noise in noises if name in noise.drives]
+            if shares:
+                largest = jnp.maximum(largest, jnp.square(jnp.stack(shares)).sum(0).max())
+        return jnp.where(largest > most, most / largest, 1)
 
     def _rate_by_jumps(self, small: Model, walk: Sums, time: Array) -> tuple[Array, Array]:
         """The drift and the variance of ln‖v‖ from the random events."""
@@ -175,7 +201,7 @@ class Growth(eqx.Module):
 
 
 class Extrapolated(Halved):
-    """Observes the growth rate at step zero, its trend, the variance, the change with the step, and any scores."""
+    """Observes the growth rate at step zero, its trend, the variance, the change with the step, and the rest."""
 
     def observe(self, model: Model, walk: Pair, t: Array) -> Array:
         coarse, fine = super().observe(model, walk, t)

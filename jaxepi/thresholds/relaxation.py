@@ -5,8 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..model.flows import demographic_noise_of
-from ..model.model import Model, structure_of
+from ..model.model import Model
 from ..model.roots import Packing
 from .disease_free import DiseaseFree
 from .jacobians import barely_infected, jacobian, noise_vectors, noises_on
@@ -19,16 +18,13 @@ _DIRECTIONS = 6  # of the hosts' slow noise that are tried
 
 
 def _linear_hosts(model: Model, free: DiseaseFree) -> tuple[Array, Array, Array]:
-    """Their mean Jacobian, the covariance rate of their environmental noise, and which of them are there or moved."""
+    """Their mean Jacobian, the covariance rate of their noise, and which of them are there or moved."""
     names, x = host_states(model), free.slopes.x
     noises = noises_on(model, names)
-    structure = structure_of(model)
-    demographic = {demographic_noise_of(flow.name) for flow in structure.flows if structure.demographic}
-    environmental = [noise for noise in noises if noise.name not in demographic]
 
     def at(t: Array) -> tuple[Array, Array, Array]:
-        g = noise_vectors(model, t, x, names, environmental)
-        return jacobian(model, t, x, names), product(g.T, g), jnp.abs(noise_vectors(model, t, x, names, noises)).sum(0)
+        g = noise_vectors(model, t, x, names, noises)
+        return jacobian(model, t, x, names), product(g.T, g), jnp.abs(g).sum(0)
 
     slope, covariance, moved = time_average(free.seasons, at)
     return slope, covariance, (Packing(x, names).pack(x) != 0) | (moved != 0)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..model.equations import State
-from ..model.model import Model, cast, coefficients, is_plain, require_model, start, without_derivatives
+from ..model.model import Model, cast, coefficients, is_plain, require_model, start, timeline_of, without_derivatives
 from ..model.roots import Packing
 from ..model.schedule import just_after
 from ..model.transmission import without_transmission
@@ -21,6 +21,7 @@ from . import floquet
 from .disease_free import DiseaseFree, Plan, disease_free, inspect, require_process
 from .events import is_random, on_hosts
 from .jacobians import barely_infected, jacobian, usual_infection, vanishing
+from .large_population import large_population
 from .linear import fastest_rate, product, spectral_radius, top_rate
 from .ode import tolerances
 from .origins import host_states
@@ -50,7 +51,11 @@ def _matrices(model: Model, t: Array, x: State) -> Array:
     """F and −V."""
     x = barely_infected(model, x)
     whole, harmless = (jacobian(each, t, x, model.infected) for each in (model, without_transmission(model)))
-    return jnp.stack([whole - harmless, harmless])
+    infections = whole - harmless
+    # What an infection uses up, such as the virion that enters a cell, is a loss like any other.
+    infects = (jnp.where(np.eye(len(whole), dtype=bool), 0, infections) > 0).any(0)
+    used_up = jnp.diag(jnp.where(infects, jnp.minimum(jnp.diag(infections), 0), 0))
+    return jnp.stack([infections - used_up, harmless + used_up])
 
 
 def _split(model: Model, matrices: Array) -> Split:
@@ -163,6 +168,20 @@ def reproduction_numbers(model: Model, free: DiseaseFree) -> Numbers:
     return numbers
 
 
+def _after_changes(model: Model, free: DiseaseFree, numbers: Numbers) -> list[str]:
+    """Say so if R0 is that of a later time than a reader may expect, as after a vaccination campaign."""
+    if numbers.initial is None or not np.isfinite(numbers.r0) or np.isclose(numbers.r0, numbers.initial, 1e-3):
+        return []
+    if free.seasons.has_one_off_changes:
+        timeline = timeline_of(model)
+        when = f"after the model's last change, at t = {timeline.label(float(free.seasons.onset))}"
+    elif numbers.r0 < 1e-9 * numbers.initial:
+        when = "once the susceptibles have run out, as they do without infection"
+    else:
+        return []
+    return [f"This R0 is the one {when}. At the start the reproduction number is {numbers.initial:.4g}."]
+
+
 def periodic_r0(model: Model, free: DiseaseFree, guess: float) -> float:
     """The divisor of transmission at which a small infection neither grows nor shrinks, without noise."""
     from scipy.optimize import brentq
@@ -197,9 +216,10 @@ def _traced(model: Model, origins: Array, plan: Plan, cycles: bool) -> Array:
 def r0(model: Model, *, dtype: Any = None) -> Array:
     """The spectral radius of the next-generation matrix F V⁻¹ at the disease-free state.
 
-    F is the part of the infected states' Jacobian that vanishes with `transmission`. The noise plays
-    no part, nor do events on the infected. Rates that depend on time enter as long-run averages, and so do hosts
-    that cycle or have pulses.
+    F is the part of the infected states' Jacobian that vanishes with `transmission`. Random events at a rate per
+    capita count as flows. The noise plays no part, nor do other events on the infected. Rates that depend on time
+    enter as long-run averages, and so do hosts that cycle or have pulses. After a one-off change, such as a
+    vaccination campaign, a warning gives the number at the start too.
     Under `jit` and `vmap` a model without a valid F and V, or with hosts that cycle, gives NaN.
     """
     require_model(model, infected_for="r0")
@@ -208,12 +228,13 @@ def r0(model: Model, *, dtype: Any = None) -> Array:
             "r0 needs to know which terms are new infections. Add transmission=[...] to the model, with the flows "
             f"that they are, or the parameters without which there are none, from {', '.join(model.params)}."
         )
+    model = large_population(model)
     _require_no_chance(model)
     with checks.precision(checks.float_type(dtype)):
         plan, origins, free = inspect(model)
         if free is not None:
             numbers = reproduction_numbers(without_derivatives(model), free)
-            for doubt in numbers.doubts:
+            for doubt in numbers.doubts + _after_changes(model, free, numbers):
                 warn(doubt)
             if is_plain(model):
                 return cast(numbers.r0)  # type: ignore[return-value]

@@ -38,7 +38,7 @@ def short_run(model: Model, free: DiseaseFree, unbounded: bool) -> Opinion:
     small = small_infection(
         model, free, sizes(model, free, jnp.zeros(())) | {HOSTS_MOVE: jnp.ones(())}, dominant_proportions(free)
     )
-    walker = growth_walker(model, free, grid, jnp.zeros(()), t_end, unbounded)
+    walker = growth_walker(model, free, grid, jnp.zeros(()), t_end, unbounded, STEP / free.slopes.fastest)
     if grid is not None:  # the run is no whole number of periods
         reached, _, _ = grid.step(t_end % grid.counts[-1], jnp.ones(()), jnp.zeros(()))
         elapsed = reached - grid.times[0] + t_end // grid.counts[-1] * (grid.times[-1] - grid.times[0])

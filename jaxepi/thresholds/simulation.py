@@ -25,6 +25,8 @@ from .relaxation import Relaxation
 from .small_infection import HOSTS_MOVE, sizes, small_infection
 
 STEP = 0.1  # in units of the fastest rate
+_MOST_VARIANCE = 1.5 * STEP  # of the logarithm of a host in a step
+_OUTRUN = 5  # times the skipped share of the time is about the relative bias, in models with a known rate
 _STEPS = 4096  # at least; where the hosts relax slowly there are more, on fewer paths
 _LONGEST_FIRST, _LONGEST = 16, 64  # runs, in times `_STEPS`
 _RELAXATIONS = 40  # of the slowest host in a run, a quarter of which is burn-in
@@ -60,19 +62,18 @@ def season_grid(model: Model, free: DiseaseFree, names: list[str]) -> TimeGrid |
 
 
 def growth_walker(
-    model: Model, free: DiseaseFree, grid: TimeGrid | None, burn_in: Array, t_end: Array, unbounded: bool
+    model: Model, free: DiseaseFree, grid: TimeGrid | None, burn_in: Array, t_end: Array, unbounded: bool, step: Array
 ) -> Growth:
-    """With a grid, the times count its steps."""
+    """With a grid, the times count its steps. Without one, `step` is their length."""
     rescaled = None
     if unbounded:
         masks = Packing(free.slopes.x, host_states(model)).unpack(free.slopes.unbounded.astype(float))
         rescaled = {name: masks[name] for name in host_states(model)}
+    settings = rescaled, lax.stop_gradient(jnp.asarray(_MOST_VARIANCE / (step if grid is None else 1))), Jumps.of(model)
     if grid is None:
-        return Growth(
-            model.infected, burn_in, t_end, t_end - burn_in, just_after(free.seasons.onset), rescaled, Jumps.of(model)
-        )
+        return Growth(model.infected, burn_in, t_end, t_end - burn_in, just_after(free.seasons.onset), *settings)
     duration = (t_end - burn_in) / grid.counts[-1] * (grid.times[-1] - grid.times[0])
-    return Growth(model.infected, burn_in, t_end, duration, grid, rescaled, Jumps.of(model))
+    return Growth(model.infected, burn_in, t_end, duration, grid, *settings)
 
 
 @jax.custom_jvp
@@ -138,19 +139,22 @@ class _Runs:
         size = free.slopes.units.size
         values = sizes(model, free, full) | {HOSTS_MOVE: 1.0 - free.is_steady.astype(float)}
         small = small_infection(model, free, values, jnp.full(size, size**-0.5))
-        walker = growth_walker(model, free, self.grid, t_end / 4, t_end, self.unbounded)
+        walker = growth_walker(model, free, self.grid, t_end / 4, t_end, self.unbounded, self._mean_step())
         clock = dataclasses.replace(equal_segments(t_end, 1, steps, burst=64), one_by_one=bool(walker.jumps.followed))
         (mean,), (variance,) = averages(small, Extrapolated(walker), clock, paths._replace(count=count), placement)
 
-        rate, trend, _, halving = lax.stop_gradient(mean[:4])
+        rate, trend, _, halving, skipped = lax.stop_gradient(mean[:5])
         sampling = variance / jnp.maximum(count - 1, 1)
         unsettled = jnp.maximum(trend**2 - 6 * sampling[1], 0) + self.missed(self.burn_in(length)) ** 2
         rounding = jnp.finfo(mean.dtype).eps * (steps / 4 * jnp.abs(rate) + 8 * free.slopes.fastest)
         inexact = free.slopes.host_error + free.seasons.misfit * free.slopes.scale
         # What extrapolation leaves of the step's bias is taken as a fifth of what it removed.
-        stderr = jnp.sqrt(sampling[0] + unsettled + (halving / 5) ** 2 + rounding**2 + inexact**2)
+        bias = jnp.abs(halving) / 5
+        if self.grid is not None:  # where noise outruns its steps, the bias falls too slowly to be extrapolated
+            bias += _OUTRUN * jnp.abs(skipped) * lax.stop_gradient(free.slopes.scale)
+        stderr = jnp.sqrt(sampling[0] + unsettled + bias**2 + rounding**2 + inexact**2)
         log_variance = mean[2] + variance[0] * lax.stop_gradient(walker.duration)
-        found = mean[0] if len(mean) == 4 else mean[0] + mean[4] - rate * mean[5] + _nan_if_it_moves(mean[6])
+        found = mean[0] if len(mean) == 5 else mean[0] + mean[5] - rate * mean[6] + _nan_if_it_moves(mean[7])
         return Simulated(jnp.where(count > 0, found, jnp.nan), stderr, log_variance, jnp.sqrt(unsettled), length)
 
 

@@ -12,7 +12,7 @@ from ..model.model import Model, require_model, structure_of, timeline_of
 from ..model.stages import shown_states
 from ..paths.schemes import find_scheme, whole_states
 from .disease_free import plain_seasons
-from .jacobians import starting_rate
+from .jacobians import require_forward_mode, starting_rate
 from .pulses import pulses
 from .scatter import disagreement_note, scattered_starts
 from .tails import with_tails_judged
@@ -130,6 +130,7 @@ def stationary(
     import xarray as xr
 
     require_model(model, untraced_for="stationary")
+    require_forward_mode(model)
     with checks.on_host():
         rate = float(starting_rate(model))
     count = checks.count(paths, "paths", 2)

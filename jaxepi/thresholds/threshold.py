@@ -14,6 +14,7 @@ from .disease_free import DiseaseFree, Inspection, NotInvariant, inspect
 from .equilibria import Equilibrium, search
 from .events import is_random, on_hosts
 from .invasion import PATHS, Assessment, assess, left_out
+from .large_population import as_written, large_population
 from .outbreak import plain_outbreak
 from .reproduction import InvalidSplit, periodic_r0, reproduction_numbers
 from .result import Threshold
@@ -37,6 +38,7 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
     by_chance = any(map(is_random, on_hosts(model)))
     on_infected = any(set(event.sets) & set(model.infected) for event in recurring)
     has_pulses = any(event.every for event in recurring)
+    has_r0 = bool(model.transmission) and not by_chance
     notes = {
         "A stable endemic equilibrium of the drift coexists with the negative rate. The verdict is about small "
         "outbreaks: a large one may last a long time.": verdict == "extinction" and any(e.stable for e in endemic),
@@ -47,7 +49,7 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
         "average rates.": free.seasons.cycle is not None and not has_pulses,
         "The model has pulses: the rate and the periodic R0 are those of the long run, and include them.": has_pulses,
         "The equilibria are those of the drift between events.": bool(recurring),
-        "R0 leaves out what events do to the infected.": on_infected and bool(model.transmission) and not by_chance,
+        "R0 leaves out what pulses and jumps do to the infected.": on_infected and has_r0,
         f"The verdict leaves out what only a large infection would set off, among {', '.join(triggered)}.": bool(
             triggered
         ),
@@ -58,11 +60,26 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
         "Without infection the hosts grow without bound. The rate is that of the number infected, whose share of "
         "the population may still fall.": free.hosts.growing.any(),
         "Demographic noise on the infected is left out of the rate. It can end a small outbreak whatever the "
-        "verdict: see outbreak_probability and extinction_probability.": structure_of(model).has_root_noise,
+        "verdict: see outbreak_probability and extinction_probability.": structure_of(as_written(model)).has_root_noise,
         "There is no R0, since random events change the hosts or their regime.": by_chance,
         "There is no R0: add transmission=[...] to the model to get one.": not (model.transmission or by_chance),
     }
     return [note for note, applies in notes.items() if applies]
+
+
+def _against_r0(model: Model, free: DiseaseFree, verdict: str, numbers: dict[str, Any]) -> list[str]:
+    """Explain a verdict that differs from what the reproduction number suggests."""
+    number = numbers.get("periodic_r0") or numbers["r0"]
+    events = structure_of(model).events
+    has_jumps = any(event.rate and set(event.sets) & set(model.infected) for event in events)
+    if number is None or free.slopes.steep or not (structure_of(model).noises or has_jumps):
+        return []
+    cause = "the random jumps" if has_jumps else "the noise"
+    if verdict == "persistence" and number < 1:
+        return [f"A small infection grows only through {cause}, which R0 < 1 and the equilibria leave out."]
+    if verdict == "extinction" and number > 1:
+        return [f"A small infection dies out only through {cause}, which R0 > 1 and the equilibria leave out."]
+    return []
 
 
 def _reproduction(model: Model, free: DiseaseFree) -> tuple[dict[str, Any], list[str]]:
@@ -99,7 +116,7 @@ def threshold_of(
     model: Model, inspection: Inspection, *, paths: int = PATHS, seed: int = 0, dtype: Any = None
 ) -> Threshold:
     count = checks.count(paths, "paths", 2, 2**30)
-    free = inspection.free
+    model, free = large_population(model), inspection.free
     assert free is not None
     assessment, notes = None, []
     try:
@@ -115,7 +132,8 @@ def threshold_of(
         theory = model._theory(model) if model._theory else Theory({}, [])
     verdict = _verdict(assessment, free)
     states = search(model, free)
-    outbreak, about_outbreak = _outbreak(model, inspection.origins, free)
+    notes += _against_r0(model, free, verdict, numbers)
+    outbreak, about_outbreak = _outbreak(as_written(model), inspection.origins, free)
     return Threshold(
         name=model.name,
         stochastic_r0=None if theory.stochastic_r0 is None else float(theory.stochastic_r0),

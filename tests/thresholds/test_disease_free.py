@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_within, example
+from helpers import assert_within, example, quietly
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, from_flows
@@ -111,7 +111,8 @@ def test_slow_hosts_that_cannot_get_it_say_so():
 def test_a_campaign_that_ends():
     flows = {"S -> I": "b * S * I", "I -> R": "0.25 * I", "S -> V": "step(t, [100, end], [0, 0.001, 0]) * S"}
     model = one_infected(flows, dict(b=0.5, end=250), dict(S=0.999, I=0.001, R=0, V=0))
-    value, slope = jax.value_and_grad(lambda end: jaxepi.r0(model.replace(end=end)))(250.0)
+    with pytest.warns(JaxepiWarning, match="after the model's last change, at t = 250. At the start .* is 1.998"):
+        value, slope = jax.value_and_grad(lambda end: jaxepi.r0(model.replace(end=end)))(250.0)
     assert (value, slope) == pytest.approx([2 * np.exp(-0.15), -2e-3 * np.exp(-0.15)], rel=1e-3)
 
 
@@ -125,7 +126,9 @@ def test_a_campaign_that_ends():
 )
 def test_schedules_are_read(births, deaths, susceptible):
     flows = {"-> S": births, "S ->": f"{deaths} * S", "S -> I": "b * S * I", "I ->": "100 * I"}
-    assert jaxepi.r0(one_infected(flows, {"b": 1800}, dict(S=0.055, I=1e-4))) == pytest.approx(18 * susceptible)
+    with quietly():
+        found = jaxepi.r0(one_infected(flows, {"b": 1800}, dict(S=0.055, I=1e-4)))
+    assert found == pytest.approx(18 * susceptible)
 
 
 @pytest.mark.slow
