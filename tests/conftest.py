@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 from jaxepi.cli.main import dispatch
-from jaxepi.xla import devices
+from jaxepi.xla import devices, eviction
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
@@ -25,6 +25,7 @@ def pytest_configure(config):
     }.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)  # for the processes that tests start
+    eviction.MOST_MODELS = 256  # so that tests go on sharing their programs
     os.environ["MPLBACKEND"] = "Agg"
     gc.set_threshold(50_000, 50)  # tracing makes many objects and little garbage
 

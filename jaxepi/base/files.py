@@ -56,6 +56,11 @@ def decode(data: bytes, path: Path) -> str:
     raise JaxepiError(f"{path} is not text: it holds NUL bytes or an unknown encoding. Save it as UTF-8.")
 
 
+def legible(name: str) -> str:
+    """Return a file's name as valid text. One that is not in the system's encoding is read as Latin-1."""
+    return re.sub("[\udc80-\udcff]", lambda found: chr(ord(found[0]) - 0xDC00), name)
+
+
 def safe(name: str) -> str:
     """`name` as part of a file's name."""
-    return re.sub(r"[^\w-]", "_", name)
+    return re.sub(r"[^\w-]", "_", name).encode()[:200].decode(errors="ignore")

@@ -36,6 +36,14 @@ def memory_bytes() -> int:
     return limit
 
 
+def share_of_memory_maps() -> float:
+    """Return the share of Linux's limit on memory maps that this process uses, or 0 on another system."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return 0.0
+
+
 def cores() -> int:
     limit = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for group in _groups("cpu"):

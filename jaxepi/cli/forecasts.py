@@ -85,6 +85,7 @@ def forecast(source: str, observations: str | None, **given: Any) -> None:
     with output.shown_warnings() as warnings:
         study, observations = _study_and_data(source, observations, given)
         require_observables(model := study.model, "jaxepi forecast")
+        output.require_storable(model, (), "forecast.nc")
         settings = picked(study, "t_end", "dt", "paths", "seed", "extinct_below", "scheme", "dtype", "draws")
         if given["t_end"] is None:
             settings["t_end"] = _default_end(study, observations)

@@ -14,6 +14,7 @@ import click
 from ..base.built_ins import BUILT_INS
 from ..base.docstrings import docstring
 from ..base.errors import HostLost, JaxepiError
+from ..base.threads import any_left_behind
 from ..base.version import __version__
 from . import output
 from .examples import examples
@@ -89,6 +90,8 @@ def _fail(message: str, status: int) -> NoReturn:
     click.echo(message, err=True)
     is_distributed = "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
     if is_distributed and status != 2:  # an orderly exit would wait for the other processes
+        os._exit(status)
+    if status == 130 and any_left_behind():  # XLA may crash if it is unloaded while it works
         os._exit(status)
     sys.exit(status)
 

@@ -5,9 +5,9 @@ import itertools
 import json
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,6 +15,9 @@ from ..base import files
 from ..base.errors import JaxepiError, JaxepiWarning
 from ..base.locks import locked
 from ..base.plain import plain
+
+if TYPE_CHECKING:
+    from ..model.model import Model
 
 FORMAT = 1  # of the JSON summaries
 
@@ -45,7 +48,17 @@ def fresh_folder(given: dict[str, Any], name: str, *results: str) -> Iterator[Pa
 def write(folder: Path, contents: Mapping[str, bytes | str]) -> None:
     for name, content in contents.items():
         with files.atomic(folder / name) as partial:
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            partial.write_bytes(files.legible(content).encode() if isinstance(content, str) else content)
+
+
+def require_storable(model: "Model", varied: Iterable[str], file: str) -> None:
+    """Refuse, before any work, a name that a netCDF file cannot hold."""
+    from ..model.model import structure_of  # it imports JAX, which not every command needs
+
+    observed = [each.name for each in structure_of(model).observables]
+    for name in (*model.states, *observed, *varied, *dict(model.groups)):
+        if "/" in name or "\0" in name or not name.strip("."):
+            raise JaxepiError(f"The name {name!r} cannot be stored in {file}. Rename it, without a slash.")
 
 
 def as_json(summary: Mapping[str, Any]) -> str:

@@ -3,10 +3,10 @@
 import contextlib
 import functools
 import hashlib
+import json
 import os
 import shutil
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ import jax
 from ..base import files
 from ..base.errors import JaxepiError, warn
 from ..base.locks import locked
+from ..base.threads import DaemonPool
 from ..ensemble import checkpoint, hosts, identity, pilot
 from ..ensemble.design import Design
 from ..ensemble.simulate import simulate
@@ -49,12 +50,6 @@ def _default_folder(model: Model, settings: dict[str, Any], design: Design) -> P
         study | {"kind": [model.infected, model.signed, model.calculus], **timeline_of(model).attributes}
     )
     return output.default_folder(model.name, hashlib.sha256(text.encode()).hexdigest()[:6])
-
-
-def _require_storable(model: Model, design: Design) -> None:
-    for name in (*model.states, *design.columns, *dict(model.groups)):
-        if "/" in name or not name.strip("."):
-            raise JaxepiError(f"The name {name!r} cannot be stored in result.nc. Rename it, without a slash.")
 
 
 def _require_free(folder: Path, saving: bool, overwrite: bool) -> None:
@@ -96,7 +91,8 @@ def _rates(model: Model, design: Design, compiling: threading.Event) -> "xr.Data
 
 def _headline(result: "xr.Dataset") -> "pd.DataFrame":
     """The main numbers at the last time, for JSON."""
-    state, table = main_state(result), summary_table(result, last_only=True)
+    state = (json.loads(result.attrs["infected"]) or [main_state(result)])[-1]  # the keys must not depend on the values
+    table = summary_table(result, last_only=True)
     wanted = [f"{state}_mean", f"{state}_std", "extinct", "extinct_low", "extinct_high", "extinct_step_error"]
     wanted += ["peak_mean", "peak_time_mean", "final_size_mean", "clipped", "failed"]
     if f"{state}_mean" not in table:  # an array state
@@ -154,14 +150,14 @@ def run(study: str, no_checkpoint: bool, distributed: bool, **given: Any) -> Non
         loaded = study_with(study, given)
         model = loaded.model
         settings, design = with_rows_read(model, picked(loaded))
-        _require_storable(model, design)
+        output.require_storable(model, design.columns, "result.nc")
         piloted = "check_step" not in settings  # given either way, it is the user's choice
         if given["check_step"] is False:  # the same study, and so the same folder, as without the flag
             del settings["check_step"]
         folder = given["out"] or _default_folder(model, settings, design)
         hosts.from_first(lambda: stack.enter_context(locked(folder)) or {})
         _require_free(folder, not no_checkpoint, given["overwrite"])
-        with ThreadPoolExecutor(2) as beside:  # so that all compile at once
+        with DaemonPool(2) as beside:  # so that all compile at once
             checked = beside.submit(_check_step, model, design, settings) if piloted else None
             if checked and jax.process_count() > 1:  # hosts must keep one order
                 checked.result()

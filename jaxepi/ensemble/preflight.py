@@ -17,6 +17,7 @@ from ..paths.process import coarse_leap_note
 from ..paths.schemes import clippable_states, whole_states
 from ..paths.switches import series_note, window_note
 from ..xla.compiling import jit_quickly
+from .cost import cost_note
 from .job import Job
 
 _MOST_POINTS = 4096
@@ -92,5 +93,6 @@ def look_ahead(job: Job) -> Outlook:
     notes = [_overdraft_note(name, starts[name], job.span.dt) for name in clippable if name not in stopped]
     notes += [coarse_leap_note(model, job.scheme, job.span.dt, varied), window_note(model, job.span.t_end, job.span.dt)]
     notes.append(series_note(model, job.span.t_end))
+    notes.append(cost_note(model, job.scheme, job.span.t_end, job.paths * job.design.points))
     small_steps = job.dtype == "float32" and any(_loses_digits(first, job.span.dt) for first in starts.values())
     return Outlook(small_steps or needs_compensation(job.span.steps, job.dtype), [note for note in notes if note])

@@ -14,6 +14,7 @@ import numpy as np
 from ..base import resources
 from ..base.errors import HostLost
 from ..base.progress import progress_bar
+from ..base.threads import Stopped
 from ..xla.devices import LoopShape
 from . import hosts
 from .checkpoint import Checkpoint
@@ -21,7 +22,7 @@ from .job import Job
 from .layout import Layout
 from .quantiles import BINS
 from .totals import RunningTotals, Task, TaskTotals
-from .worker import Stopped, Worker
+from .worker import Worker
 
 _TASK_WORK = {"tiled": 2**26, "unrolled": 2**34}  # in the unit of `Job.work`: a fraction of a second
 _TURNS = 12  # tasks that each thread gets at least, if they stay large, so that none waits long for the last
@@ -127,7 +128,7 @@ def run(
         return worker.totals(task, scale, final=task.count == job.paths and not totals.keeps_sketches)
 
     def work_all(tasks: Sequence[Task]) -> Iterator[TaskTotals]:
-        return worker.threads.map(work, tasks)
+        return worker.threads.map(work, tasks, worker.stop)
 
     def save() -> None:
         if checkpoint:
@@ -148,9 +149,7 @@ def run(
                     if checkpoint:
                         checkpoint.save_if_due(totals)
             save()
-        except Stopped:
-            save()
-        except HostLost:
+        except (Stopped, HostLost):
             save()
             raise
         finally:

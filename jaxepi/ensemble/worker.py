@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..base.errors import JaxepiError
+from ..base.threads import Stopped
 from ..paths import faults
 from ..paths.crossing import make_barrier
 from ..paths.diffusion import Path
@@ -26,10 +27,6 @@ from .stacks import Stacking
 from .totals import Task, TaskTotals, earlier, no_faults
 
 _A_COMPILATION = 2**38  # what an accelerator does meanwhile, in the unit of `Job.work`
-
-
-class Stopped(Exception):
-    """The run is ending, and nobody waits for this task."""
 
 
 def chunks(first: int, count: int, most: int) -> Iterator[tuple[int, int]]:

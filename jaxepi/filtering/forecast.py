@@ -10,6 +10,7 @@ from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import wilson
 from ..base.progress import progress_bar
+from ..ensemble.cost import cost_note
 from ..ensemble.design import make_design
 from ..ensemble.results import describe, require_free_axes
 from ..ensemble.simulate import quantile_levels
@@ -226,6 +227,8 @@ def forecast(
 
     problem = Problem.make(model, cases, scheme, dt, precision, times, level)
     about_series = series_note(model, problem.t_end)
+    if about_cost := cost_note(model, method, problem.t_end, count * len(models) * len(cases.cohorts)):
+        warn(about_cost)
     parts, troubles = map(list, zip(*_for_each_draw(from_draw, len(models), precision, progress)))
     notes = [
         *cases.notes,

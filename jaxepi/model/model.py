@@ -16,6 +16,7 @@ from ..base import checks
 from ..base.errors import JaxepiError, UnknownName, require_known, suggests_keywords
 from ..base.markup import joined, tag
 from ..base.timeline import Timeline
+from ..xla.eviction import make_room_for
 from ..xla.origin import since
 from ..xla.staging import Staged
 from .equations import Equations, Named, State, unseen
@@ -288,6 +289,7 @@ def require_model(model: object, *, infected_for: str = "", untraced_for: str = 
     if untraced_for and checks.is_traced(model):
         advice = f" Use {instead} there." if instead else ""
         raise JaxepiError(f"{untraced_for} cannot run under jit, vmap or grad.{advice}")
+    make_room_for(model)
 
 
 def structure_of(model: Model) -> Structure:

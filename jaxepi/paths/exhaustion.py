@@ -1,14 +1,19 @@
 """Stops a flow when its source runs out, such as so many doses a day when nobody is left to vaccinate."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..base import checks
 from ..model.equations import State
 from ..model.flows import Flow, reduced
-from ..model.model import Model, flow_rate, structure_of
+from ..model.model import Model, cast, flow_rate, start, structure_of
 from ..xla import guards
+from ..xla.compiling import jit_quickly
 
 
 class Source(NamedTuple):
@@ -42,3 +47,29 @@ def within_sources(model: Model, t: Array, h: Array, x: State, drift: State) -> 
         # A larger shortfall is from other flows, and a coarse step.
         sources[source] = Source(outflow > 0, (outflow > 0) & (shortfall >= 0) & (shortfall <= outflow * (1 + 1e-5)))
     return drift, sources
+
+
+@jit_quickly
+def _keep_their_pace(model: Model) -> list[Array]:
+    """Tell for each flow whether its rate stays up, at some time, when all states are nearly empty together."""
+    model = cast(model)
+    x = start(model)
+    typical = jnp.max(jnp.stack([jnp.max(value) for value in x.values()]))
+
+    def keeps_pace(flow: Flow, t: Array) -> Array:
+        low, lower = ({name: jnp.full_like(x[name], share * typical) for name in x} for share in (1e-3, 1e-5))
+        before, after = flow_rate(model, flow, t, low), flow_rate(model, flow, t, lower)
+        return ((before > 0) & (after > before / 2)).any()
+
+    times = jnp.asarray(np.r_[0, np.geomspace(1e-2, 1e4, 400)], float)
+    return [jax.vmap(functools.partial(keeps_pace, flow))(times).any() for flow in structure_of(model).flows]
+
+
+def flow_that_runs_out(model: Model) -> Flow | None:
+    """Find a flow such as doses * S / (S + R), which vanishes with its source only while others are left."""
+    structure = structure_of(model)
+    if not structure.flows or checks.is_traced(model):
+        return None
+    with checks.on_host():
+        steady = [flow for flow, keeps_pace in zip(structure.flows, _keep_their_pace(model)) if keeps_pace]
+    return next((flow for flow in steady if flow.source in structure.unsigned and flow.vanishes_with_source), None)

@@ -15,7 +15,7 @@ from ..model.model import Model, flow_rate, people_of, structure_of
 from ..model.structure import Brownian
 from ..xla import guards
 from ..xla.staging import Staged
-from .exhaustion import within_sources
+from .exhaustion import flow_that_runs_out, within_sources
 from .logspace import LogCoordinates, to_log
 
 HANDFUL = 10  # of cases
@@ -213,6 +213,12 @@ def _cause_in_steps(model: Model, scheme: Scheme) -> str:
     if scheme.whole:
         return "A continuous state's step is too coarse, or its noise does not vanish with it. Try a smaller dt."
     structure = structure_of(model)
+    if flow := flow_that_runs_out(model):
+        return (
+            f"The flow {flow.name!r} keeps its pace until {flow.source!r} runs out, as a fixed number of doses does, "
+            "so no smaller step avoids this. To let it taper off, limit it by those who are left, as in "
+            "min(doses, S + R)."
+        )
     stopped = {flow.source for flow in structure.overdrawing_flows}
     if drained := [name for name in structure.drained_when_empty if name not in stopped]:
         return (

@@ -78,11 +78,14 @@ def time_axis(ax: Any, data: Any, unit: str | None) -> np.ndarray:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import ScalarFormatter
 
-    if "date" in data and np.asarray(data["date"]).dtype.kind == "M":
+    dates = np.asarray(data.get("date", []))
+    if dates.size and hasattr(dates.flat[0], "calendar"):  # xarray opens dates before 1678 as those of cftime
+        dates = np.array([date.isoformat() for date in dates], "datetime64[s]")
+    if dates.dtype.kind == "M":
         ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         ax.set_xlabel("date")
-        return np.asarray(data["date"])
+        return dates
     ax.set_xlabel(f"time ({unit}s)" if unit else "time")
     if isinstance(formatter := ax.xaxis.get_major_formatter(), ScalarFormatter):
         formatter.set_useOffset(False)  # years are written out

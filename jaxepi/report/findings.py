@@ -1,5 +1,6 @@
 """What a run found, in sentences and in rounded tables."""
 
+import json
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +11,11 @@ from .parts import (
     at_point,
     group_axes,
     label_of,
+    leading_states,
     main_state,
     moment,
     outcomes_in,
+    sum_title,
     timeline_in,
     total_mean,
     varied_axes,
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _BEYOND_NOISE = 6  # standard errors between the least and the largest of a grid's results
+_A_WAVE = 5  # an epidemic's peak is at least so many times its start and its end
 
 
 def _last(result: "xr.Dataset", field: str) -> tuple[np.ndarray, np.ndarray]:
@@ -38,9 +42,35 @@ def _varies(result: "xr.Dataset", field: str) -> bool:
     return bool(known.any() and np.ptp(values[known]) > _BEYOND_NOISE * errors[known].max())
 
 
+def _leading_mean(result: "xr.Dataset") -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of the leading states' total and its standard error, with the time as the last axis."""
+    mean, stderr = total_mean(result, *leading_states(result))
+    return mean.transpose(..., "time").values, stderr.transpose(..., "time").values
+
+
+def ran_its_course(result: "xr.Dataset") -> bool:
+    """Tell whether, at most grid points, the infection rose and fell again. Its dying out is then no news."""
+    if not json.loads(result.attrs["infected"]):
+        return False
+    mean = _leading_mean(result)[0]
+    return bool((mean.max(-1) > _A_WAVE * np.maximum(mean[..., 0], mean[..., -1])).mean() >= 0.5)
+
+
+def _left_behind(result: "xr.Dataset") -> list[str]:
+    """List up to three uninfected states whose totals an epidemic has changed, the most changed first."""
+    others = [name for name in json.loads(result.attrs["initial"]) if name not in json.loads(result.attrs["infected"])]
+    totals = {name: total_mean(result, name)[0] for name in others if f"{name}_mean" in result}
+    changes = {name: float(abs(own.isel(time=-1) - own.isel(time=0)).max()) for name, own in totals.items()}
+    return sorted((name for name in changes if changes[name] > 0), key=lambda name: -changes[name])[:3]
+
+
 def main_field(result: "xr.Dataset") -> str:
-    """What a grid's report is about: the first of the outcomes, extinction and the infected that it changes."""
-    fields = [f"{name}_mean" for name in outcomes_in(result)[:1]] + ["extinct"] * ("extinct" in result)
+    """Choose what a grid's report is about: the first of the outcomes, extinction and the infected that it changes.
+
+    After an epidemic that ran its course, the states that it left behind come before extinction.
+    """
+    names = outcomes_in(result)[:1] + (_left_behind(result) if ran_its_course(result) else [])
+    fields = [f"{name}_mean" for name in names] + (["extinct"] if "extinct" in result else [])
     fields.append(f"{main_state(result)}_mean")
     return next((field for field in fields if _varies(result, field)), fields[0])
 
@@ -85,10 +115,11 @@ def _over_the_grid(result: "xr.Dataset", field: str) -> str:
 
 
 def _course(one: "xr.Dataset") -> str:
-    """Of the main state's mean, at one point."""
-    state = main_state(one)
-    mean, stderr = (own.values for own in total_mean(one, state))
-    top, name = int(mean.argmax()), f"The mean of {state}{' over all groups' * bool(group_axes(one, state))}"
+    """Describe the mean of the leading states, at one point."""
+    states, (mean, stderr) = leading_states(one), _leading_mean(one)
+    top, name = int(mean.argmax()), f"The mean of {sum_title(states)}"
+    if group_axes(one, states[0]):
+        name += " over all groups"
     if 0 < top < len(mean) - 1 and mean[top] > 1.1 * max(mean[0], mean[-1]):
         return f"{name} peaks at {rounded(mean[top], stderr[top])}, around {moment(one, top)}."
     if len(mean) == 1:
@@ -97,14 +128,33 @@ def _course(one: "xr.Dataset") -> str:
     return f"{name} goes from {first} to {last}."
 
 
+def _aftermath(one: "xr.Dataset") -> str:
+    changes = []
+    for name in _left_behind(one):
+        mean, stderr = (own.values for own in total_mean(one, name))
+        changes.append(f"{name} from {rounded(mean[0], stderr[0])} to {rounded(mean[-1], stderr[-1])}")
+    return f"By the end the means have changed: {', '.join(changes)}." if changes else ""
+
+
+def _ending(one: "xr.Dataset") -> str:
+    """Tell an epidemic's end from its fading out early."""
+    peak = int(_leading_mean(one)[0].argmax())
+    early, late = (chance(one.isel(time=index)).partition(" (")[0] for index in (peak, -1))
+    before = f", and {early} that it had by {moment(one, peak)}" if one.extinct[peak] >= 0.01 else ""
+    return f"The chance is {late} that the epidemic has ended by {moment(one)}{before}."
+
+
 def _at_one_point(one: "xr.Dataset") -> list[str]:
-    sentences = []
-    if "extinct" in one:
-        sentences.append(f"{_subject(one, 'extinct')} is {chance(one.isel(time=-1), '95% interval: ')}.")
     if names := outcomes_in(one)[:-1]:
         means = [f"{OUTCOMES[name]} is {_short(one, f'{name}_mean')}" for name in names]
-        return [*sentences, f"On average the {', and the '.join(means)}."]
-    return [*sentences, _course(one)]
+        course = [f"On average the {', and the '.join(means)}."]
+    else:
+        course = [_course(one), _aftermath(one)] if ran_its_course(one) else [_course(one)]
+    if "extinct" not in one:
+        return course
+    if ran_its_course(one):
+        return [*course, _ending(one)]
+    return [f"{_subject(one, 'extinct')} is {chance(one.isel(time=-1), '95% interval: ')}.", *course]
 
 
 def about_threshold(rates: "xr.Dataset") -> str:
@@ -128,7 +178,7 @@ def finding(result: "xr.Dataset", rates: "xr.Dataset | None") -> str:
     if failed == result.failed.size:
         return "Some paths failed, so the results are unknown. The warnings say why."
     if not varied_axes(result):
-        return " ".join(_at_one_point(at_point(result, 0)))
+        return " ".join(filter(None, _at_one_point(at_point(result, 0))))
     sentences = [_over_the_grid(result, main_field(result)), "" if rates is None else about_threshold(rates)]
     sentences.append(f"At {failed:,} of the points paths failed, so their results are unknown." * bool(failed))
     return " ".join(filter(None, sentences))
@@ -155,19 +205,29 @@ def point_columns(field: "xr.DataArray") -> dict[str, list[str]]:
 
 def headline(result: "xr.Dataset") -> dict[str, list[str]]:
     """The main numbers at the last time, as columns with a row for each grid point."""
-    last, columns, state = result.isel(time=-1), point_columns(result.clipped), main_state(result)
+    last, states, is_over = result.isel(time=-1), leading_states(result), ran_its_course(result)
 
     def flat(*names: str) -> list[list[float]]:
         return [last[name].values.ravel().tolist() for name in names]
 
+    def means(*names: str) -> list[str]:
+        return list(map(with_error, *(own.values.ravel() for own in total_mean(last, *names))))
+
+    extinction = {}
     if "extinct" in result:
-        columns["died out (95% interval)"] = list(map(percent, *flat("extinct", "extinct_low", "extinct_high")))
+        title = f"{'ended' if is_over else 'died out'} (95% interval)"
+        extinction[title] = list(map(percent, *flat("extinct", "extinct_low", "extinct_high")))
     if "extinct_step_error" in result:
         biases = flat("extinct_step_error", "extinct_step_error_stderr")
-        columns["its bias from the step"] = list(map(with_error, *biases))
-    for name in (state, *outcomes_in(result)):
-        label = name if name == state else OUTCOMES[name]
-        columns[f"mean {label}"] = list(map(with_error, *_last(result, f"{name}_mean")))
+        extinction["its bias from the step"] = list(map(with_error, *biases))
+    outcomes = {f"mean {OUTCOMES[name]}": means(name) for name in outcomes_in(result)}
+    infected = {f"mean {sum_title(states)}": means(*states)}
+    columns = point_columns(result.clipped)
+    if is_over:
+        columns |= outcomes or {f"mean {name}": means(name) for name in _left_behind(result)}
+        columns |= infected | extinction
+    else:
+        columns |= extinction | infected | outcomes
     for name in ("clipped", "failed"):
         if last[name].any():
             columns[f"{name} paths"] = [f"{count:,}" for count in flat(name)[0]]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base import files
+from ..base.digits import figures
 from ..base.markup import Html, joined, paragraph, table
 from ..model.model import Model
 from . import plot
@@ -18,14 +19,17 @@ from .parts import (
     at_point,
     element_title,
     elements,
+    group_axes,
     main_state,
     moment,
     observed_names,
     point_label,
     quantities,
     timeline_in,
+    total_of,
 )
 from .series_plots import recent_past
+from .time_plots import totals
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,11 +55,17 @@ def _last_whole(result: "xr.Dataset") -> int:
     )
 
 
+def _mean_total(one: "xr.Dataset", name: str) -> str:
+    return figures(total_of(one, [name], "mean").item(), 3)
+
+
 def _expected(one: "xr.Dataset") -> str:
     name, end = next(iter(observed_names(one)), main_state(one)), _last_whole(one)
-    element = elements(one, name)[0]
-    value = spread_of(one.isel(time=end).isel(element), name, f"{100 * np.ptp(one['quantile'].values):g}% interval: ")
-    return f"The forecast of {element_title(one, name, element)} for {moment(one, end)} is {value}."
+    if group_axes(one, name):
+        total = _mean_total(one.isel(time=end), name)
+        return f"The mean forecast of {name} over all groups for {moment(one, end)} is {total}."
+    value = spread_of(one.isel(time=end), name, f"{100 * np.ptp(one['quantile'].values):g}% interval: ")
+    return f"The forecast of {name} for {moment(one, end)} is {value}."
 
 
 def _is_over(one: "xr.Dataset") -> str:
@@ -87,7 +97,9 @@ def headline(result: "xr.Dataset") -> dict[str, list[str]]:
     columns: dict[str, list[str]] = {name: [] for name in (*cohorts, "", *(moment(result, i) for i in times))}
     for point in range(min(result.clipped.size, _MOST_FIGURES)):
         ends = [at_point(result, point).isel(time=i) for i in times]
-        rows = [
+        grouped = [name for name in _main_names(result) if group_axes(result, name)]
+        rows = [[f"{name}, mean total", *(_mean_total(end, name) for end in ends)] for name in grouped]
+        rows += [
             [element_title(result, name, element), *(spread_of(end.isel(element), name) for end in ends)]
             for name in _main_names(result)
             for element in elements(result, name)[:_MOST_PANELS]
@@ -100,6 +112,10 @@ def headline(result: "xr.Dataset") -> dict[str, list[str]]:
 
 def _figures(result: "xr.Dataset") -> dict[str, tuple[bytes, str]]:
     drawn = {}
+    if group_axes(result, name := next(iter(observed_names(result)), main_state(result))):
+        recent = at_point(result, 0).sel(time=slice(recent_past(result), None))
+        whole = recent.isel(time=slice(1, -1 if _last_whole(recent) == -2 else None))
+        drawn["totals.png"] = png(totals, whole, [name]), f"The total of {name} over all groups."
     for name, i in [(name, i) for name in _main_names(result) for i in range(result.clipped.size)][:_MOST_FIGURES]:
         is_observed = name in observed_names(result)
         caption = f"The data on {name}, and what will be observed." if is_observed else f"The hidden state {name}."

@@ -1,6 +1,7 @@
 """The parts of a result's dataset: its grid, its quantities, and their labels."""
 
 import json
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,9 +42,26 @@ def observed_names(result: "xr.Dataset") -> list[str]:
     return [str(name).removesuffix("_observed") for name in result if str(name).endswith("_observed")]
 
 
+def _largest_total(result: "xr.Dataset", state: str) -> float:
+    return float(np.nan_to_num(result[f"{state}_mean"].sum(group_axes(result, state)).values).max())
+
+
 def main_state(result: "xr.Dataset") -> str:
-    """The last infected state, or the first state."""
-    return (json.loads(result.attrs["infected"]) or list(json.loads(result.attrs["initial"]))[:1])[-1]
+    """Choose the infected state I, or else the last one that is ever a fair part of them; or the first state."""
+    infected = json.loads(result.attrs["infected"]) or list(json.loads(result.attrs["initial"]))[:1]
+    sizes = {name: _largest_total(result, name) for name in infected if f"{name}_mean" in result}
+    fair = [name for name, size in sizes.items() if size >= 0.1 * max(sizes.values())] or infected
+    return "I" if "I" in fair else fair[-1]
+
+
+def leading_states(result: "xr.Dataset") -> list[str]:
+    """List the states whose sum leads a report: where there are groups, all the infected."""
+    state = main_state(result)
+    return (json.loads(result.attrs["infected"]) or [state]) if group_axes(result, state) else [state]
+
+
+def sum_title(states: Sequence[str]) -> str:
+    return " + ".join(states) if len(states) <= 4 else "the infected"
 
 
 def timeline_in(result: "xr.Dataset") -> Timeline:
@@ -86,11 +104,16 @@ def element_title(result: "xr.Dataset", name: str, element: dict[str, int]) -> s
     return ", ".join([name, *(str(result[axis].values[i]) for axis, i in element.items())])
 
 
-def total_mean(result: "xr.Dataset", name: str) -> tuple["xr.DataArray", "xr.DataArray"]:
-    """The mean, summed over groups, and its standard error; for a sum, a bound on that."""
-    groups = group_axes(result, name)
-    mean, deviation = (result[f"{name}_{part}"].sum(groups, skipna=False) for part in ("mean", "std"))
+def total_mean(result: "xr.Dataset", *names: str) -> tuple["xr.DataArray", "xr.DataArray"]:
+    """Return the mean of a sum over quantities and their groups, and its standard error; for a sum, a bound on that."""
+    mean, deviation = (total_of(result, names, part) for part in ("mean", "std"))
     return mean, deviation / np.sqrt(result.attrs["paths"])
+
+
+def total_of(result: "xr.Dataset", names: Sequence[str], part: str) -> "xr.DataArray":
+    """Sum one part of the quantities, such as their means or their paths, over them and over their groups."""
+    first, *others = (result[f"{name}_{part}"].sum(group_axes(result, name), skipna=False) for name in names)
+    return sum(others, first)
 
 
 def label_of(value: Any) -> str:

@@ -20,16 +20,19 @@ from .parts import (
     grid_axes,
     group_axes,
     in_the_middle,
+    leading_states,
     main_state,
     moment,
     outcomes_in,
     over_first,
     point_label,
     quantities,
+    sum_title,
+    total_mean,
     varied_axes,
     zeros,
 )
-from .time_plots import MOST_LINES
+from .time_plots import MOST_LINES, totals
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,8 +73,27 @@ def _over_time(result: "xr.Dataset") -> dict[str, tuple[bytes, str]]:
         caption = f"The chance of having died out by each time, with 95% bands. {_which(result, few)}"
         drawn["extinction.png"] = png(plot.extinction_curves, few), caption
     middle = in_the_middle(result)
-    caption = f"How {state} is spread among the paths{', in its middle group' * bool(group_axes(result, state))}."
-    return drawn | {"fan_chart.png": (png(plot.fan_chart, middle, state), f"{caption} {_which(result, middle)}")}
+    if group_axes(result, state):
+        states = leading_states(result)
+        data, caption = png(totals, middle, states), f"The total of {sum_title(states)} over all groups."
+    else:
+        data, caption = png(plot.fan_chart, middle, state), f"How {state} is spread among the paths."
+    return drawn | {"fan_chart.png": (data, f"{caption} {_which(result, middle)}")}
+
+
+def _grouped(result: "xr.Dataset") -> list[str]:
+    return [name for name in quantities(result) if group_axes(result, name)]
+
+
+def _totals(result: "xr.Dataset") -> Html:
+    middle, names = in_the_middle(result), _grouped(result)
+    if not names:
+        return Html()
+    wanted = [Panel(name, functools.partial(totals, middle, [name])) for name in names[:_MOST_PANELS]]
+    ends = [with_error(*(own.item() for own in total_mean(middle.isel(time=-1), name))) for name in names]
+    about = "Each state is summed over its groups. A number after ± bounds the standard error."
+    columns = {"": names, f"mean at {moment(result)}": ends}
+    return joined([paragraph(about, _which(result, middle)), panels(wanted), table(columns)])
 
 
 def _state_panels(result: "xr.Dataset") -> tuple[list[Panel], "xr.Dataset"]:
@@ -113,7 +135,7 @@ def _outcomes(result: "xr.Dataset") -> Html:
 def _points(result: "xr.Dataset") -> Html:
     shown, state = few_rows(result, _MOST_ROWS), main_state(result)
     about = f"At {moment(result)}. A number after ± is a standard error."
-    summed = f"{state} is summed over its groups, and its error is a bound." * bool(group_axes(result, state))
+    summed = "States are summed over their groups, and their errors are bounds." if group_axes(result, state) else ""
     which = _which(result, shown)
     text = paragraph(about, summed, which, which and "All are in summary.csv.")
     return joined([text, table(findings.headline(shown))])
@@ -158,10 +180,13 @@ def run_report(
     drawn = _against_the_grid(result, rates) | _over_time(result)
     fan, extinction = "fan_chart.png", ["extinction.png"] * bool("extinct" in result and result.extinct.max() > 0)
     grid = [name for name in drawn if name not in (fan, "extinction.png")]
-    shown = [figure(*drawn[name]) for name in ([*grid, *extinction, fan] if grid else [fan, *extinction])]
+    extinction_leads = grid and not findings.ran_its_course(result)
+    order = [*grid, *extinction, fan] if extinction_leads else [*grid, fan, *extinction]
+    shown = [figure(*drawn[name]) for name in order]
     sections = {
         "The result": joined([gallery(*shown[:2]), _points(result), _hint(model, result) if rates is None else ""]),
         "Outcomes": _outcomes(result),
+        "Totals over groups": _totals(result),
         "Every state": _states(result),
         "The spread among the paths": joined([gallery(*shown[2:]), _at_the_end(result)]),
     }

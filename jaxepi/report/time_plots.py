@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base.errors import JaxepiError, require_known
 from ..base.markup import spaced
-from .drawing import RED, draw_bands, legend_below, legend_beside, literal, new_axes, shades, time_axis
-from .parts import MOST_CURVES, at_point, group_axes, main_state, point_label, quantities
+from .drawing import BLUE, RED, draw_bands, legend_below, legend_beside, literal, new_axes, shades, time_axis
+from .parts import MOST_CURVES, at_point, group_axes, main_state, point_label, quantities, sum_title, total_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,6 +35,26 @@ def fan_chart(result: "xr.Dataset", state: str | None = None, *, legend: bool = 
     ax.plot(time, mean.values, color=RED, lw=2, label="mean")
     ax.set(ylabel=literal(state), title=literal(point_label(mean)))
     ax.margins(x=0)
+    if legend:
+        legend_below(ax)
+    return ax
+
+
+def totals(one: "xr.Dataset", names: Sequence[str], *, legend: bool = True, ax: Any = None) -> Any:
+    """Draw the sum of some quantities over their groups, at one grid point: its mean, its first paths and its parts."""
+    ax = new_axes(ax)
+    time = time_axis(ax, one, one.attrs.get("time_unit"))
+    if f"{names[0]}_paths" in one:
+        paths = total_of(one, names, "paths").transpose("time", "path").values[:, :_MOST_PATHS]
+        ax.plot(time, paths, color="0.25", lw=0.6, alpha=0.7)[0].set_label("sample paths")
+    ax.plot(time, total_of(one, names, "mean"), color=RED, lw=2, label="mean")
+    if 1 < len(names) <= MOST_BANDS:
+        for name, colour in zip(names, shades(len(names))):
+            ax.plot(time, total_of(one, [name], "mean"), color=colour, lw=1.2, ls="--", label=literal(name))
+    if len(names) == 1 and f"{names[0]}_observed" in one:
+        ax.plot(time, total_of(one, names, "observed"), "o", color=BLUE, ms=3, mew=0, label="observed")
+    ax.set(ylabel=literal(f"{sum_title(names)}, all groups"), title=literal(point_label(one.clipped)))
+    ax.margins(x=0.01)
     if legend:
         legend_below(ax)
     return ax

@@ -120,7 +120,9 @@ def _study(data: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> St
         require_known(described, _MODEL_KEYS, "key", "[model]")
         if isinstance(series := described.get("series"), dict):
             described["series"] = {name: _beside(path, entry) for name, entry in series.items()}
-        model = from_flows(params=data["params"], initial=data["initial"], **{"name": path.stem, **described})
+        model = from_flows(
+            params=data["params"], initial=data["initial"], **{"name": files.legible(path.stem), **described}
+        )
         model = model.replace(**_from_files(model, overrides))
     else:
         raise JaxepiError('There is no model. Add a [model] table, or a first line such as model = "sis".')

@@ -31,6 +31,11 @@ def jit_quickly(function: Callable[..., Any], static_argnums: int | tuple[int, .
         except TooSlow:
             return jax.device_get(compiled(*args))
 
+    def clear_cache() -> None:
+        compiled.clear_cache()
+        interpreters.clear()
+
+    run.clear_cache = clear_cache  # type: ignore[attr-defined]
     return run
 
 

@@ -5,12 +5,13 @@ import contextlib
 import queue
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import jax
 
 from ..base import checks, resources
+from ..base.threads import DaemonPool, result_unless_stopped
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -67,7 +68,7 @@ class DeviceThreads:
         self._settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
         # An accelerator's two threads take turns on it.
         self.side_by_side = len(devices) if devices[0].platform == "cpu" else len(set(devices))
-        self._pool = ThreadPoolExecutor(self.count)
+        self._pool = DaemonPool(self.count)
         self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for device in devices:
             self._idle.put(device)
@@ -77,8 +78,8 @@ class DeviceThreads:
     def __enter__(self) -> "DeviceThreads":
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._pool.shutdown(cancel_futures=True)
+    def __exit__(self, *error: Any) -> None:
+        self._pool.__exit__(*error)
 
     def _on_idle_device(self, work: Callable[[Item], Result], item: Item) -> Result:
         device = self._idle.get()
@@ -90,15 +91,17 @@ class DeviceThreads:
         finally:
             self._idle.put(device)
 
-    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """`work(item)` for each item, in order, and never far ahead of the reader."""
+    def map(
+        self, work: Callable[[Item], Result], items: Iterable[Item], stop: threading.Event | None = None
+    ) -> Iterator[Result]:
+        """`work(item)` for each item, in order, and never far ahead of the reader. `stop` ends the wait."""
         ahead: collections.deque[Future[Result]] = collections.deque()
         for item in items:
             ahead.append(self._pool.submit(self._on_idle_device, work, item))
             if len(ahead) >= 2 * self.count:
-                yield ahead.popleft().result()
+                yield result_unless_stopped(ahead.popleft(), stop)
         while ahead:
-            yield ahead.popleft().result()
+            yield result_unless_stopped(ahead.popleft(), stop)
 
     @contextlib.contextmanager
     def compiling_once(self, program: Hashable) -> Iterator[None]:

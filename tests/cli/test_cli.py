@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -199,3 +200,28 @@ assert "jax" not in sys.modules
 """
     shown = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     assert "Simulate STUDY" in shown and "sis: SIS for the infected fraction" in shown and "beta=0.9" in shown
+
+
+DECAY = '[model.flows]\n"I ->" = "I"\n[initial]\nI = [1, 2]\n'
+
+
+@pytest.mark.parametrize("name", ["run", "forecast"])
+@pytest.mark.parametrize(
+    "entry", ['observe = { "a/b" = "poisson(I)" }', 'observe = { y = "poisson(I)" }\ngroups = { "a/b" = [1, 2] }']
+)
+def test_a_slash_in_a_name_is_refused_before_the_run(command, tmp_path, name, entry):
+    (tmp_path / "s.toml").write_text(f"[model]\n{entry}\n{DECAY}")
+    status, _, errors = command(name, "s.toml", *(["data.csv"] if name == "forecast" else []), *SMALL)
+    assert status == 2 and "'a/b'" in errors and not (tmp_path / "results").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems require valid file names")
+@pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
+def test_a_latin_1_file_name_and_the_year_1665(command, tmp_path):
+    name = os.fsdecode("Genève.toml".encode("latin-1"))
+    (tmp_path / name).write_text(f'[model]\nt_start = 1665-05-01\ntime_unit = "day"\n{DECAY}')
+    assert command("run", name, *SMALL, "--out", "out")[0] == 0
+    result = xr.load_dataset(tmp_path / "out/result.nc")
+    assert result.model == "Genève" and result.date.values[-1].isoformat() == "1665-05-03T00:00:00"
+    assert jaxepi.plot.fan_chart(result).get_xlabel() == "date"

@@ -142,3 +142,18 @@ def test_four_devices_give_one_devices_result(tmp_path, uninterrupted):
     assert jax.local_device_count() == 1 and process.returncode == 0
     assert json.loads(printed.splitlines()[0]) == pytest.approx(here["found"], rel=2e-3)
     assert_same_result(xr.load_dataset(tmp_path / "result.nc"), uninterrupted)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, -signal.SIGTERM), (signal.SIGINT, 130)])
+def test_a_signal_does_not_wait_for_a_long_chunk(tmp_path, number, status):
+    """Each of these paths has 1e8 events, so a chunk takes minutes."""
+    (tmp_path / "nation.toml").write_text(
+        '[model]\ndemographic_noise = true\ninfected = ["I"]\n[model.flows]\n"S -> I" = "0.5 * S * I / 6e7"\n'
+        '"I ->" = "I / 4"\n[initial]\nS = 6e7\nI = 100\n[run]\nt_end = 300\ndt = 1\nscheme = "exact"\n'
+    )
+    with started("run", tmp_path / "nation.toml", "--paths", 256, "--out", tmp_path / "out") as process:
+        assert "scheme='binomial'" in process.stderr.readline() and "0%" in process.stderr.readline()
+        time.sleep(8)
+        process.send_signal(number)
+        assert process.wait(20) == status

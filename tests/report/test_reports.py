@@ -90,7 +90,7 @@ def test_every_state_and_count_is_shown_by_group_with_the_outcomes():
     result, _, shown = reported(example("lockdown.toml"), {"cut": [0, 0.5]}, scheme="euler", outcomes=True)
     for name in ("S", "I", "R", "cases"):
         assert all(f"{name}, {age}" in shown.pieces for age in ("children", "adults", "elderly"))
-    assert "Final size" in shown.pieces and "svg" in shown.tags and len(shown.links) == 2 + 3 + 12
+    assert "Final size" in shown.pieces and "svg" in shown.tags and len(shown.links) == 2 + 3 + 4 + 12
     lines = plot.trajectories(result, "I").lines
     assert [line.get_label() for line in lines][-1] == "cut = 0.5, age = elderly"
     assert lines[-1].get_ydata() == pytest.approx(result.I_mean.sel(cut=0.5, age="elderly").values)
@@ -199,3 +199,26 @@ def test_examples_are_listed_and_copied_with_their_data(command, tmp_path):
     assert status == 2 and "--overwrite" in errors and not (tmp_path / "ward.toml").exists()
     assert (tmp_path / "ward.csv").read_text() == "mine" and command("examples", "ward", "--overwrite")[0] == 0
     assert "Did you mean 'lockdown'" in command("examples", "lockdwn")[2]
+
+
+def vaccinated_ages():
+    flows = {"S -> I": "beta * S * sum(I) / 3000", "I -> R": "I / 4", "S -> Iv": "v * S * sum(I)", "Iv -> R": "Iv"}
+    return jaxepi.from_flows(
+        flows,
+        params={"beta": 0.5, "v": [0, 0, 1e-6]},
+        initial={"S": [1000] * 3, "I": 1, "Iv": 0, "R": 0},
+        groups={"age": ["young", "adult", "old"]},
+        infected=["I", "Iv"],
+    )
+
+
+@pytest.mark.slow
+def test_totals_and_the_course_of_an_epidemic_lead():
+    result, report, shown = reported(vaccinated_ages(), t_end=200, paths=1, extinct_below=0.5)
+    peak = re.match(r"The mean of I \+ Iv over all groups peaks at ([\d.]+)", report.finding)
+    assert float(peak[1]) == pytest.approx(3000 * (1 - (1 + np.log(2)) / 2), 0.03)  # the SIR model's, at R0 = 2
+    assert "the epidemic has ended" in report.finding and "Totals over groups" in shown.text
+    assert list(findings.headline(result)) == ["mean R", "mean S", "mean I + Iv", "ended (95% interval)"]
+    assert plot.fan_chart(result).get_ylabel() == "I"
+    _, report, _ = reported(vaccinated_ages(), {"beta": [0.4, 0.6]}, t_end=200, paths=1, extinct_below=0.5)
+    assert report.finding.startswith("The mean of R over all groups at time 200 rises")

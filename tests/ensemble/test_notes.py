@@ -1,0 +1,31 @@
+"""Warnings about a run name their true cause."""
+
+import pytest
+from helpers import among_people
+
+import jaxepi
+from jaxepi.ensemble.cost import cost_note
+from jaxepi.paths.schemes import clipping_cause, find_scheme
+
+
+@pytest.mark.parametrize(
+    "doses, start",
+    [("50 * S / (S + R)", 990), ("where(t > 30, 50, 0) * S / (S + 1e-6)", 990), ("50 * S / sum(S)", [400, 590])],
+)
+def test_doses_that_run_out_are_not_blamed_on_the_step(doses, start):
+    model = jaxepi.from_flows({"S -> R": "S / 100", "S -> V": doses}, initial={"S": start, "R": 0, "V": 0})
+    assert "'S -> V' keeps its pace until 'S' runs out" in clipping_cause(model, find_scheme("milstein"))
+
+
+def test_a_rate_per_head_is_blamed_on_the_step():
+    model = jaxepi.from_flows({"S -> V": "50 * S"}, initial={"S": 990, "V": 0})
+    assert "too coarse" in clipping_cause(model, find_scheme("milstein"))
+
+
+def test_exact_warns_of_a_large_epidemic_but_not_of_a_large_population():
+    """At R0 = 2, four in five are infected and recover, which is 9.6e7 events."""
+    flows = {"S -> I": "beta * S * I / 6e7", "I ->": "I / 4"}
+    model, exact = among_people(flows, {"S": 6e7, "I": 10}, {"beta": 0.5}, infected=["I"]), find_scheme("exact")
+    note = cost_note(model, exact, 300.0, 8)
+    assert "about 1e+08" in note and "scheme='binomial'" in note
+    assert cost_note(model, exact, 10.0, 8) is None and cost_note(model.replace(beta=0.2), exact, 300.0, 8) is None
