@@ -20,7 +20,7 @@ _MISSING = re.compile(r"n/?a|nan|[-+]?inf|null|none|#.*|[-.?]+", re.IGNORECASE)
 _DELIMITERS = "\t;,| "  # the earlier ones cannot be part of a number
 _QUALIFIED = re.compile(r"[<>≤≥~]=? ?[\d.,]+|[\d.,]+ ?[*†‡]+")  # a suppressed or provisional number, or an age class
 _TITLES = re.compile(
-    r"age(group|band|class)?s?|group|region|country|county|state|province|district|area|city|town|patch|location"
+    r"age(group|band|class)?s?|group|region|country|county|state|province|district|area|patch|location"
     r"|sex|name|label|category|year"
 )
 GroupLabels = Mapping[str, Sequence[Hashable]]
@@ -90,13 +90,19 @@ def _rejoined(rows: list[Row], delimiter: str, path: Path) -> list[Row] | None:
     numbers = [delimiter.join(own) for own in pieces]
     widths = set(map(len, pieces))
     fits_header = has_header and widths == {len(rows[0][1]) - start} and delimiter == ","
-    if widths == {1} or fits_header or not all(map(is_number, numbers)):
+    is_padded = any(re.fullmatch(r"0\d+", own[0]) for own in pieces if own)
+    if widths == {1} or fits_header or is_padded or not all(map(is_number, numbers)):
         return None
     are_thousands = all(len(piece) == 3 for own in pieces for piece in own[1:])
     has_one_title = has_header and len(rows[0][1]) == 1 and not start
     has_row_numbers = make_axis(None, [own[0] for own in pieces]).only_counts
     has_leading_zeros = any(re.fullmatch(r"0\d+", piece) for own in pieces for piece in own[1:])
     if has_leading_zeros or (are_thousands and len(widths) > 1) or (has_one_title and not has_row_numbers):
+        if not (has_leading_zeros or are_thousands):
+            warn(
+                f"{path} has one header, so {numbers[0]} is read as one number. Write it with a decimal point; "
+                "or, if there are two columns, give each a header."
+            )
         joined = [(line, [*cells[:start], number]) for (line, cells), number in zip(body, numbers)]
         return [(rows[0][0], rows[0][1][: start + 1]), *joined] if has_header else joined
     is_labelled = has_header and len(rows[0][1]) >= max(widths) + (start if delimiter == "," else 0)
@@ -150,7 +156,7 @@ def _rows(path: Path) -> tuple[list[Row], str | None]:
 def _heads_labels(corner: Any, labels: Sequence[Any], groups: GroupLabels) -> bool:
     """Tell whether the first cell of a column of labels is their title, as in a header `age,2020`."""
     keys = sorted(map(label_key, labels))
-    if _is_title(corner, groups):
+    if len(labels) > 1 and _is_title(corner, groups):
         return True
     if any(sorted(map(label_key, own)) == sorted([*keys, label_key(corner)]) for own in groups.values()):
         return False

@@ -25,19 +25,23 @@ def _is_datum(cell: Any) -> bool:
     return is_number(cell) or is_date(cell) or is_period(cell)
 
 
-def _is_footnote(cells: list[Any], stands_apart: bool, first_is_datum: bool) -> bool:
-    """`first_is_datum` says that the rows of data begin with a number or a date, and not with a label."""
-    first, *rest = (cell for cell in cells if cell is not None)
+def _is_footnote(cells: list[Any], stands_apart: bool, sample: list[Any]) -> bool:
+    """Tell whether a row is a note, given a `sample` row of the data."""
+    place = next(i for i, cell in enumerate(cells) if cell is not None)
+    first, rest = cells[place], [cell for cell in cells[place + 1 :] if cell is not None]
     if not isinstance(first, str) or _is_datum(first):
+        return False
+    is_misplaced = place < len(sample) and _is_datum(sample[place])  # a text where the data have none
+    data, is_prose = sum(map(_is_datum, rest)), bool(_PROSE.search(first[:200]))
+    if data > 1 and not is_misplaced:
         return False
     if _OPENS_A_NOTE.match(first):
         return True
-    is_prose = bool(_PROSE.search(first[:200]))
-    if any(map(_is_datum, rest)):
-        return is_prose and stands_apart and first_is_datum
+    if data:
+        return is_prose and stands_apart and is_misplaced
     if _LIKE_A_VALUE.match(first):
         return is_prose and (stands_apart or len(first.split()) > 3)
-    return (is_prose or stands_apart) and (first_is_datum or stands_apart or not rest)
+    return stands_apart or (is_prose and (is_misplaced or not rest))
 
 
 def without_footnotes(rows: Sequence[Row]) -> list[Row]:
@@ -45,12 +49,11 @@ def without_footnotes(rows: Sequence[Row]) -> list[Row]:
     sample = next((cells for _, cells in rows if any(map(_is_datum, cells))), None)
     if sample is None:
         return list(rows)
-    first_is_datum = _is_datum(next(cell for cell in sample if cell is not None))
     start = len(rows)  # of the rows that would be notes if they stood apart from the data
-    while start > 1 and _is_footnote(rows[start - 1][1], True, first_is_datum):
+    while start > 1 and _is_footnote(rows[start - 1][1], True, sample):
         start -= 1
     for end in range(start, len(rows)):
-        if _is_footnote(rows[end][1], rows[end][0] > rows[end - 1][0] + 1, first_is_datum):
+        if _is_footnote(rows[end][1], rows[end][0] > rows[end - 1][0] + 1, sample):
             return list(rows[:end])
     return list(rows)
 

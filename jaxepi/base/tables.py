@@ -32,7 +32,7 @@ from .timeline import Timeline
 
 IF_UNKNOWN = "If its value is not known, leave the cell empty: an empty cell is a missing value."
 _MISSING = re.compile(r"#?n/?a|n\.a\.|<na>|nan|null|\.{1,3}", re.IGNORECASE)  # a dash often means 0
-_VALUE_HEADERS = ("value", "count", "obsvalue")  # of a table in long format
+VALUE_HEADERS = ("value", "count", "obsvalue")  # of a table in long format
 _HEADER_SEARCH = 50  # rows with text that may stand above the header
 
 
@@ -70,7 +70,7 @@ class Table(NamedTuple):
         The rows stay as they are. The header of the column of names is returned too, or None if there is none.
         """
         wanted = set(map(folded, names))
-        value = next((header for header in self.columns if folded(header) in _VALUE_HEADERS), None)
+        value = next((header for header in self.columns if folded(header) in VALUE_HEADERS), None)
         if value is None or any(folded(element(header)[0]) in wanted for header in self.columns):
             return self, None
         for header, cells in self.columns.items():
@@ -111,25 +111,32 @@ def _without_formulas(rows: Sequence[Row], known: Collection[str], path: Path) -
     return tidy((line, [None if isinstance(cell, Unstored) else cell for cell in cells]) for line, cells in rows)
 
 
-def _header(rows: Sequence[Row], known: Collection[str]) -> tuple[int, int]:
-    """How many known names the likeliest header has, and its index."""
-    wanted = set(map(folded, known))
+def _header(rows: Sequence[Row], known: Collection[str], hints: Collection[str]) -> tuple[tuple[int, int], int]:
+    """Find the likeliest header, and return how many `known` names and `hints` it has, and its index."""
+    wanted, hinted = set(map(folded, known)), set(map(folded, hints))
+
+    def score(cells: list[Any]) -> tuple[int, int]:
+        names = {folded(element(cell)[0]) for cell in cells if isinstance(cell, str)}
+        return len(names & wanted), len(names & hinted)
+
     candidates = itertools.islice((i for i, row in enumerate(rows) if not is_comment(row)), _HEADER_SEARCH)
-    scores = {i: len({folded(element(c)[0]) for c in rows[i][1] if isinstance(c, str)} & wanted) for i in candidates}
+    scores = {i: score(rows[i][1]) for i in candidates}
     index = max(scores, key=scores.__getitem__, default=0)
-    return scores.get(index, 0), index
+    return scores.get(index, (0, 0)), index
 
 
-def _best_sheet(sheets: list[list[Row]], known: Collection[str], path: Path) -> list[Row]:
-    sheets = sorted(sheets, key=lambda rows: -_header(rows, known)[0])
-    if len(sheets) > 1 and 0 < _header(sheets[0], known)[0] == _header(sheets[1], known)[0]:
+def _best_sheet(sheets: list[list[Row]], known: Collection[str], hints: Collection[str], path: Path) -> list[Row]:
+    scores = [_header(rows, known, hints)[0] for rows in sheets]
+    if not scores:
+        return []
+    if any(best := max(scores)) and scores.count(best) > 1:
         raise JaxepiError(f"{path} has several sheets that hold such a table. Keep only one.")
-    return sheets[0] if sheets else []
+    return sheets[scores.index(best)]
 
 
-def _header_index(rows: Sequence[Row], known: Collection[str], path: Path) -> int:
-    score, index = _header(rows, known)
-    if not score:
+def _header_index(rows: Sequence[Row], known: Collection[str], hints: Collection[str], path: Path) -> int:
+    score, index = _header(rows, known, hints)
+    if not any(score):
         seen = (
             f"It starts with {', '.join(str(c) for c in rows[0][1] if c is not None):.100}" if rows else "It is empty"
         )
@@ -159,18 +166,21 @@ def _columns(header: list[Any], rows: Sequence[Row], path: Path, word: str) -> d
     return columns
 
 
-def read_table(path: str | os.PathLike[str], known: Collection[str]) -> Table:
-    """Read the table whose header has most of the `known` names, by any delimiter or from any sheet."""
+def read_table(path: str | os.PathLike[str], known: Collection[str], hints: Collection[str] = ()) -> Table:
+    """Read the table whose header has most of the `known` names, by any delimiter or from any sheet.
+
+    `hints` are further names, such as `year`, which only break ties, since a title may hold them too.
+    """
     path = Path(path)
     content = read_content(path)
     if isinstance(content, str):
         head, epoch = content[:65536], EPOCH
-        delimiter = max(DELIMITERS, key=lambda d: _header(split(head, d, path), known)[0])
+        delimiter = max(DELIMITERS, key=lambda d: _header(split(head, d, path), known, hints)[0])
         rows = split(content, delimiter, path)
     else:
-        rows, delimiter, epoch = _best_sheet(content.sheets, known, path), None, content.epoch
-    index = _header_index(rows, known, path)
-    (_, header), *below = rows[index:] if delimiter else _without_formulas(rows[index:], known, path)
+        rows, delimiter, epoch = _best_sheet(content.sheets, known, hints, path), None, content.epoch
+    index = _header_index(rows, known, hints, path)
+    (_, header), *below = rows[index:] if delimiter else _without_formulas(rows[index:], [*known, *hints], path)
     if not (body := data_rows(rows[:index], header, below, str(path))):
         raise JaxepiError(f"{path} has a header but no rows.")
     columns = _columns(header, body, path, "line" if delimiter else "row")
@@ -230,8 +240,12 @@ def refuse_where(bad: np.ndarray, cells: Sequence[Cell], problem: str) -> None:
         raise JaxepiError(f"{cells[int(bad.argmax())].where}: {problem}")
 
 
-def table_of(source: Any, known: Collection[str]) -> Table:
+def table_of(source: Any, known: Collection[str], hints: Collection[str] = ()) -> Table:
     """Observations from a file, a DataFrame or a dict."""
     if isinstance(source, Table):
         return source
-    return read_table(source, known) if isinstance(source, str | os.PathLike) else _from_memory(source, known)
+    return (
+        read_table(source, known, hints)
+        if isinstance(source, str | os.PathLike)
+        else _from_memory(source, [*known, *hints])
+    )

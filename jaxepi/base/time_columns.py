@@ -10,7 +10,7 @@ import numpy as np
 from .dates import month_number, parse_dates, time_of_day
 from .errors import JaxepiError
 from .headers import folded, header_for
-from .numerals import Cell, label_of
+from .numerals import Cell, is_number, label_of
 from .periods import Label, Period, is_period, parse_periods, periods_of
 from .tables import Table, is_time
 from .timeline import Timeline
@@ -22,8 +22,7 @@ _PARTS = {  # the headers of calendar columns, from the coarsest to the finest
     "week": ("isoweek", "mmwrweek", "cdcweek", "epiweek", "week", "weeknumber", "weekno", "weekofyear", "wk"),
     "day": ("day", "dayofmonth"),
 }
-_CALENDAR_HEADERS = (*(name for names in _PARTS.values() for name in names), "yearweek", "yearmonth", "datetime")
-TIME_HEADERS = ("time", "date", *_CALENDAR_HEADERS)
+CALENDAR_HEADERS = (*(name for names in _PARTS.values() for name in names), "yearweek", "yearmonth", "datetime")
 _MOST = {"week": 53, "day": 31}
 _STARTS_A_WEEK = re.compile(r"week.*(start|begin|commenc)|(start|begin).*week")
 
@@ -35,7 +34,7 @@ class TimeColumn(NamedTuple):
     numbers: np.ndarray | None  # on the model's clock, unless there are `periods`
     periods: list[Period]
     notes: list[str]
-    calendar: tuple[str, ...] = ()  # the headers of the table's years, months, weeks and days
+    calendar: tuple[str, ...] = ()  # the headers of years, months, weeks and days that go with the `periods`
 
     def times(self, timeline: Timeline, *, first_days: bool = False) -> np.ndarray:
         """Return the times on the model's clock. A period stands for its last day, unless `first_days` is set."""
@@ -73,8 +72,9 @@ class _Search:
 
     def _calendar_column(self, part: str) -> str | None:
         for header in (header for name in _PARTS[part] for header in self.free if folded(header) == name):
-            first = _filled(self.table.columns[header])[:1]
-            number = _whole_number(first[0], part) if first else None
+            cells = _filled(self.table.columns[header])
+            has_fractions = any(_whole_number(cell, part) is None and is_number(cell.value) for cell in cells)
+            number = _whole_number(cells[0], part) if cells and not has_fractions else None
             if number is not None and (part != "year" or 1000 <= number < 3000):
                 return header
         return None
@@ -161,7 +161,7 @@ class _Search:
             return None
         headers = [header for header in self.free if self._holds_dates(header)]
         ends = [header for header in headers if re.search(r"week.*end|end.*week", folded(header))]
-        usual = [header for header in headers if folded(header) in _CALENDAR_HEADERS]
+        usual = [header for header in headers if folded(header) in CALENDAR_HEADERS]
         choices = ends or (usual if len(usual) == 1 and folded(usual[0]) not in ("month", "quarter") else headers)
         if len(choices) > 1:
             raise JaxepiError(
@@ -181,7 +181,8 @@ class _Search:
         if part is None or "year" not in self.parts or self._is_count(part):
             return None
         counts_in_unit = self.unit not in (part, "year", None) and self._header(str(self.unit))
-        if counts_in_unit or (part == "year" and self.near is None):
+        only_years_differ = part == "year" or (self.unit == "year" and len(set(self._part(part))) == 1)
+        if counts_in_unit or (only_years_differ and self.near is None):
             return None
         header, years = self.parts[part], self._part("year")
         numbers = [1] * len(years) if part == "year" else self._part(part)
@@ -215,7 +216,7 @@ class _Search:
     def find(self) -> TimeColumn:
         for way in (self._named, self._calendar_days, self._other_dates, self._calendar_periods, self._count):
             if column := way():
-                column = column._replace(calendar=tuple(self.parts.values()))
+                column = column._replace(calendar=tuple(self.parts.values()) if column.periods else ())
                 clock = self._clock()
                 return self._with_clock(column, clock) if clock and column.periods else column
         lacking = "times of day, but no column `date`" if self._clock() else "no column 'time' or 'date'"

@@ -11,7 +11,7 @@ from ..base.errors import JaxepiError, hint, warn
 from ..base.headers import match_names, match_settings
 from ..base.numerals import Cell, label_of
 from ..base.tables import Table, refuse_where, table_of
-from ..base.time_columns import TIME_HEADERS, TimeColumn, find_time
+from ..base.time_columns import CALENDAR_HEADERS, TimeColumn, find_time
 from ..base.timeline import Timeline
 from ..model.model import Model, followers, require_signs, timeline_of
 
@@ -98,7 +98,7 @@ def _read(
     source: Any, timeline: Timeline | None, taken: Collection[str] = ()
 ) -> tuple[Table, TimeColumn, dict[str, Any], list[str]]:
     """Return the table, its time, its checked columns, and the headers of the other columns."""
-    table = table_of(source, [*COLUMNS, *TIME_HEADERS])
+    table = table_of(source, ["time", "date", *COLUMNS], CALENDAR_HEADERS)
     headers = {name: header for header, name in match_names(table.columns, COLUMNS, table.source).items()}
     time = find_time(table, timeline, [*taken, *headers.values()])
     found = _core(table, headers, time, timeline)

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base.errors import JaxepiError, hint
 from ..base.headers import element, match_names, match_settings
-from ..base.tables import IF_UNKNOWN, Table, refuse_where, table_of
-from ..base.time_columns import TIME_HEADERS, TimeColumn, find_time
+from ..base.tables import IF_UNKNOWN, VALUE_HEADERS, Table, refuse_where, table_of
+from ..base.time_columns import CALENDAR_HEADERS, TimeColumn, find_time
 from ..ensemble.rows import elements
 from ..model.axes import axes_of, observed_axes
 from ..model.laws import LAWS
@@ -39,7 +39,8 @@ class Cases(NamedTuple):
 
 def read_for(model: Model, source: Any) -> Table:
     observed = [each.name for each in structure_of(model).observables]
-    return table_of(source, [*observed, "cohort", "extinct", "total", "probability", "value", *TIME_HEADERS])
+    known = ["time", "date", *observed, "cohort", "extinct", "total", "probability"]
+    return table_of(source, known, [*CALENDAR_HEADERS, *VALUE_HEADERS])
 
 
 def _headers(model: Model, table: Table) -> dict[str, dict[tuple[str, ...], str]]:

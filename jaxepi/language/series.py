@@ -15,8 +15,8 @@ from ..base import checks
 from ..base.entries import inside, pointing_at, quoting, table
 from ..base.errors import JaxepiError, hint, require_known, warn
 from ..base.headers import header_for
-from ..base.tables import Table, read_table
-from ..base.time_columns import TIME_HEADERS, find_time
+from ..base.tables import VALUE_HEADERS, Table, read_table
+from ..base.time_columns import CALENDAR_HEADERS, find_time
 from ..base.timeline import Timeline
 from ..model.structure import Coverage
 from .expressions import Expression
@@ -76,7 +76,8 @@ def _column(read: Table, name: str, column: str | None) -> str:
 
 def _from_file(path: Path, name: str, column: str | None, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
     """A week's or a month's value stands at its first day, so that a step holds it throughout."""
-    read, _ = read_table(path, [column or name, "value", *TIME_HEADERS]).by_variable([column or name])
+    whole = read_table(path, ["time", "date", column or name], [*CALENDAR_HEADERS, *VALUE_HEADERS])
+    read, _ = whole.by_variable([column or name])
     header = _column(read, name, column)
     time = find_time(read, timeline, [header])
     for note in time.notes:

@@ -62,6 +62,7 @@ def dates_of(cases):
         ("date,beds|2020-Q2,3|2020-Q3,5", "2020-09-30"),
         ("year,beds|2020,3|2021,5", "2021-12-31"),
         ("day,beds|3,3|7,5", "2020-03-02"),
+        ("Year,Week,Month|2020,9,3|date,beds|2020-03-01,3|2020-03-02,5", "2020-03-02"),
         (",beds|2020-03-01,3|2020-03-02,5", "2020-03-02"),
         ("date,beds*|2020-03-01,3|2020-03-02†,5*|* Provisional|† Revised on 4 March, 2020", "2020-03-02"),
         ("date,beds|2020-03-01,3|2020-03-02,5||Ministry of Health, Bulletin 7, 2020", "2020-03-02"),
@@ -90,8 +91,14 @@ def test_a_date_and_a_time_of_day(read):
 
 def test_a_count_of_weeks_stays_one_beside_a_year(read):
     assert read("year,week,beds|2019,1,3|2020,2,5", town(0, "week")).elapsed.tolist() == [1, 2]
+    assert read("year,week,beds|2019,1,3|2020,2.5,5", town(0, "week")).elapsed.tolist() == [1, 2.5]
     with pytest.raises(JaxepiError, match="no calendar"):
         read("year,week,beds|2019,52,3|2020,1,5", town(0, "week"))
+
+
+@pytest.mark.parametrize("last", ["updated,2,5", "|school shut,2,5", "Source: a survey,2,5"])
+def test_a_last_row_of_data_is_no_footnote(read, last):
+    assert read(f"note,time,beds|,1,3|{last}").values["beds"].tolist() == [3, 5]
 
 
 def test_a_workbook_that_counts_from_1904(read, tmp_path):

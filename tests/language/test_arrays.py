@@ -55,7 +55,6 @@ def test_a_matrix(tmp_path, text, labels):
         "age,2020\nold,7\nyoung,5\n",
         "Census\nband,2020\nold,7\nyoung,5\n",
         "people\n5\n7\nSource: the census, 2020\n",
-        "people\n5,0\n7,0\n",
     ],
 )
 def test_a_vector_is_put_in_its_groups_order(tmp_path, text):
@@ -67,6 +66,8 @@ def test_a_vector_is_put_in_its_groups_order(tmp_path, text):
     [
         ("90 000\n310 000\n", [90_000, 310_000]),
         ("1,200,500\n310,250\n900\n", [1_200_500, 310_250, 900]),
+        ("city,2000\ncountry,3000\n", [2000, 3000]),
+        ("001,002\n003,004\n", [[1, 2], [3, 4]]),
         ("<65,5\n>=65,7\n", [5, 7]),
         ("Age group,2020\n0-4,5\n5-64,7\n65+,9\n", [5, 7, 9]),
         ("from,to,contacts\na,a,1\nb,a,3\na,b,2\nb,b,4\n", [[1, 2], [3, 4]]),
@@ -82,6 +83,7 @@ def test_exports(tmp_path, text, values):
         ("90,500\n310,250\n70,125\n", "90,500 could be one number"),
         ("x,2021\na,5\nb,7\n", "header"),
         ("1\n\n2\n3\n", "line 2 is empty"),
+        ("rate\n0,5\n1,25\n7,5\n", "0,5 is read as one number"),
     ],
 )
 def test_a_doubtful_reading_is_named(tmp_path, text, message):
