@@ -110,6 +110,8 @@ def _effect(draft):
     source, target = ("S", draft.immune()) if "vaccin" in kind else ("I", recovered)
     share = draft.parameter("p", 0.2, 0.6)
     if kind.startswith("share"):
+        # Where a share is a whole number of people, the answers have a kink. This one is so only for 1,000 people.
+        draft.params[share] = round(round(draft.params[share], 2) + 0.001, 3)
         return {"set": _transfer(None, target, f"{share} * {source}") | {source: f"(1 - {share}) * {source}"}}
     return {"let": {"n": f"binomial({source}, {share})"}, "set": _transfer(source, target, "n")}
 

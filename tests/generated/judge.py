@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxepi
 
-# From the best to the worst. "warned" is a wrong number with a warning, and "refused" includes a declared NaN.
+# From the best to the worst. "warned" is a wrong or noisy number with a warning. "refused" includes a declared NaN.
 VERDICTS = ("right", "too noisy", "warned", "refused", "crashed", "wrong in silence")
 RUNS = (8, 16, 32, 64)  # the numbers of seeds after which the means are looked at
 # Four numbers of 300 models are each looked at four times. By Bonferroni's bound, chance condemns one in 1% of sweeps.
@@ -84,8 +84,9 @@ def _finding(case, quantity, runs, said, is_last):
         if case.check == "likelihood":  # the filter is unbiased for the likelihood, not for its logarithm
             samples = samples + samples.var(ddof=1) / 2
         verdict, text = compare(samples, exact, VALUES[case.check], is_last=is_last)
-    if verdict == "wrong":
-        verdict = "warned" if reasons else "wrong in silence"
+    if verdict in ("wrong", "too noisy") and reasons:
+        verdict = "warned"
+    verdict = "wrong in silence" if verdict == "wrong" else verdict
     return Finding(quantity, verdict, "; ".join([text, *reasons]))
 
 

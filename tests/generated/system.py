@@ -84,7 +84,9 @@ class System:
     def _flows(self):
         for flow, rate in self.model["flows"].items():
             source, target = _ends(flow)
-            gaining = [name for name, counted in self.counts.items() if counted == flow] + ([target] if target else [])
+            # A count that names a flow without a label takes in the labelled flows between the same states.
+            gaining = [name for name, counted in self.counts.items() if counted in (flow, flow.split(":")[0])]
+            gaining += [target] if target else []
             speed = self.model.get("stages", {}).get(flow, 1)
             for e in range(self.elements):
                 targets = [self.columns[name][0, e] for name in gaining]

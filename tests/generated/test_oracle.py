@@ -76,7 +76,7 @@ def test_each_kind_of_event_among_cases_that_only_recover(event, right, steps):
 @pytest.mark.parametrize("steps", [EXACT, LEAPS], ids=["exact", "leaps"])
 def test_thinned_arrivals_are_poisson_in_each_cohort(steps):
     arrivals = model(
-        {"-> I": "lam"},
+        {"-> I": "0.75 * lam", "-> I: by air": "0.25 * lam"},
         {"I": 0},
         {"lam": 4.0, "rho": 0.5},
         counts={"cases": "-> I"},
