@@ -55,7 +55,7 @@ def retyped(model, **keywords):
 
 def assert_within(value, truth, stderr, errors=4):
     """An error so large that any value would pass is a failure: it may be at most the size of the truth, or 1."""
-    value, stderr = np.asarray(value), np.asarray(stderr)
+    value, truth, stderr = np.asarray(value), np.asarray(truth), np.asarray(stderr)
     assert (errors * stderr <= max(np.max(np.abs(truth)), 1)).all(), f"The error {stderr} is too large to test {truth}"
     assert (np.abs(value - truth) <= errors * stderr).all(), f"{value} is not within {errors} × {stderr} of {truth}"
 

@@ -6,7 +6,8 @@ from typing import Any
 from tqdm import tqdm
 
 _SECONDS_BETWEEN_LINES = 30
-_LINE = "{percentage:.0f}%: {n_fmt}/{total_fmt}{unit} [{elapsed}<{remaining}]"
+_COUNT = "{desc}{n_fmt}{unit} [{elapsed}]"
+_LINE = "{desc}{percentage:.0f}%: {n_fmt}/{total_fmt}{unit} [{elapsed}<{remaining}]"
 
 
 class _Lines:
@@ -30,7 +31,7 @@ def progress_bar(total: int | None, unit: str, shown: bool | None, done: int = 0
     style: dict[str, Any] = dict(mininterval=0.5)
     if shown and not _can_redraw():
         pause = _SECONDS_BETWEEN_LINES
-        style = dict(file=_Lines(), mininterval=pause, maxinterval=2 * pause, bar_format=_LINE if total else None)
+        style = dict(file=_Lines(), mininterval=pause, maxinterval=2 * pause, bar_format=_LINE if total else _COUNT)
     return tqdm(
         total=total,
         initial=done,
