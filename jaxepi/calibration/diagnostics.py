@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,9 +73,25 @@ def about_search(
             )
 
 
-def about_intervals(intervals: dict[str, tuple[float, float]], unknowns: Unknowns) -> Iterator[str]:
+def about_differences(unknowns: Unknowns, differenced: Collection[int]) -> Iterator[str]:
+    if names := [name for i, name in enumerate(unknowns.scale.names) if i in differenced]:
+        yield (
+            f"The model's derivative in {', '.join(names)} could not be computed, or disagreed with differences of its "
+            "values. The fit took differences instead, which is slower but as right. Do not rely on jax.grad here."
+        )
+
+
+def about_intervals(
+    intervals: dict[str, tuple[float, float]], unknowns: Unknowns, lost: Collection[str]
+) -> Iterator[str]:
+    """The profiles of the `lost` parameters ended before they could tell whether the data set a limit."""
     for (name, interval), bounds in zip(intervals.items(), unknowns.bounds):
-        if sides := [side for side, end, bound in zip(("below", "above"), interval, bounds) if end == bound]:
+        if name in lost:
+            yield (
+                f"The profile of {name} could not be followed to its end, so its interval runs to the bound and may be "
+                "too wide. Use more paths, or fix a parameter that trades off against it."
+            )
+        elif sides := [side for side, end, bound in zip(("below", "above"), interval, bounds) if end == bound]:
             yield (
                 f"The data set no limit on {name} from {' or '.join(sides)}: "
                 f"it is not identified, and its interval runs to the bound."

@@ -19,10 +19,11 @@ from ..xla import devices
 from . import diagnostics, journal
 from .likelihood import Cells
 from .observations import Observations, match
-from .predictors import BATCHES, Simulator, approximation
+from .predictors import BATCHES, NO_DERIVATIVE, Predictor, Simulator, approximation
 from .result import Fit
 from .rivals import about_rivals
-from .search import maximise
+from .search import Optimum, maximise
+from .slope_check import unsound_slopes
 from .uncertainty import errors, goodness, profile
 from .unknowns import Unknowns
 
@@ -52,6 +53,23 @@ def _table(observations: Observations, check: diagnostics.Check) -> "pd.DataFram
     }
     dates = {"date": observations.timeline.dates(observations.elapsed)} if observations.timeline.date else {}
     return pd.DataFrame(dates | columns | settings | fitted)
+
+
+def _sound_optima(
+    simulator: Simulator, approximate: Predictor | None, cells: Cells, unknowns: Unknowns, most: int
+) -> list[Optimum]:
+    """Maximise, and begin again with differences for any slope that cannot be computed or fails its check."""
+    try:
+        optima = maximise(simulator, approximate, cells, unknowns, most)
+    except NO_DERIVATIVE:
+        simulator.widths = dict(enumerate(unknowns.scale.first_widths(unknowns.start)))
+        return maximise(simulator, None, cells, unknowns, most)
+    while np.isfinite(optima[0].deviance) and (
+        more := unsound_slopes(simulator, cells, unknowns, optima[0].prediction)
+    ):
+        simulator.widths |= more
+        optima = maximise(simulator, approximate, cells, unknowns, most)
+    return optima
 
 
 def fit_extinctions(
@@ -98,9 +116,9 @@ def fit_extinctions(
         if staircase := doubts.without_slope(model, method, list(unknowns.scale.names)):
             raise JaxepiError(doubts.staircase_note(staircase))
         walker, clock = observed_at(model, method, walker, steps, times)
-        simulator = Simulator(prepared, data, unknowns.scale, method, walker, clock, count, seed, kept, threads, bar)
+        simulator = Simulator(prepared, data, unknowns, method, walker, clock, count, seed, kept, threads, bar)
         approximate = approximation(model, data, unknowns.scale, unknowns.start, extinct_below)
-        best, *_ = optima = maximise(simulator, approximate, cells, unknowns, most)
+        best, *_ = optima = _sound_optima(simulator, approximate, cells, unknowns, most)
         if not np.isfinite(best.deviance):
             cause = doubts.failure_cause(model, method, t_end=times[-1], dt=dt, paths=count, rows=data.settings or None)
             raise JaxepiError(f"Paths fail at every value tried. {cause} Or try another first guess.")
@@ -109,7 +127,7 @@ def fit_extinctions(
         profiles = {
             name: profile(simulator, cells, unknowns, best, found, i) for i, name in enumerate(unknowns.scale.names)
         }
-        intervals = {name: interval for name, (_, interval) in profiles.items() if data.counted}
+        intervals = {name: interval for name, (_, interval, _) in profiles.items() if data.counted}
         rivals = list(about_rivals(simulator, cells, unknowns, optima, found, intervals))
 
     params = unknowns.arrays(theta := best.prediction.theta)
@@ -127,13 +145,16 @@ def fit_extinctions(
         *data.notes,
         *filter(None, [about_series, low_level_note(model, method, extinct_below)]),
         *diagnostics.about_search(theta, best.converged, unknowns, found.covariance, "add rows with other settings"),
+        *diagnostics.about_differences(unknowns, simulator.widths),
         *rivals,
-        *diagnostics.about_intervals(intervals, unknowns),
+        *diagnostics.about_intervals(
+            intervals, unknowns, [name for name, (*_, is_lost) in profiles.items() if is_lost]
+        ),
         *diagnostics.about_goodness(quality),
         *diagnostics.about_fit(best, unknowns, found, quality, check, dt, method),
         *check.notes,
     ]
     for note in notes:
         warn(note)
-    curves = {name: curve for name, (curve, _) in profiles.items()}
+    curves = {name: curve for name, (curve, *_) in profiles.items()}
     return Fit(params, intervals, best.converged, notes, fitted, _table(data, check), quality, curves, settings)

@@ -18,7 +18,7 @@ from ..ensemble.identity import digest
 from ..extinction.slopes import Slope, slope_along
 from ..extinction.walker import Extinction
 from ..model.model import Model, assign, cast, infected_total, start, structure_of
-from ..paths.averages import PathRange, Placement, place
+from ..paths.averages import PathRange, Placement, channel_means, place
 from ..paths.clock import Clock
 from ..paths.noise import words
 from ..paths.process import with_extras
@@ -30,9 +30,10 @@ from ..xla.devices import DeviceThreads
 from ..xla.forward_mode import value_and_slopes
 from .journal import Journal
 from .observations import Observations
-from .unknowns import Scale
+from .unknowns import Scale, Unknowns
 
 BATCHES = 16  # whose scatter gives the Monte Carlo error
+NO_DERIVATIVE = (JaxepiError, NotImplementedError, TypeError, ValueError)  # what differentiating a model may raise
 
 
 class Prediction(NamedTuple):
@@ -41,6 +42,7 @@ class Prediction(NamedTuple):
     slopes: np.ndarray  # of those, as [parameter, row]
     batches: np.ndarray | None = None  # the probabilities as [batch, row]
     variances: np.ndarray | None = None  # Monte Carlo ones, of the odds and then of each slope, as [1 + parameter, row]
+    batch_slopes: np.ndarray | None = None  # of the probabilities, as [batch, parameter, row]
 
     @property
     def chance(self) -> np.ndarray:
@@ -94,13 +96,22 @@ def _simulated(
     return jnp.concatenate([found.chance[:1], found.slope, found.slope_variance])
 
 
+@functools.partial(jit_for_speed, static_argnames=("scale", "placement"))
+def _simulated_without_slopes(
+    model: Model, setting: Any, theta: Array, *run: Any, scale: Scale, placement: Placement
+) -> Array:
+    """Return what `_simulated` does for the same arguments, with zeros for the slopes."""
+    chance = channel_means(placement, assign(cast(model), setting | scale.values(theta)), *run)[:, 0, 0]
+    return jnp.zeros((1 + 2 * theta.size, len(chance))).at[0].set(chance)
+
+
 @dataclasses.dataclass
 class Simulator:
     """Every value is tried on the same noise. Each group of rows has noise of its own."""
 
     model: Model
     observations: Observations
-    scale: Scale
+    unknowns: Unknowns
     scheme: Scheme
     walker: Extinction
     clock: Clock
@@ -109,6 +120,7 @@ class Simulator:
     journal: Journal
     threads: DeviceThreads
     bar: Any
+    widths: dict[int, float] = dataclasses.field(default_factory=dict)  # of the differences that replace a slope
 
     @property
     def is_rough(self) -> bool:
@@ -118,21 +130,22 @@ class Simulator:
     def settings(self) -> list[dict[str, np.ndarray]]:
         return _settings(self.model, self.observations, self.scheme)
 
-    def many(self, thetas: Sequence[np.ndarray], paths: int, batches: int) -> list[Prediction]:
+    def _batches(self, thetas: Sequence[np.ndarray], paths: int, batches: int, has_slopes: bool) -> np.ndarray:
+        """Return `_simulated`'s fields as [theta, batch, field, row]."""
         settings, size = self.settings, paths // batches
-        placement = place(self.model, self.paths // BATCHES, sharded=False)
+        fixed = dict(scale=self.unknowns.scale, placement=place(self.model, self.paths // BATCHES, sharded=False))
+        program = _simulated if has_slopes else _simulated_without_slopes
 
         def simulate(theta: np.ndarray, group: int, batch: int) -> list[float]:
             path_range = PathRange(words(self.seed), words((group + 1) << 32 | batch * size), np.int32(size))
-            with self.threads.compiling_once(_simulated):
-                found = _simulated(
-                    self.model, settings[group], theta, self.walker, self.clock, path_range, self.scale, placement
-                )
+            with self.threads.compiling_once(program):
+                found = program(self.model, settings[group], theta, self.walker, self.clock, path_range, **fixed)
             return np.asarray(found, np.float64).ravel().tolist()
 
         def work(task: tuple[np.ndarray, int, int]) -> np.ndarray:
             theta, group, batch = task
-            answer = self.journal.answer(digest(theta, [group, batch, size]), theta, functools.partial(simulate, *task))
+            question = digest(theta, [group, batch, size, has_slopes])
+            answer = self.journal.answer(question, theta, functools.partial(simulate, *task))
             return np.reshape(answer, (1 + 2 * len(theta), -1))
 
         tasks = [(theta, g, b) for theta in thetas for b in range(batches) for g in range(len(settings))]
@@ -140,8 +153,32 @@ class Simulator:
         self.bar.update()
         time = np.unique(self.observations.columns["time"], return_inverse=True)[1]
         found = found.reshape(len(thetas), batches, len(settings), *found.shape[1:]).transpose(0, 1, 3, 2, 4)
+        return found[..., self.observations.group, time]
+
+    def as_derived(self, thetas: Sequence[np.ndarray], paths: int, batches: int) -> list[Prediction]:
+        """Predict with the model's own derivatives, whether they are sound or not."""
         return [
-            _predicted(theta, rows, paths) for theta, rows in zip(thetas, found[..., self.observations.group, time])
+            _predicted(theta, own, paths) for theta, own in zip(thetas, self._batches(thetas, paths, batches, True))
+        ]
+
+    def _with_differences(self, at: Prediction, paths: int, batches: int) -> Prediction:
+        """Replace the slopes that are unsound or not finite by central differences on the same noise."""
+        assert at.variances is not None
+        slopes, variances = at.slopes.copy(), at.variances.copy()
+        failed = np.flatnonzero(~np.isfinite(slopes).all(1)).tolist()
+        for i in {*self.widths, *failed} if np.isfinite(at.odds).all() else ():
+            step = self.widths.get(i, self.unknowns.scale.first_widths(at.theta)[i]) * np.eye(len(at.theta))[i]
+            places = [self.unknowns.inside(at.theta - step), self.unknowns.inside(at.theta + step)]
+            dead, alive = padded(self._batches(places, paths, batches, False)[:, :, 0].mean(1), paths)
+            distance = places[1][i] - places[0][i]
+            slopes[i] = np.diff(np.log(dead / alive), axis=0)[0] / distance
+            variances[1 + i] = (1 / dead + 1 / alive).sum(0) / paths / distance**2  # as if the noise were not shared
+        return at._replace(slopes=slopes, variances=variances)
+
+    def many(self, thetas: Sequence[np.ndarray], paths: int, batches: int) -> list[Prediction]:
+        found = self._batches(thetas, paths, batches, has_slopes=len(self.widths) < len(self.unknowns.start))
+        return [
+            self._with_differences(_predicted(theta, own, paths), paths, batches) for theta, own in zip(thetas, found)
         ]
 
     def near(self, theta: np.ndarray, anchor: Prediction | None, paths: int = 0, batches: int = BATCHES) -> Prediction:
@@ -161,7 +198,9 @@ def _predicted(theta: np.ndarray, batches: np.ndarray, paths: int) -> Prediction
     dead, alive = padded(chance, paths)
     stretch = 1 / dead + 1 / alive  # from a probability to its log odds
     variances = np.concatenate([[stretch], slope_variances * stretch**2]) / paths
-    return Prediction(theta, np.log(dead / alive), slopes * stretch, batches[:, 0], variances)
+    return Prediction(
+        theta, np.log(dead / alive), slopes * stretch, batches[:, 0], variances, batches[:, 1 : 1 + len(theta)]
+    )
 
 
 def _passage_odds(distance: Array, rate: Array, variance: Array, time: Array) -> Array:

@@ -1,5 +1,6 @@
 """Goodness of fit, and profile-likelihood intervals that include the Monte Carlo error."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from ..base.estimate import Z95
 from .likelihood import Cells
 from .predictors import Prediction, Simulator
-from .search import Optimum, deviance, local_best
+from .ridges import NEAR, Place, Side, crossing, follow
+from .search import Optimum, descend, deviance, local_best
 from .unknowns import Unknowns
 
 _REACH = 0.5  # of a linear model, in the parameters that a profile leaves free
 _TRIES = 4  # simulations for one point of a profile
+_MOST_STEPS = 8  # of the search at one place of a ridge
 POOR_FIT = 0.01  # below this p-value the intervals are widened for overdispersion
 
 
@@ -105,31 +108,78 @@ def _profile_point(
 
 def _side(
     simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Optimum, found: Errors, i: int, sign: int
-) -> tuple[list[tuple[float, float]], float | None]:
-    """Points of the profile on one side, and where it crosses the cutoff, if it does."""
-    theta, points = best.prediction.theta, [(best.prediction.theta[i], 0.0)]
+) -> Side:
+    """Trace one side of a profile in the direction that the estimate's covariance gives, with few simulations."""
+    at, theta = best.prediction, best.prediction.theta
     ridge, step = found.covariance[i] / found.covariance[i, i], min(0.8 * found.stderr[i], 0.25)
-    at = best.prediction
     longest = _TRIES * _REACH / 2 if len(theta) > 1 and unknowns.scale.units[i] is None else np.inf  # for the others
+    places: list[Place] = []
     for taken in range(9):
-        theta = np.clip(theta + sign * step * np.clip(ridge, -4, 4), unknowns.low, unknowns.high)
-        if theta[i] == points[-1][0]:
+        guess = unknowns.inside(theta + sign * step * np.clip(ridge, -4, 4))
+        if guess[i] == theta[i]:
             break
-        at, theta, value = _profile_point(simulator, cells, unknowns, theta, at, i)
+        at, theta, value = _profile_point(simulator, cells, unknowns, guess, at, i)
         if not np.isfinite(value):
+            return Side(places, is_lost=True)
+        places.append(Place(theta, -value / 2, 0))
+        if value - best.deviance >= found.cutoff[i]:
             break
-        points.append((theta[i], max(value - best.deviance, 0)))
-        if points[-1][1] >= found.cutoff[i]:
-            places, rises = zip(*points[-2:])
-            return points[1:], float(np.interp(np.sqrt(found.cutoff[i]), np.sqrt(rises), places))
         step = min(step * (1 if taken < 2 else 1.7), longest)
-    return points[1:], None
+    return Side(places)
+
+
+def _place_on_ridge(
+    simulator: Simulator, cells: Cells, i: int, guess: np.ndarray, _: Place
+) -> tuple[Place | None, bool]:
+    """Search for the other parameters as for the estimate, with a simulation to check each step."""
+    unknowns, is_held = simulator.unknowns, np.arange(len(guess)) == i
+    held = unknowns._replace(low=np.where(is_held, guess, unknowns.low), high=np.where(is_held, guess, unknowns.high))
+    at, lowest, converged = descend(simulator.near, cells, held, guess, _MOST_STEPS, 0.2, trusts_last_step=True)
+    if not np.isfinite(lowest):
+        return None, False
+    outwards = -(at.slopes @ cells.deviance_slopes(at.odds)) * unknowns.is_at_range(at.theta)
+    return Place(at.theta, -lowest / 2, 0), converged and not (outwards[~is_held] > 2).any()
+
+
+def _rises(best: Place, side: Side, i: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values of parameter `i` from the estimate outwards, and the rise in deviance at each."""
+    x, values = np.array([(place.theta[i], place.value) for place in (best, *side.places)]).T
+    return x, np.maximum(2 * (best.value - values), 0)
+
+
+def _end(best: Place, side: Side, i: int, cutoff: float) -> float | None:
+    return None if side.is_level else crossing(*_rises(best, side, i), cutoff, reaches=False)
+
+
+def _checked_side(
+    simulator: Simulator, cells: Cells, best: Place, found: Errors, i: int, sign: int, first: Side
+) -> Side:
+    """Trace a side again along its ridge, if the `first` trace was lost or ended far from the estimate."""
+    unknowns, cutoff = simulator.unknowns, float(found.cutoff[i])
+    end, last = _end(best, first, i, cutoff), [best, *first.places][-1]
+    is_far = (np.abs(last.theta - best.theta) > NEAR * unknowns.scale.sizes(best.theta)).any()
+    if len(best.theta) == 1 or not (first.is_lost or (end is not None and is_far)):
+        return first
+    search = functools.partial(_place_on_ridge, simulator, cells, i)
+    second = follow(search, unknowns, best, found.covariance, i, sign, cutoff)
+    if end is None or (other_end := _end(best, second, i, cutoff)) is None:
+        return second
+    return first if abs(end - other_end) < 0.1 * abs(end - best.theta[i]) else second
 
 
 def profile(
     simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Optimum, found: Errors, i: int
-) -> tuple[Profile, tuple[float, float]]:
-    """The profile of parameter `i` and its interval, which runs to a bound where the data set no limit."""
-    (below, low), (above, high) = (_side(simulator, cells, unknowns, best, found, i, sign) for sign in (-1, 1))
-    places, rise = np.array([*below[::-1], (best.prediction.theta[i], 0.0), *above]).T
-    return Profile(unknowns.scale.value(i, places), rise, float(found.cutoff[i])), unknowns.interval(i, (low, high))
+) -> tuple[Profile, tuple[float, float], bool]:
+    """Return the profile of parameter `i`, its interval, and whether it was lost before an end.
+
+    The interval runs to a bound where the profile sets no limit.
+    """
+    centre, cutoff = Place(best.prediction.theta, -best.deviance / 2, 0), float(found.cutoff[i])
+    sides = [
+        _checked_side(simulator, cells, centre, found, i, sign, _side(simulator, cells, unknowns, best, found, i, sign))
+        for sign in (-1, 1)
+    ]
+    below, above = (np.array(_rises(centre, side, i)) for side in sides)
+    x, rise = np.c_[below[:, :0:-1], above]
+    interval = unknowns.interval(i, [_end(centre, side, i, cutoff) for side in sides])
+    return Profile(unknowns.scale.value(i, x), rise, cutoff), interval, any(side.is_lost for side in sides)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -35,6 +36,10 @@ class Scale(NamedTuple):
         """Of a large change."""
         return np.array([1 if unit is None else max(1, abs(z)) for unit, z in zip(self.units, theta)], float)
 
+    def first_widths(self, theta: np.ndarray) -> np.ndarray:
+        """Return how far a central difference reaches either way, until the likelihood's shape is known."""
+        return 0.05 * self.sizes(theta)
+
 
 class Unknowns(NamedTuple):
     scale: Scale
@@ -50,6 +55,20 @@ class Unknowns(NamedTuple):
 
     def inside(self, theta: np.ndarray) -> np.ndarray:
         return np.clip(theta, self.low, self.high)
+
+    def without(self, i: int) -> "Unknowns":
+        """Return the other numbers, as single ones."""
+        others = np.arange(len(self.start)) != i
+        scale = Scale(tuple(compress(self.scale.names, others)), tuple(compress(self.scale.units, others)))
+        bounds = list(compress(self.bounds, others))
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(scale.names, ())
+        return Unknowns(scale, self.start[others], self.low[others], self.high[others], bounds, shapes)
+
+    def is_at_range(self, theta: np.ndarray) -> np.ndarray:
+        """Give 1 or −1 for each number at the upper or lower end of the search's range, where that is no bound."""
+        values = np.array(list(self.scale.values(theta, np).values()))
+        is_on_bound = np.isclose(values[:, None], self.bounds, atol=0).any(1)
+        return ((theta > self.high - 1e-3) * 1 - (theta < self.low + 1e-3)) * ~is_on_bound
 
     def shaped(self, numbers: np.ndarray) -> dict[str, Any]:
         parts = np.split(numbers, np.cumsum([math.prod(shape) for shape in self.shapes.values()])[:-1])

@@ -147,7 +147,7 @@ def test_the_commands_go_on_after_an_interruption_and_carry_a_fit_into_a_forecas
     def counted(self, theta, turn):
         if turn in stop:
             raise KeyboardInterrupt
-        turns.append(turn)
+        turns.append((*theta, turn))
         return run(self, theta, turn)
 
     monkeypatch.setattr(Likelihood, "_run", counted)

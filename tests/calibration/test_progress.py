@@ -18,11 +18,11 @@ def test_a_fit_to_extinctions_goes_on_from_its_checkpoint(tmp_path, monkeypatch)
     settings = dict(extinct_below=0.1, dt=0.25, scheme="log-milstein", paths=16_384)
     simulate, calls, most = predictors._simulated, [], [60]
 
-    def counted(*arguments):
+    def counted(*arguments, **more):
         if len(calls) in most:
             raise KeyboardInterrupt
         calls.append(None)
-        return simulate(*arguments)
+        return simulate(*arguments, **more)
 
     def fit(**more):
         calls.clear()

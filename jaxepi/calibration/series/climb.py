@@ -16,6 +16,7 @@ _SCAN = np.array([0.7, 1.4, 2.1])  # up to a factor of 8
 class Summit(NamedTuple):
     theta: np.ndarray
     last: Points  # of the climb
+    first_value: float
 
     @property
     def value(self) -> float:
@@ -30,7 +31,7 @@ def climb(likelihood: Likelihood, theta: np.ndarray, most: int, known: np.ndarra
     with checks.on_host():
         state = adam.init(theta)
     last = likelihood.repeated(theta)
-    summit = Summit(theta, last)
+    summit = Summit(theta, last, last.typical_value)
     for _ in range(most if np.isfinite(summit.value) else 0):
         steps, before = last, theta
         for _ in range(_STAGE):
@@ -43,7 +44,7 @@ def climb(likelihood: Likelihood, theta: np.ndarray, most: int, known: np.ndarra
                 rate *= 0.7
         later = steps.where(slice(len(steps.value) // 2, None))
         gain = later.typical_value - summit.value
-        summit = Summit(later.theta.mean(0), later)
+        summit = Summit(later.theta.mean(0), later, summit.first_value)
         has_led_far = np.abs(theta - before).max() > 0.3 * _STAGE * rate and gain > 1 + later.typical_stderr
         rate *= 1 if has_led_far else 0.5
         if rate < _LAST_RATE or (known is not None and np.abs(summit.theta - known).max() < _SAME_PLACE):

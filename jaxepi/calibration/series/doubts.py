@@ -10,9 +10,9 @@ from ...filtering.problem import Problem
 from ...paths.process import needs_steps
 from ..diagnostics import other_scheme
 from ..rivals import rival_note, rough_note
+from .curves import Curve
 from .evaluations import Likelihood
 from .newton import Optimum
-from .profiles import Curve
 
 _FILTERS = 4  # at each place
 

@@ -17,6 +17,8 @@ from ...xla.devices import DeviceThreads
 from ..journal import Journal
 from ..unknowns import Unknowns
 
+_COMMON_TURNS, _TURNS_ASIDE = 2**24, 2**25  # the first of each kind
+
 
 class Points(NamedTuple):
     """A filter's results, along the first axis."""
@@ -49,7 +51,7 @@ class Points(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    """Each filter has fresh noise."""
+    """Each filter has fresh noise, which its *turn* selects."""
 
     problem: Problem
     unknowns: Unknowns
@@ -60,6 +62,8 @@ class Likelihood:
     bar: Any
     has_gradient: bool = True
     turns: Iterator[int] = dataclasses.field(default_factory=lambda: itertools.count(1))
+    turns_aside: Iterator[int] = dataclasses.field(default_factory=lambda: itertools.count(_TURNS_ASIDE))
+    widths: dict[int, float] = dataclasses.field(default_factory=dict)  # of the differences that replace a gradient
 
     def _run(self, theta: np.ndarray, turn: int) -> list[float]:
         problem, unknowns = self.problem, self.unknowns
@@ -74,19 +78,53 @@ class Likelihood:
         stderr = np.sqrt(np.sum(result.variance, dtype=np.float64)) if is_explained else np.inf
         return [float(np.sum(result.stops.log_likelihood, dtype=np.float64)), float(stderr), *gradient.tolist()]
 
-    def _at(self, call: tuple[np.ndarray, int]) -> list[float]:
+    def _filter(self, call: tuple[np.ndarray, int]) -> np.ndarray:
+        """Return one filter's value without the logarithm's bias, its error and its gradient."""
         theta, turn = call
+        if self.has_gradient and len(self.widths) == len(theta):
+            return self.without_gradient._filter(call)
         question = digest(theta, [turn, self.paths, self.has_gradient, self.problem.dt])
-        answer = self.journal.answer(question, theta, functools.partial(self._run, theta, turn))
+        value, stderr, *gradient = self.journal.answer(question, theta, functools.partial(self._run, theta, turn))
         self.bar.update()
+        return np.array([value + (stderr**2 / 2 if np.isfinite(stderr) else 0), stderr, *gradient])
+
+    def _difference(self, theta: np.ndarray, turn: int, i: int, centre: np.ndarray) -> float:
+        """Take a central difference on common random numbers, or a one-sided one where a side has no likelihood."""
+        step = self.widths.get(i, self.unknowns.scale.first_widths(theta)[i]) * np.eye(len(theta))[i]
+        places = self.unknowns.inside(np.array([theta - step, theta, theta + step]))
+        below, above = (self.without_gradient._filter((place, turn)) for place in places[::2])
+        values, errors = np.array([below, centre, above]).T[:2]
+        usable = np.flatnonzero(np.isfinite(values) & (np.isfinite(errors) | np.isinf(errors[1])))[[0, -1]]
+        distance = np.diff(places[usable, i]).item()
+        return np.diff(values[usable]).item() / distance if distance else np.nan
+
+    def _at(self, call: tuple[np.ndarray, int]) -> np.ndarray:
+        answer = self._filter(call)
+        if self.has_gradient and np.isfinite(answer[0]):
+            for i in {*self.widths, *np.flatnonzero(~np.isfinite(answer[2:])).tolist()}:
+                answer[2 + i] = self._difference(*call, i, answer)
         return answer
 
     def __call__(self, thetas: Iterable[np.ndarray]) -> Points:
         theta = self.unknowns.inside(np.array(list(thetas)))
         answers = np.array(list(self.threads.map(self._at, zip(theta, self.turns))))
         value, stderr, gradient = answers[:, 0], answers[:, 1], answers[:, 2:]
-        value = value + np.where(np.isfinite(stderr), stderr, 0) ** 2 / 2
         return Points(theta, np.where(np.isfinite(value + gradient.sum(1)), value, np.nan), stderr, gradient)
+
+    def on_common_noise(self, thetas: np.ndarray, replicates: int) -> Points:
+        """Return the filter's own results as [replicate, place]. A replicate has the same noise in every call."""
+        calls = [(theta, _COMMON_TURNS + turn) for turn in range(replicates) for theta in thetas]
+        answers = np.reshape(list(self.threads.map(self._filter, calls)), (replicates, len(thetas), -1))
+        return Points(np.array([thetas] * replicates), answers[..., 0], answers[..., 1], answers[..., 2:])
+
+    @property
+    def without_gradient(self) -> "Likelihood":
+        return dataclasses.replace(self, has_gradient=False)
+
+    @property
+    def aside(self) -> "Likelihood":
+        """The likelihood on other noise, for checks, which so leave the course of a seeded fit as it is."""
+        return dataclasses.replace(self, turns=self.turns_aside)
 
     def repeated(self, theta: np.ndarray, count: int = 2) -> Points:
         """Once is enough for a model without noise."""

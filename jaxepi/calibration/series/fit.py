@@ -1,6 +1,7 @@
 """Fits parameters to a case series."""
 
 import dataclasses
+import itertools
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,19 +22,22 @@ from ...paths.refusals import by_events, no_slope, refused
 from ...paths.switches import series_note
 from ...xla.devices import DeviceThreads
 from .. import diagnostics, journal
+from ..predictors import NO_DERIVATIVE
 from ..result import Fit
 from ..uncertainty import Goodness, base_cutoff
 from ..unknowns import Unknowns
 from . import doubts, predictions, profiles
 from .climb import Summit, climb, second_start
+from .curves import Curve, higher_place
+from .draws import drawn
 from .evaluations import Likelihood
+from .gradient_check import with_sound_gradient
 from .newton import Optimum, refine
 
 MOST_UNKNOWNS = 50
 _FEWEST_PATHS, _MOST_PATHS = 2**10, 2**16
 _CHEAP, _DEAR = 2**21, 2**27  # particle-steps in one filter
 _ENOUGH = 1.0  # the error of one filter's log likelihood
-_DRAWS = 100
 
 
 def _require_slopes(problem: Problem, unknowns: Unknowns) -> None:
@@ -65,7 +69,7 @@ def _with_enough_paths(likelihood: Likelihood, summit: Summit) -> Likelihood:
 def _no_likelihood(likelihood: Likelihood) -> JaxepiError:
     problem, paths = likelihood.problem, likelihood.paths
     notes = filter_doubts.about_particles(problem, sample(problem, likelihood.seed, paths).result, paths)
-    cause = next(notes, "The gradient is not finite: a rate may have a root or a logarithm of zero.")
+    cause = next(notes, "The filters fail at nearly all values around it.")
     return JaxepiError(f"There is no likelihood at the first guess. {cause} Or try another first guess.")
 
 
@@ -95,8 +99,8 @@ class _Found(NamedTuple):
     rival: Optimum | None
 
 
-def _search(likelihood: Likelihood, most: int, chooses_paths: bool) -> _Found:
-    """From the first guess, and from a second start."""
+def _climbs(likelihood: Likelihood, most: int) -> list[Summit]:
+    """Climb from the first guess and from a second start, and return the summits in that order."""
     likelihood.tell("climbing")
     summits = [first := climb(likelihood, likelihood.unknowns.start, most)]
     if not np.isfinite(first.value):
@@ -104,10 +108,32 @@ def _search(likelihood: Likelihood, most: int, chooses_paths: bool) -> _Found:
     if most and likelihood.unknowns.is_scalar.any():
         likelihood.tell("second start")
         summits.append(climb(likelihood, second_start(likelihood, first), most, first.theta))
+    return summits
+
+
+def _differentiable(likelihood: Likelihood) -> Likelihood:
+    """Take differences in all parameters if the filter runs but its gradient cannot be computed."""
+    unknowns = likelihood.unknowns
+    try:
+        dataclasses.replace(likelihood, turns=itertools.count(1)).repeated(unknowns.start)  # the climb's first filters
+    except NO_DERIVATIVE:
+        return dataclasses.replace(likelihood, widths=dict(enumerate(unknowns.scale.first_widths(unknowns.start))))
+    return likelihood
+
+
+def _search(likelihood: Likelihood, most: int, chooses_paths: bool) -> _Found:
+    """Find the optimum. If the gradient fails its check, all that it has led to is discarded."""
+    summits = _climbs(likelihood, most)
+    first_value = summits[0].first_value
     summits.sort(key=lambda summit: -summit.value)
+    likelihood.tell("checking the gradient")
+    best_place = likelihood.unknowns.start if first_value > summits[0].value + 2 else summits[0].theta
+    sound = with_sound_gradient(_with_enough_paths(likelihood, summits[0]) if chooses_paths else likelihood, best_place)
+    if len(sound.widths) > len(likelihood.widths):
+        return _search(dataclasses.replace(likelihood, widths=sound.widths), most, chooses_paths)
     if np.isinf(np.median(summits[0].last.stderr)) and (rest := _without_outliers(likelihood, summits[0].theta)):
         return _search(rest, most, chooses_paths)
-    likelihood = _with_enough_paths(likelihood, summits[0]) if chooses_paths else likelihood
+    likelihood = sound
     likelihood.tell("refining")
     if (best := refine(likelihood, summits[0].theta, most)) is None:
         raise _no_likelihood(likelihood)
@@ -124,7 +150,7 @@ class _Checked(NamedTuple):
     problem: Problem  # with the fitted model
     table: Any
     goodness: Goodness
-    curves: list[profiles.Curve]
+    curves: list[Curve]
     notes: list[str]
 
 
@@ -144,7 +170,7 @@ def _settled(likelihood: Likelihood, best: Optimum, most: int) -> tuple[Optimum,
     """A profile may lead to a better place. Then the search goes on from there, twice at most."""
     for tries_left in (2, 1, 0):
         checked = _checked(likelihood, best)
-        if (higher := profiles.higher_place(checked.curves)) is None:
+        if (higher := higher_place(checked.curves)) is None:
             return best, checked
         likelihood.tell("refining")
         if not (most and tries_left and (better := refine(likelihood, higher, most, best.surface.frame))):
@@ -165,14 +191,16 @@ def _log_likelihood(likelihood: Likelihood, best: Optimum) -> Estimate:
 def _notes(found: _Found, best: Optimum, checked: _Checked, intervals: list[tuple[float, float]]) -> list[str]:
     likelihood, problem = found.likelihood, checked.problem
     unknowns, is_compared = likelihood.unknowns, structure_of(problem.model).compared and not problem.scheme.whole
+    lost = [name for name, curve in zip(unknowns.scale.names, checked.curves) if curve.is_lost]
     likelihood.tell("checking")
     notes = [
         *problem.cases.notes,
         series_note(problem.model, problem.t_end),
-        compared_note(problem.model) if is_compared else None,
+        compared_note(problem.model) if is_compared and len(likelihood.widths) < len(best.theta) else None,
+        *diagnostics.about_differences(unknowns, likelihood.widths),
         *diagnostics.about_search(best.theta, best.converged, unknowns, best.covariance, "observe more quantities"),
         *doubts.about_rival(likelihood, best, found.rival, checked.curves),
-        *diagnostics.about_intervals(dict(zip(unknowns.scale.names, intervals)), unknowns),
+        *diagnostics.about_intervals(dict(zip(unknowns.scale.names, intervals)), unknowns, lost),
         *diagnostics.about_goodness(checked.goodness),
         *predictions.about_runs(checked.table),
         *checked.notes,
@@ -195,15 +223,19 @@ def fit_series(
         progress_bar(None, "filters", progress) as bar,
     ):
         chooses_paths = paths is None and structure_of(problem.model).is_random
-        found = _search(Likelihood(problem, unknowns, count, seed, kept, threads, bar), most, chooses_paths)
+        likelihood = _differentiable(Likelihood(problem, unknowns, count, seed, kept, threads, bar))
+        found = _search(likelihood, most, chooses_paths)
         likelihood = found.likelihood
         best, checked = _settled(likelihood, found.best, most)
         intervals = [unknowns.interval(i, curve.ends) for i, curve in enumerate(checked.curves)]
         notes, value = _notes(found, best, checked, intervals), _log_likelihood(likelihood, best)
+        likelihood.tell("drawing")
+        thetas, about_draws = drawn(likelihood.aside, best, checked.curves, base_cutoff(checked.goodness))
+        notes += about_draws
     for note in notes:
         warn(note)
     lows, highs = (unknowns.shaped(np.array(ends)) for ends in zip(*intervals))
-    draws = [unknowns.arrays(theta) for theta in unknowns.inside(profiles.drawn(best, checked.curves, _DRAWS, seed))]
+    draws = [unknowns.arrays(theta) for theta in thetas]
     settings = dict(dt=problem.longest_step, paths=likelihood.paths, seed=seed)
     return Fit(
         params=unknowns.arrays(best.theta),
@@ -213,7 +245,9 @@ def fit_series(
         model=checked.problem.model,
         table=checked.table,
         goodness=checked.goodness,
-        profiles={k: own.shown(likelihood, i) for i, (k, own) in enumerate(zip(unknowns.scale.names, checked.curves))},
+        profiles={
+            k: own.shown(unknowns.scale, i) for i, (k, own) in enumerate(zip(unknowns.scale.names, checked.curves))
+        },
         settings=settings | dict(scheme=problem.scheme.name, dtype=problem.dtype),
         log_likelihood=value,
         draws={name: np.array([draw[name] for draw in draws]) for name in lows},

@@ -1,17 +1,30 @@
 """Newton's steps on fitted quadratics. The filters run in an ellipsoid that takes the shape of the likelihood."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..unknowns import Unknowns
-from .evaluations import Likelihood, Points
+from .evaluations import Points
 from .surface import Surface, fit_surface
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.03, 0.4  # on the scale of the search
 _LONGEST_STEP = 3.0  # in radii
 _PRECISE = 0.02  # the estimate's Monte Carlo variance, as a share of its statistical one
 _KNOWN_CURVATURE = 0.2  # relative error
+
+
+class Objective(Protocol):
+    """A noisy log likelihood of some unknowns."""
+
+    @property
+    def unknowns(self) -> Unknowns: ...
+
+    @property
+    def seed(self) -> int: ...
+
+    def __call__(self, thetas: Iterable[np.ndarray]) -> Points: ...
 
 
 class Optimum(NamedTuple):
@@ -80,6 +93,12 @@ def _next_frame(surface: Surface, theta: np.ndarray, unknowns: Unknowns, wanted:
     return sizes * (turn * np.minimum(radii, _LARGEST_RADIUS)) @ back
 
 
+def frame_for(covariance: np.ndarray, noise: float, sizes: np.ndarray) -> np.ndarray:
+    """Return the ellipsoid in which to run the filters, for a likelihood whose shape is known."""
+    variances, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return sizes[:, None] * (axes * np.minimum(radius(noise) * np.sqrt(np.abs(variances)), _LARGEST_RADIUS)) @ axes.T
+
+
 def _within(points: Points, centre: np.ndarray, frame: np.ndarray) -> Points:
     squares = np.square(np.linalg.solve(frame, (points.theta - centre).T)).sum(0)
     return points.where(squares < 2 * len(centre) + 3)
@@ -92,11 +111,17 @@ def _is_precise(surface: Surface, wanted: float) -> bool:
     )
 
 
-def refine(likelihood: Likelihood, theta: np.ndarray, most: int, frame: np.ndarray | None = None) -> Optimum | None:
-    """In at most so many rounds, and at least one. There is none if the filters fail."""
+def refine(
+    likelihood: Objective, theta: np.ndarray, most: int, frame: np.ndarray | None = None, *, roughly: bool = False
+) -> Optimum | None:
+    """In at most so many rounds, and at least one. There is none if the filters fail.
+
+    `roughly` asks only for a place whose likelihood is near the best.
+    """
     unknowns, rng, size = likelihood.unknowns, np.random.default_rng(likelihood.seed), len(theta)
     frame = np.diag(_FIRST_RADIUS * unknowns.scale.sizes(theta)) if frame is None else frame
     earlier, best, shape = None, None, frame
+    slack = 0.02 * size + (0.2 if roughly else 0)
     for _ in range(max(most, 1)):
         new = likelihood(theta + _design(rng, size) @ shape.T).finite
         points = new if earlier is None else new.then(_within(earlier, theta, shape))
@@ -110,9 +135,9 @@ def refine(likelihood: Likelihood, theta: np.ndarray, most: int, frame: np.ndarr
         shape = _next_frame(surface, theta, unknowns, wanted)
         change = np.linalg.svd(np.linalg.solve(surface.frame, shape), compute_uv=False)
         by_chance = np.trace(surface.slope_covariance) / wanted
-        is_settled = surface.at(theta) - surface.value < 0.02 * size + 1.5 * by_chance and change.min() > 0.6
+        is_settled = surface.at(theta) - surface.value < slack + 1.5 * by_chance and change.min() > 0.6
         best = Optimum(theta, surface, bool(is_settled))
-        if is_settled and change.max() < 1.6 and _is_precise(surface, wanted):
+        if is_settled and change.max() < 1.6 and (roughly or _is_precise(surface, wanted)):
             break
     return best
 

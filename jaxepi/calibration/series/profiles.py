@@ -1,42 +1,23 @@
-"""Profile likelihoods from noisy filters, and intervals that include the Monte Carlo error."""
+"""Profile likelihoods from noisy filters.
 
-from typing import NamedTuple
+A first trace takes the likelihood's shape from the estimate, which costs few filters. Where that shape does not hold,
+the profile is traced again along its ridge.
+"""
 
 import numpy as np
 
 from ...base.estimate import Z95
-from ..uncertainty import Profile
+from ..ridges import NEAR, Place, Side
+from .curves import Curve, curve_through
 from .evaluations import Likelihood
 from .newton import Optimum, radius
+from .slices import follow_ridge
 
 _MOST_PLACES = 14  # on one side
 _MOST_FILTERS = 8  # at one place
 _TRIES = 5  # for the other values to reach their best
 _LONGEST_STEP = 1.5  # on the scale of the search
-
-
-class Place(NamedTuple):
-    """On a profile."""
-
-    theta: np.ndarray
-    value: float
-    value_stderr: float
-    slope: float
-    slope_stderr: float
-
-
-class Curve(NamedTuple):
-    """Of one value, on the scale of the search."""
-
-    places: list[Place]  # in order
-    x: np.ndarray  # of those
-    rise: np.ndarray  # smoothed, above the estimate's own
-    rise_stderr: np.ndarray
-    cutoff: float
-    ends: tuple[float | None, float | None]  # where it crosses the cutoff
-
-    def shown(self, likelihood: Likelihood, i: int) -> Profile:
-        return Profile(likelihood.unknowns.scale.value(i, self.x), np.maximum(self.rise, 0), self.cutoff)
+_FAR = 2 * NEAR  # a move of the other parameters that the estimate's curvature cannot guide
 
 
 class _Tracer:
@@ -44,6 +25,7 @@ class _Tracer:
 
     def __init__(self, likelihood: Likelihood, best: Optimum, i: int) -> None:
         self.likelihood, self.best, self.i = likelihood, best, i
+        self.unsettled: set[float] = set()  # the values at which the others did not reach their best
         self.information, self.noise, covariance = best.information, best.gradient_noise, best.covariance
         self.ridge, self.stderr = covariance[i] / covariance[i, i], np.sqrt(covariance[i, i])
         self.slope_noise = np.sqrt(self.ridge @ self.noise @ self.ridge)
@@ -84,6 +66,7 @@ class _Tracer:
             theta = best.theta + move
             if gain < 0.3:
                 return best._replace(theta=theta, value=best.value + gain)
+        self.unsettled.add(theta[self.i])
         return best
 
     def centre(self) -> Place:
@@ -93,15 +76,16 @@ class _Tracer:
         errors = np.sqrt([surface.value_variance, along @ surface.slope_covariance @ along])
         return Place(self.best.theta, self.best.value, errors[0], float(slope), errors[1])
 
-    def side(self, sign: int, cutoff: float) -> list[Place]:
+    def side(self, sign: int, cutoff: float) -> Side:
         unknowns, i, last, direction = self.likelihood.unknowns, self.i, self.centre(), self.ridge
         stride = np.clip(radius(self.best.surface.value_noise), 0.8, 1.2) * np.sqrt(cutoff) / Z95
-        step, places = min(stride * self.stderr, 0.4 * unknowns.scale.sizes(last.theta)[i]), []
+        step = min(stride * self.stderr, 0.4 * unknowns.scale.sizes(last.theta)[i])
+        places: list[Place] = []
         for _ in range(_MOST_PLACES):
             step = min(step, _LONGEST_STEP / np.abs(direction / unknowns.scale.sizes(last.theta)).max())
             theta = unknowns.inside(last.theta + sign * step * direction)
             if abs(theta[i] - last.theta[i]) < 1e-3 * step:
-                break
+                return Side(places)
             place = self._place(theta, direction)
             rise = np.inf if place is None else 2 * (self.best.value - place.value)
             if place is None or rise > 4 * cutoff + 8 * place.value_stderr:
@@ -109,79 +93,67 @@ class _Tracer:
                 continue
             places.append(place)
             if rise > cutoff + 3 * place.value_stderr:
-                break
+                return Side(places)
             direction = (direction + (place.theta - last.theta) / (place.theta - last.theta)[i]) / 2
             last, step = place, step * (1 if len(places) < 3 else 1.6)
-        return places
+        return Side(places, is_lost=True)
+
+    def _others_can_do_better(self, place: Place) -> bool:
+        """Try longer moves than Newton's, which is too short if the likelihood has grown flatter."""
+        likelihood, filters = self.likelihood.aside, max(self.filters, 4)
+        here = likelihood.repeated(place.theta, filters).finite
+        if not len(here.value):
+            return False
+        move = self._move_of_the_others(place.theta, here.gradient.mean(0), len(here.value))[0]
+        length = np.abs(move / likelihood.unknowns.scale.sizes(place.theta)).max()
+        for factor in (2, 6, 18) if length else ():
+            there = likelihood.repeated(place.theta + min(factor, _LONGEST_STEP / length) * move, filters)
+            gain = there.typical_value - max(here.typical_value, place.value)
+            if gain > 0.3 + 3 * place.value_stderr:
+                return True
+            if gain < -3 * place.value_stderr:
+                break
+        return False
+
+    def _slopes_miss_the_values(self, places: list[Place]) -> bool:
+        x = np.array([place.theta[self.i] for place in places])
+        value, value_stderr, slope, slope_stderr = np.array([place[1:5] for place in places]).T
+        widths, changes = np.diff(x), np.diff(value)
+        variances = [own[1:] ** 2 + own[:-1] ** 2 for own in (value_stderr, slope_stderr)]
+        errors = np.sqrt(variances[0] + variances[1] * widths**2 / 4)
+        misses = np.abs(changes - (slope[1:] + slope[:-1]) / 2 * widths)
+        return bool((misses > 0.3 + 0.3 * np.abs(changes) + 3 * errors).any())
+
+    def is_doubtful(self, side: Side, end: float | None) -> bool:
+        """Tell whether a side has left the region in which the estimate's curvature and gradients describe it."""
+        if side.is_lost or self._slopes_miss_the_values([self.centre(), *side.places]):
+            return True
+        thetas = np.array([self.best.theta, *(place.theta for place in side.places)])
+        distances = np.abs(thetas - self.best.theta).max(0) / self.likelihood.unknowns.scale.sizes(self.best.theta)
+        if end is not None and distances[self.i] > 2 * _FAR:  # so flat a profile may cross by noise
+            return True
+        if self.unsettled.intersection(thetas[:, self.i]) or (np.delete(distances, self.i) > _FAR).any():
+            return True
+        return len(distances) > 1 and distances.max() > NEAR and self._others_can_do_better(side.places[-1])
 
 
-def _smoothed(places: list[Place], x: np.ndarray, centre: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rise at each place and its error, from a curve whose curvature changes slowly.
-
-    The unknowns are its slope at each place, and its value at the `centre`.
-    """
-    count, widths = len(x), np.diff(x)
-    slopes, local = np.eye(count, count + 1), np.gradient(x)
-    gains = np.r_[np.zeros((1, count + 1)), np.cumsum((slopes[1:] + slopes[:-1]) * widths[:, None] / 2, 0)]
-    gains -= gains[centre]
-    bends = np.diff(np.diff(slopes, axis=0) / widths[:, None], axis=0) * (widths[1:] * widths[:-1])[:, None]
-    _, value, value_stderr, slope, slope_stderr = (np.array(field) for field in zip(*places))
-    errors = np.r_[np.hypot(value_stderr, 0.01), np.hypot(slope_stderr, 0.1 / local), np.full(len(bends), 0.5)]
-    design = np.r_[gains + np.eye(count + 1)[-1], slopes, bends] / errors[:, None]
-    solver = np.linalg.pinv(design * np.r_[1 / local, 1]) * np.r_[1 / local, 1][:, None]
-    measured = np.r_[value - value[centre], slope, np.zeros(len(bends))] / errors
-    return -2 * gains @ solver @ measured, 2 * np.linalg.norm(gains @ solver, axis=1)
-
-
-def _crossing(x: np.ndarray, rise: np.ndarray, cutoff: float, reaches: bool) -> float | None:
-    """For places that lead away from the estimate. The root of a deviance is nearly straight.
-
-    If the profile `reaches` the cutoff but its smoothed form falls a little short, the last stretch is extended.
-    """
-    roots, above = np.sqrt(np.maximum(rise, 0)), np.flatnonzero(rise >= cutoff)
-    if len(x) < 2 or not (above.size or (reaches and roots[-1] > roots[-2])):
-        return None
-    j = above[0] if above.size else len(x) - 1
-    return float(x[j - 1] + (x[j] - x[j - 1]) * (np.sqrt(cutoff) - roots[j - 1]) / (roots[j] - roots[j - 1]))
+def _agree(first: Curve, second: Curve) -> bool:
+    """Tell whether two profiles have the same ends and the same course up to there, within their errors."""
+    if [end is None for end in first.ends] != [end is None for end in second.ends] or first.is_lost:
+        return False
+    x = np.r_[first.x[first.rise < first.cutoff], [end for end in first.ends if end is not None]]
+    rises = [np.interp(x, own.x, np.sqrt(np.maximum(own.rise, 0))) ** 2 for own in (first, second)]
+    errors = np.hypot(*(np.interp(x, own.x, own.rise_stderr) for own in (first, second)))
+    return bool((np.abs(rises[0] - rises[1]) < 0.1 * first.cutoff + 2 * errors).all())
 
 
 def trace(likelihood: Likelihood, best: Optimum, i: int, cutoff: float) -> Curve:
-    """`cutoff` is the rise in deviance at the ends of an interval, before the Monte Carlo error widens it."""
+    """Trace the profile of parameter `i` until the deviance has risen by `cutoff` on either side."""
     tracer = _Tracer(likelihood, best, i)
-    below, above = tracer.side(-1, cutoff), tracer.side(1, cutoff)
-    places, centre = [*below[::-1], tracer.centre(), *above], len(below)
-    x = np.array([place.theta[i] for place in places])
-    if len(places) == 1:
-        return Curve(places, x, np.zeros(1), np.zeros(1), cutoff, (None, None))
-    rise, stderr = _smoothed(places, x, centre)
-    sides = slice(centre, None, -1), slice(centre, None)
-    # An error e in the rise moves an end by e/(2 × 1.96) standard errors.
-    widened = cutoff + max(np.interp(cutoff, np.maximum.accumulate(rise[own]), stderr[own]) for own in sides) ** 2 / 4
-    reaches = [2 * (best.value - places[end].value) > cutoff for end in (0, -1)]
-    low, high = (_crossing(x[own], rise[own], widened, it_does) for own, it_does in zip(sides, reaches))
-    return Curve(places, x, rise, stderr, float(widened), (low, high))
-
-
-def higher_place(curves: list[Curve]) -> np.ndarray | None:
-    """The best place on a profile, if it is clearly better than the estimate."""
-    margins = [curve.rise + 1 + 3 * curve.rise_stderr for curve in curves]
-    i = int(np.argmin([margin.min() for margin in margins]))
-    return curves[i].places[margins[i].argmin()].theta if margins[i].min() < 0 else None
-
-
-def drawn(best: Optimum, curves: list[Curve], count: int, seed: int) -> np.ndarray:
-    """Values with the estimate's uncertainty: normal in the signed roots of the profiles, and correlated like it."""
-    from scipy.special import ndtri
-
-    rng, size = np.random.default_rng(seed), len(curves)
-    normal = rng.multivariate_normal(np.zeros(size), best.covariance, count // 2, method="eigh")
-    ranks = np.r_[normal, -normal].argsort(0).argsort(0)
-    columns = []
-    for z, curve, centre in zip(ndtri((ranks + 0.5) / count).T, curves, best.theta):
-        roots = np.sign(curve.x - centre) * np.sqrt(np.maximum(curve.rise, 0) / curve.cutoff) * Z95
-        roots = np.maximum.accumulate(roots)
-        within = np.clip(z, roots[0], roots[-1])
-        is_closed = np.where(z < 0, curve.ends[0] is not None, curve.ends[1] is not None)
-        stretch = np.where(is_closed & (within != 0), z / np.where(within == 0, 1, within), 1)
-        columns.append(centre + (np.interp(within, roots, curve.x) - centre) * stretch)
-    return np.stack(columns, 1)
+    below, above = (tracer.side(sign, cutoff) for sign in (-1, 1))
+    first = curve_through(below, tracer.centre(), above, i, cutoff)
+    if not (tracer.is_doubtful(below, first.ends[0]) or tracer.is_doubtful(above, first.ends[1])):
+        return first
+    below, above = (follow_ridge(likelihood.aside, best, i, sign, cutoff) for sign in (-1, 1))
+    second = curve_through(below, tracer.centre()._replace(slope_stderr=np.inf), above, i, cutoff)
+    return first if _agree(first, second) else second
