@@ -17,6 +17,20 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def readable(value: Any) -> np.ndarray | None:
+    """Return the numbers of a value if they can be read, as they can under `grad` alone, and else None."""
+    plain = jax.lax.stop_gradient(value) if is_traced(value) else value
+    return None if is_traced(plain) else np.asarray(plain, np.float64)
+
+
+def stand_in(value: Any) -> Any:
+    """Return a plain value as it is, the numbers of a traced one if they can be read, and else typical numbers."""
+    if not is_traced(value):
+        return value
+    found = readable(jnp.asarray(value))
+    return np.full(jnp.asarray(value).shape, 0.9) if found is None else found
+
+
 def numbers(value: Any, name: str) -> np.ndarray:
     """A finite float64 array."""
     if is_traced(value):
@@ -98,9 +112,21 @@ def float_type(dtype: Any) -> str:
     return name
 
 
-def precision(dtype: str) -> contextlib.AbstractContextManager[Any]:
-    """Compute in `dtype` in this thread, leaving JAX's global setting alone."""
-    return jax.enable_x64(dtype == "float64")
+@contextlib.contextmanager
+def numpy_promotion() -> Iterator[None]:
+    """Let ranks and dtypes mix as in NumPy, whatever the user has set. The engine and its expressions rely on that.
+
+    It also serves as a decorator.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextlib.contextmanager
+def precision(dtype: str) -> Iterator[None]:
+    """Compute in `dtype` in this thread, leaving JAX's global settings alone."""
+    with jax.enable_x64(dtype == "float64"), numpy_promotion():
+        yield
 
 
 def host_device() -> Any:

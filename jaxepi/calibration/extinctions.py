@@ -12,7 +12,7 @@ from ..extinction import doubts
 from ..extinction.walker import for_extinction, low_level_note, observed_at
 from ..model.model import Model, require_model
 from ..paths.clock import step_count
-from ..paths.refusals import by_events, no_slope, refused
+from ..paths.refusals import for_means, no_slope, refused
 from ..paths.schemes import find_scheme
 from ..paths.switches import series_note
 from ..xla import devices
@@ -95,7 +95,7 @@ def fit_extinctions(
     times, precision, method = np.unique(data.elapsed), checks.float_type(dtype), find_scheme(scheme)
     if not times[-1]:
         raise JaxepiError("Every observation is at the start, which says nothing of the parameters. Add later ones.")
-    if reasons := refused(model, times[-1], by_events(model, method, scored=True), unknowns.scale.names):
+    if reasons := refused(model, times[-1], for_means(model, method), unknowns.scale.names):
         raise JaxepiError(no_slope(reasons))
     about_series = series_note(model, times[-1])
     steps = step_count(times[-1], checks.number(dt, "dt", positive=True))

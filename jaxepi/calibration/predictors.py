@@ -15,7 +15,8 @@ from ..base import checks
 from ..base.errors import JaxepiError
 from ..ensemble.design import Design
 from ..ensemble.identity import digest
-from ..extinction.slopes import Slope, slope_along
+from ..extinction.differences import Slope
+from ..extinction.slopes import slope_along
 from ..extinction.walker import Extinction
 from ..model.model import Model, assign, cast, infected_total, start, structure_of
 from ..paths.averages import PathRange, Placement, channel_means, place

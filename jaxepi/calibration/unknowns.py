@@ -11,6 +11,7 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, require_known
 from ..model.model import Model, structure_of
+from ..model.trees import leaf_names
 
 _RANGE = 14.0  # without bounds, the search stays within e¹⁴ times the first guess, either way
 
@@ -122,11 +123,13 @@ def make_unknowns(model: Model, fit: Any, bounds: Mapping[str, Any] | None) -> U
     names, current = checks.names(fit, "fit"), {**model.params, **model.initial}
     if not names:
         raise JaxepiError("fit is empty. Name the parameters to fit, such as fit=['sigma'].")
+    names = tuple(leaf for name in names for leaf in leaf_names(model.params, name))
     require_known(names, current, "parameter", "fit")
     if bounds is not None and not isinstance(bounds, Mapping):
         raise JaxepiError("bounds must be a dict, such as {'sigma': (0.1, 2)}.")
-    require_known(bounds or {}, names, "fitted parameter", "bounds")
-    found = [each for name in names for each in _elements(model, name, (bounds or {}).get(name, (None, None)))]
+    bounds = {leaf: own for name, own in (bounds or {}).items() for leaf in leaf_names(model.params, name)}
+    require_known(bounds, names, "fitted parameter", "bounds")
+    found = [each for name in names for each in _elements(model, name, bounds.get(name, (None, None)))]
     units, starts, lows, highs, ends = zip(*found)
     shapes = {name: np.shape(current[name]) for name in names}
     elements = tuple(element for name, shape in shapes.items() for element in element_names(name, shape))

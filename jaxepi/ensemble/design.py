@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import JaxepiError, require_known
-from ..model.model import Model, require_signs, timeline_of
+from ..model.model import Model, require_signs, structure_of, timeline_of
 from .rows import columns_of
+
+_MOST_TELLING = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +53,13 @@ class Design:
                 picked = values[place].reshape(len(points), *(values.shape[1:] or [1] * len(shape)))
                 at_points[name] = np.broadcast_to(picked, (len(points), *shape))
         return at_points
+
+    def telling_values(self, model: Model) -> dict[str, np.ndarray]:
+        """Return the sets of values that may give the model another structure, as `at` does."""
+        deciding = set(structure_of(model).deciding)
+        dimensions = {axis: own for axis, own in self.dimensions.items() if deciding & own.keys()}
+        part = Design(dimensions)
+        return part.at(model, np.linspace(0, part.points - 1, min(part.points, _MOST_TELLING)).round().astype(int))
 
 
 def _column(model: Model, name: str, values: Any, where: str) -> np.ndarray:

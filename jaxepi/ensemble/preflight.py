@@ -91,7 +91,10 @@ def look_ahead(job: Job) -> Outlook:
     clippable = clippable_states(model, job.scheme)
     stopped = {flow.source for flow in structure_of(model).overdrawing_flows}
     notes = [_overdraft_note(name, starts[name], job.span.dt) for name in clippable if name not in stopped]
-    notes += [coarse_leap_note(model, job.scheme, job.span.dt, varied), window_note(model, job.span.t_end, job.span.dt)]
+    notes += [
+        coarse_leap_note(model, job.scheme, job.span.dt, varied),
+        window_note(model, job.scheme, job.span.t_end, job.span.dt),
+    ]
     notes.append(series_note(model, job.span.t_end))
     notes.append(cost_note(model, job.scheme, job.span.t_end, job.paths * job.design.points))
     small_steps = job.dtype == "float32" and any(_loses_digits(first, job.span.dt) for first in starts.values())

@@ -13,7 +13,7 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.locks import locked
-from ..model.model import Model, require_model, timeline_of
+from ..model.model import Model, require_model, timeline_of, valid_for
 from ..paths.clock import make_span
 from ..paths.crossing import checked_level, level_note
 from ..paths.process import require_whole_people
@@ -97,9 +97,11 @@ def simulate(
     if method.whole:
         require_whole_people(model, method)
     precision = checks.float_type(dtype)
+    design = make_design(model, grid, rows)
+    model = valid_for(model, design.telling_values(model))
     job = Job(
         model=model,
-        design=make_design(model, grid, rows),
+        design=design,
         span=make_span(timeline_of(model), t_end, dt, save_at),
         paths=checks.count(paths, "paths", high=MOST_PATHS),
         seed=checks.count(seed, "seed", 0, 2**63 - 1),

@@ -11,7 +11,7 @@ from ..ensemble.simulate import simulate
 from ..model.model import Model, followers, structure_of, timeline_of
 from ..paths.headcount import starts_despite
 from ..paths.schemes import Scheme
-from .slopes import Slope
+from .differences import Slope
 
 LEVEL = "extinct_below"
 
@@ -44,20 +44,11 @@ def staircase_note(names: list[str]) -> str:
     )
 
 
-def compared_note(model: Model) -> str:
-    return (
-        f"The equations compare {structure_of(model).compared[0]!r} with a value. If a rate jumps there, the "
-        "derivative leaves out that the crossing moves, and is biased. Smooth the jump with tanh, or take differences."
-    )
-
-
 def structural_notes(model: Model, scheme: Scheme) -> Iterator[str]:
     """About every derivative along a diffusion's paths."""
     structure = structure_of(model)
     if scheme.whole:
         return
-    if structure.compared:
-        yield compared_note(model)
     if structure.infected_power == 0.5:
         cure = "Use scheme='binomial' or 'exact'." if structure.demographic else "Compare several seeds."
         yield f"Near extinction, derivatives along paths with demographic noise vary widely between seeds. {cure}"
@@ -77,8 +68,8 @@ def slope_notes(model: Model, name: str, value: np.ndarray, found: Slope, paths:
     stderr = np.sqrt(np.maximum(found.slope_variance, 0) / paths)
     if np.isnan(found.slope).any():
         yield (
-            f"The derivative in {name} is NaN. It sets a rate that is 0, so no path shows what it would do; or the "
-            "probability is too steep in it; or the paths' derivatives overflow. Try a small positive value, or a grid."
+            f"The derivative in {name} is NaN. The probability is too steep in it for differences, or the paths' "
+            "derivatives overflow. Try a grid of values."
         )
     elif not found.slope.any() and not stderr.any():
         yield f"The derivative in {name} is exactly 0. That is right if it has no effect, but not if it acts by a jump."

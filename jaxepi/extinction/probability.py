@@ -16,14 +16,16 @@ from ..base.estimate import Estimate
 from ..model.model import Model, cast, is_plain, require_model, structure_of, timeline_of
 from ..paths.averages import MOST_PATHS, SECOND_DERIVATIVES, PathRange, Placement, averages, on_all_cores, place
 from ..paths.clock import Clock, step_count
+from ..paths.edges import reaches_from_edges
 from ..paths.noise import seed_words, words
 from ..paths.process import coarse_leap_note
-from ..paths.refusals import by_events, without_false_slopes
+from ..paths.refusals import for_means, without_false_slopes
 from ..paths.schemes import Scheme, clipping_cause, find_scheme
 from ..paths.switches import series_note, window_note
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from . import doubts
-from .slopes import Slope, slope_along
+from .differences import Slope
+from .slopes import slope_along
 from .walker import Extinction, for_extinction, low_level_note, observed_at
 
 Moving = tuple[Model, Extinction]
@@ -44,10 +46,16 @@ def _moments(moving: Moving, clock: Clock, paths: PathRange, placement: Placemen
 
 
 @functools.partial(jax.jit, static_argnames=("leaves", "placement"))
-def _slopes(moving: Moving, clock: Clock, paths: PathRange, leaves: tuple[int, ...], placement: Placement) -> Slope:
+def _slopes(
+    moving: Moving, clock: Clock, paths: PathRange, reaches: Array | None, leaves: tuple[int, ...], placement: Placement
+) -> Slope:
     """In each element of these leaves, along a new first axis."""
     at, unravel = ravel_pytree({i: jax.tree.leaves(moving)[i] for i in leaves})
-    return lax.map(lambda unit: slope_along(*moving, unravel(unit), clock, paths, placement), jnp.eye(at.size))
+
+    def in_element(inputs: tuple[Array, Array | None]) -> Slope:
+        return slope_along(*moving, unravel(inputs[0]), clock, paths, placement, inputs[1])
+
+    return lax.map(in_element, (jnp.eye(at.size), reaches))
 
 
 class _Problem(NamedTuple):
@@ -59,6 +67,16 @@ class _Problem(NamedTuple):
     placement: Placement
     dtype: str
     steps: int
+    t_end: float
+
+    def reaches(self, model: Model, values: dict[str, Array]) -> Array | None:
+        """Return the reach of each element of the `values` from its edge, or None if none is on one."""
+        names = tuple(name for name in values if name != doubts.LEVEL)
+        times = np.linspace(0, self.t_end, min(self.steps, 4096) + 1)
+        found = reaches_from_edges(model, self.scheme, names, times, self.paths, observed=False)
+        if found is None:
+            return None
+        return jnp.concatenate([jnp.ravel(found.get(name, jnp.zeros_like(value))) for name, value in values.items()])
 
     def on_all_cores(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return on_all_cores(function, self.placement, self.paths, self.steps * (4 if self.scheme.whole else 1))
@@ -73,9 +91,7 @@ class _Problem(NamedTuple):
         if not checks.is_traced((found, values)) and unseen:
             notes.append(doubts.unseen_note(float(found.chance[0, -1])))
         elif not checks.is_traced((found, values)):
-            for name in (
-                name for name in values if name not in (*refused, *by_events(self.model, self.scheme, scored=True))
-            ):
+            for name in (name for name in values if name not in (*refused, *for_means(self.model, self.scheme))):
                 own = Slope(*(np.asarray(field)[owners == name] for field in found))
                 notes += doubts.slope_notes(self.model, name, np.asarray(values[name]), own, self.paths)
         for note in notes:
@@ -93,8 +109,9 @@ def _differentiable(problem: _Problem, moving: Moving, clock: Clock, paths: Path
         leaves = jax.tree.leaves(primals[0])
         slopes = problem.on_all_cores(functools.partial(_slopes, leaves=tuple(direction)))
         with checks.precision(problem.dtype):
-            found = refusing_derivatives(SECOND_DERIVATIVES, slopes)(*primals)
             values = {names[i] if i < len(names) else doubts.LEVEL: leaves[i] for i in direction}
+            reaches = problem.reaches(lax.stop_gradient(primals[0][0]), values)
+            found = refusing_derivatives(SECOND_DERIVATIVES, slopes)(*primals, reaches)
             change = jnp.tensordot(ravel_pytree(direction)[0], problem.judged(found, values), 1, precision="highest")
             value = _Moments(found.chance[0], jnp.maximum(found.variance[0], 0), found.clipped[0])
             return value, _Moments(change, jnp.zeros_like(change), jnp.zeros_like(change))
@@ -106,7 +123,7 @@ def _differentiable(problem: _Problem, moving: Moving, clock: Clock, paths: Path
 def _notes(problem: _Problem, found: _Moments, t_end: float, dt: float, key: Array) -> list[str | None]:
     """For plain numbers."""
     model, scheme = problem.model, problem.scheme
-    notes = [window_note(model, t_end, dt), coarse_leap_note(model, scheme, dt, {})]
+    notes = [window_note(model, scheme, t_end, dt), coarse_leap_note(model, scheme, dt, {})]
     clipped = float(found.clipped[-1])
     if not np.isfinite(found.chance).all():
         seed = (int(key[0]) << 32 | int(key[1])) % 2**63
@@ -155,7 +172,7 @@ def extinction_probability(
     count = checks.count(paths, "paths", high=MOST_PATHS)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     method, precision, key = find_scheme(scheme), checks.float_type(dtype), seed_words(seed)
-    problem = _Problem(model, method, count, place(model, count), precision, steps)
+    problem = _Problem(model, method, count, place(model, count), precision, steps, t_end)
     notes = [series_note(model, t_end)]
     with checks.precision(precision):
         prepared, walker = for_extinction(model, method, extinct_below, steps)
@@ -163,7 +180,7 @@ def extinction_probability(
         found = _differentiable(problem, cast((prepared, walker)), clock, PathRange(key, words(0), np.int32(count)))
         pick = inverse.reshape(asked.shape)
         stderr = jnp.maximum(jnp.sqrt(lax.stop_gradient(found.variance)[pick] / max(count - 1, 1)), 1 / (count + 1))
-        chance = without_false_slopes(model, t_end, by_events(model, method, scored=True), found.chance[pick])
+        chance = without_false_slopes(model, t_end, for_means(model, method), found.chance[pick])
     notes.append(low_level_note(model, method, extinct_below))
     if is_plain(model) and not checks.is_traced(found):
         notes += _notes(problem, found, t_end, t_end / max(steps, 1), key)

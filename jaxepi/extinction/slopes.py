@@ -3,42 +3,33 @@
 A diffusion's is taken along its paths. Whole people do not move with a parameter until a count jumps, so there the
 derivative is that of the paths' likelihood: the *score*. It is unbiased, but its variance grows with the number of
 events before an extinction. Where those are many, central differences on the same random numbers take over.
-docs/benchmarks.md has the measured variances.
+docs/benchmarks.md has the measured variances. Differences are also the general method where the others miss
+something: a rate that jumps at a level of a continuous state, and a rate that is 0.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logit
 
 from ..model.model import Model, people_of, structure_of
 from ..paths.averages import PathRange, Placement, channel_means, means_of, tile_of_paths
 from ..paths.clock import Clock
+from ..paths.diffusion import Path
 from ..paths.people import WholePath
-from ..paths.walkers import Tangent
+from ..paths.smoothness import behind_switches, switches_of
+from ..paths.walkers import Tangent, Walker
 from ..xla import guards
+from .differences import Runs, Search, Slope
 from .walker import Extinction
 
 Direction = dict[int, Array]  # for the moving leaves of (model, walker), by their index
 
 # Differences are tried if the score's variance in the logarithm of the parameter passes so many p(1 − p).
 NOISY_SCORE = 60.0
-_FIRST_NUDGE = 0.06  # as a share of the parameter, either way
-_WIDEST, _AIMED = 0.8, 0.5  # changes in the log odds between the two sides
-_ROUNDS = 4
-
-
-class Slope(NamedTuple):
-    """Each field has a value for each time. The variances are those of one path."""
-
-    chance: Array
-    variance: Array
-    clipped: Array
-    slope: Array
-    slope_variance: Array
 
 
 def _along_paths(
@@ -53,10 +44,11 @@ def _along_paths(
         product = (slope_square + score_square - means[:, 3, 4]) / 2
         baseline = guards.divide(product, score_square)
         slope, slope_square = (
-            jnp.where(unseen > 0, jnp.nan, slope - baseline * score),
-            slope_square - baseline * product,
+            slope - baseline * score,
+            jnp.where(unseen > 0, jnp.inf, slope_square - baseline * product),
         )
-    return Slope(chance, square - chance**2, means[:, 0, 1], slope, slope_square - slope**2)
+    variance = slope_square - slope**2
+    return Slope(chance, square - chance**2, means[:, 0, 1], jnp.where(variance < jnp.inf, slope, jnp.nan), variance)
 
 
 class _Means(NamedTuple):
@@ -80,24 +72,46 @@ def _nudged(model: Model, walker: Extinction, direction: Direction, by: Array) -
     )
 
 
-def _tile_sums(placement: Placement, arguments: Any, paths: PathRange, offset: Array) -> Array:
-    """Of `_Means`: for one run if `nudge` is 0, and else for a run on either side. One loop, so one program."""
-    model, walker, direction, clock, nudge = arguments
+def _both_runs(run: Callable[[Array], Array], offsets: Array) -> Array:
+    """Return `run` at each of the two offsets, or only at the first if it is 0. One loop makes one program."""
+    run = jax.jit(run)
+    sides = jnp.zeros((2, *jax.eval_shape(run, offsets[0]).shape))
+    runs = jnp.where(offsets[0] == 0, 1, 2).astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), runs, lambda side, sides: sides.at[side].set(run(offsets[side])), sides)
 
-    @jax.jit
-    def run(side: Array) -> Array:
-        own_model, own_walker = _nudged(model, walker, direction, jnp.where(side == 0, nudge, -nudge))
-        tile, numbers, valid = tile_of_paths(placement, own_model, Tangent(own_walker, direction), paths, offset)
-        value, tangent = tile.run(
-            clock, numbers, placement.shape, lambda walks, t: (walks, tile.observe(walks, t, placement.shape))
-        )[1]
-        return jnp.where(valid, jnp.concatenate([value[:, :2], tangent[:, 2:]], 1), 0)
 
-    sides = jnp.zeros((2, *run.eval_shape(jnp.int32(0)).shape))
-    runs = jnp.where(nudge == 0, 1, 2).astype(jnp.int32)
-    first, second = lax.fori_loop(jnp.int32(0), runs, lambda side, sides: sides.at[side].set(run(side)), sides)
-    (x, clipped, s, idle), y = first.swapaxes(0, 1), second[:, 0]
+def _observed(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: PathRange, first: Array) -> Any:
+    """Return what the walker observes on one tile, with zeros for the lanes beyond the paths."""
+    tile, numbers, valid = tile_of_paths(placement, model, walker, paths, first)
+    seen = tile.run(clock, numbers, placement.shape, lambda walks, t: (walks, tile.observe(walks, t, placement.shape)))[
+        1
+    ]
+    return jax.tree.map(lambda channels: jnp.where(valid, channels, 0), seen)
+
+
+def _sums_with_scores(placement: Placement, arguments: Any, paths: PathRange, first: Array) -> Array:
+    """Return the sums over one tile for `_Means`."""
+    model, walker, direction, clock, offsets = arguments
+
+    def run(offset: Array) -> Array:
+        own_model, own_walker = _nudged(model, walker, direction, offset)
+        value, tangent = _observed(placement, own_model, Tangent(own_walker, direction), clock, paths, first)
+        return jnp.concatenate([value[:, :2], tangent[:, 2:]], 1)
+
+    one, other = _both_runs(run, offsets)
+    (x, clipped, s, idle), y = one.swapaxes(0, 1), other[:, 0]
     return jnp.stack(_Means(x, clipped, jnp.abs(idle), s, s * s, x * s, x * s * s, y, (x - y) ** 2)).sum(-1)
+
+
+def _sums_of_runs(placement: Placement, arguments: Any, paths: PathRange, first: Array) -> Array:
+    """Return the sums over one tile for `Runs`."""
+    model, walker, direction, clock, offsets = arguments
+
+    def run(offset: Array) -> Array:
+        return _observed(placement, *_nudged(model, walker, direction, offset), clock, paths, first)[:, 0]
+
+    x, y = _both_runs(run, offsets)
+    return jnp.stack(Runs(x, y, (x - y) ** 2)).sum(-1)
 
 
 def _score_is_complete(model: Model) -> bool:
@@ -117,30 +131,6 @@ def _by_score(means: _Means, complete: bool) -> Slope:
     return Slope(means.x, means.x * (1 - means.x), means.clipped, jnp.where(usable, slope, jnp.nan), variance)
 
 
-class _Difference(NamedTuple):
-    slope: Array
-    variance: Array
-    width: Array  # the change in the log odds, less what chance explains; NaN if a side failed
-
-
-def _by_differences(means: _Means, nudge: Array, count: Array) -> _Difference:
-    """In the log odds, which are nearer to linear than the probability."""
-    above, below = (logit((chance * count + 0.5) / (count + 1)) for chance in (means.x, means.y))
-    middle = jax.nn.sigmoid((above + below) / 2)
-    spread = middle * (1 - middle)
-    variance = means.disagree - (means.x - means.y) ** 2
-    width = jnp.abs(above - below) - jnp.sqrt(variance / count) / spread
-    # If no path told the sides apart, the next one might have.
-    return _Difference(spread * (above - below) / (2 * nudge), (variance + 1 / count) / (2 * nudge) ** 2, width)
-
-
-class _Search(NamedTuple):
-    best: Slope
-    open: Array  # the times at which differences are still wanted
-    nudge: Array
-    rounds: Array
-
-
 def _own_size(model: Model, walker: Extinction, direction: Direction) -> Array:
     """How far along `direction` the moving values are from 0."""
     leaves = jax.tree.leaves((model, walker))
@@ -157,43 +147,64 @@ def of_whole_people(
     placement: Placement,
     noisy: float = NOISY_SCORE,
     advantage: float = 2.0,
+    reach: Array | None = None,
 ) -> Slope:
     """Differences replace a score whose variance is `advantage` times theirs. The slope is NaN where neither works."""
     walker = walker.with_path(scored=True)
     size = _own_size(model, walker, direction)
     count = jnp.asarray(paths.count, float)
 
-    def first_round(search: _Search, means: _Means) -> _Search:
-        best = _by_score(means, _score_is_complete(model))
-        wanted = (best.slope_variance * size**2 > noisy * best.variance) & jnp.isfinite(best.chance)
-        narrowing = jnp.minimum(1, 2**17 / count) ** (1 / 6)  # so that the bias stays below the error
-        return search._replace(best=best, open=wanted, nudge=_FIRST_NUDGE * narrowing * size)
+    edge = jnp.zeros(()) if reach is None else reach
 
-    def later_round(search: _Search, means: _Means) -> _Search:
-        found = _by_differences(means, search.nudge, count)
-        narrow = found.width <= _WIDEST
-        better = search.open & narrow & (advantage * found.variance < search.best.slope_variance)
-        best = search.best._replace(
-            slope=jnp.where(better, found.slope, search.best.slope),
-            slope_variance=jnp.where(better, found.variance, search.best.slope_variance),
+    def next_round(search: Search) -> Search:
+        means = _Means(
+            *means_of(_sums_with_scores, placement, (model, walker, direction, clock, search.offsets), paths)
         )
-        still_open = search.open & ~narrow
-        least = jnp.where(still_open, jnp.nan_to_num(found.width, nan=5 * _AIMED), jnp.inf).min()
-        return search._replace(best=best, open=still_open, nudge=search.nudge * jnp.minimum(_AIMED / least, 0.5))
-
-    def next_round(search: _Search) -> _Search:
-        means = _Means(*means_of(_tile_sums, placement, (model, walker, direction, clock, search.nudge), paths))
-        choose = functools.partial(jnp.where, search.rounds == 0)
-        after = jax.tree.map(choose, first_round(search, means), later_round(search, means))
-        return after._replace(rounds=search.rounds + 1)
+        best = _by_score(means, _score_is_complete(model))
+        begun = Search.start(best, best.slope_variance * size**2 > noisy * best.variance, size, edge, count)
+        later = search.after(Runs(means.x, means.y, means.disagree), count, advantage)
+        return jax.tree.map(functools.partial(jnp.where, search.nudge == 0), begun, later)
 
     zeros = jnp.zeros(len(clock.first if clock.saved is None else clock.saved))
-    start = _Search(Slope(*[zeros] * 5), zeros == 0, jnp.zeros(()), jnp.int32(0))
-    return lax.while_loop(lambda search: search.open.any() & (search.rounds <= _ROUNDS), next_round, start).best
+    start = Search(Slope(*[zeros] * 5), zeros == 0, jnp.zeros(()), jnp.array(False), jnp.int32(1))
+    return lax.while_loop(lambda search: search.goes_on, next_round, start).best
+
+
+def _of_diffusion(
+    model: Model,
+    walker: Extinction,
+    direction: Direction,
+    clock: Clock,
+    paths: PathRange,
+    placement: Placement,
+    reach: Array | None = None,
+) -> Slope:
+    found = _along_paths(model, walker, direction, clock, paths, placement)
+    assert isinstance(walker.path, Path)
+    rough = behind_switches(model, walker.path.scheme, switches_of(model))
+    if any(i in direction and name in rough for i, name in enumerate([*model.params, *model.initial])):
+        found = found._replace(slope=found.slope * jnp.nan, slope_variance=jnp.full_like(found.slope, jnp.inf))
+    elif reach is None:
+        return found
+    count, edge = jnp.asarray(paths.count, float), jnp.zeros(()) if reach is None else reach
+
+    def next_round(search: Search) -> Search:
+        runs = means_of(_sums_of_runs, placement, (model, walker, direction, clock, search.offsets), paths)
+        return search.after(Runs(*runs), count, 1)
+
+    start = Search.start(found, jnp.isinf(found.slope_variance), _own_size(model, walker, direction), edge, count)
+    return lax.while_loop(lambda search: search.goes_on, next_round, start).best
 
 
 def slope_along(
-    model: Model, walker: Extinction, direction: Direction, clock: Clock, paths: PathRange, placement: Placement
+    model: Model,
+    walker: Extinction,
+    direction: Direction,
+    clock: Clock,
+    paths: PathRange,
+    placement: Placement,
+    reach: Array | None = None,
 ) -> Slope:
-    estimator = of_whole_people if isinstance(walker.path, WholePath) else _along_paths
-    return estimator(model, walker, direction, clock, paths, placement)
+    """Return the derivative in this direction. On an edge, `reach` is how far it may go; see `paths/edges.py`."""
+    estimator = of_whole_people if isinstance(walker.path, WholePath) else _of_diffusion
+    return estimator(model, walker, direction, clock, paths, placement, reach=reach)

@@ -95,7 +95,7 @@ class _Pass:
     def _back_over_stop(self, leg: Legs, particle: Particle, weight: Array, after: Adjoint) -> tuple[Adjoint, State]:
         def at_stop(carried: Adjoint, moving: State) -> tuple[Array, Any]:
             own = Particle(particle.walk._replace(**carried.walk), _with_floats(particle.marks, carried.marks))
-            (density, distance), marks = self.swarm.stop(assign(self.swarm.model, moving), own, leg)
+            (density, distance, _), marks = self.swarm.stop(assign(self.swarm.model, moving), own, leg)
             return jnp.where(jnp.isfinite(density), density, -distance), _floats(marks)
 
         carried = Adjoint(self.process.differentiable(particle.walk), _floats(particle.marks))

@@ -12,6 +12,7 @@ from ..base.errors import JaxepiError
 from ..ensemble.design import Design
 from ..model.model import Model
 from ..paths.clock import step_count
+from ..paths.headcount import starts_despite, traced_names
 from ..paths.process import needs_steps, with_extras
 from ..paths.schemes import Scheme
 from .cases import Cases, Cohort
@@ -92,10 +93,12 @@ def _stacked(arrays: Sequence[np.ndarray], fill: Any) -> np.ndarray:
 
 def _settings(model: Model, cases: Cases, scheme: Scheme, dtype: str) -> dict[str, np.ndarray]:
     columns = {name: np.array([own.settings[name] for own in cases.cohorts]) for name in cases.cohorts[0].settings}
-    current = {**model.params, **model.initial}
-    for name in (name for name in columns if not checks.is_traced(current[name])):
-        columns[name] = np.where(np.isnan(columns[name]), np.mean(current[name]), columns[name])
     values = Design({"row": columns} if columns else {}).at(model, np.arange(len(cases.cohorts)))
+    current = {**model.params, **model.initial}
+    if values and scheme.whole:
+        current |= starts_despite(model, traced_names(model)).known
+    for name in (name for name in values if not checks.is_traced(current[name])):
+        values[name] = np.where(np.isnan(values[name]), current[name], values[name])
     return with_extras(model, scheme, values, dtype) if values else {}
 
 

@@ -10,6 +10,8 @@ from ..model.model import Model, structure_of, timeline_of
 from ..model.structure import Structure
 from ..paths import faults
 from ..paths.process import coarse_leap_note
+from ..paths.readings import flaws_in_words
+from ..paths.schemes import Scheme
 from ..paths.switches import window_note
 from .problem import Problem, Result
 from .resampling import IMPOSSIBLE
@@ -53,10 +55,17 @@ def _failure(problem: Problem, result: Result, paths: int) -> str:
 def about_particles(problem: Problem, result: Result, paths: int) -> Iterator[str]:
     """For plain numbers."""
     effective, failed = np.asarray(result.stops.effective), np.asarray(result.stops.failed)
+    flaws = np.asarray(result.stops.flaw)
     observed = problem.course.legs.is_observed & (failed < paths)
     if failed.any():
         yield _failure(problem, result, paths)
-    if (unexplained := observed & (effective == 0)).any():
+    if flaws.any():
+        yield (
+            f"A measurement's law has an impossible argument at {rows_named(problem, flaws > 0)}. "
+            f"{flaws_in_words(problem.model)[flaws[flaws > 0][0] - 1]} Check the parameters and states that set it. "
+            f"The row counts as a log likelihood below {IMPOSSIBLE:g}."
+        )
+    if (unexplained := observed & (effective == 0) & (flaws == 0)).any():
         yield (
             f"No particle can explain the observation at {rows_named(problem, unexplained)}. It counts "
             f"as a log likelihood below {IMPOSSIBLE:g}, and the error is infinite. Check the value; or allow for "
@@ -82,16 +91,30 @@ class _Timing:
 
 
 @functools.lru_cache(32)
-def _window_note(timing: _Timing, t_end: float, dt: float) -> str | None:
+def _window_note(timing: _Timing, scheme: Scheme, t_end: float, dt: float) -> str | None:
     """It can take longer than a filter."""
-    return window_note(timing.model, t_end, dt)
+    return window_note(timing.model, scheme, t_end, dt)
+
+
+def _incomplete_vectors(problem: Problem) -> Iterator[str]:
+    for each in structure_of(problem.model).observables:
+        if each.joint_axes and each.name in problem.cases.values:
+            missing = np.isnan(problem.cases.values[each.name])
+            axes = tuple(range(-each.joint_axes, 0))
+            if (rows := (missing.any(axes) & ~missing.all(axes)).reshape(len(missing), -1).any(1)).any():
+                yield (
+                    f"{each.name!r} lacks some of its elements in {rows.sum():,} of the rows, first at "
+                    f"{problem.cases.where[rows.argmax()]}. Its distribution is of the whole vector, so the other "
+                    "elements there are left out too. To keep them, give each element a law of its own."
+                )
 
 
 def about_steps(problem: Problem) -> Iterator[str]:
     """For a model of plain numbers."""
     model, structure, dt = problem.model, structure_of(problem.model), problem.longest_step
     timing = _Timing(structure, tuple(np.asarray(model.params[k]).tobytes() for k in structure.switching), model)
-    return filter(None, (_window_note(timing, problem.t_end, dt), coarse_leap_note(model, problem.scheme, dt, {})))
+    window = _window_note(timing, problem.scheme, problem.t_end, dt)
+    return filter(None, (window, coarse_leap_note(model, problem.scheme, dt, {}), *_incomplete_vectors(problem)))
 
 
 def among_draws(notes: list[list[str]]) -> list[str]:

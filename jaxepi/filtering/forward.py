@@ -53,6 +53,7 @@ class Stops(NamedTuple):
     log_likelihood: Array
     effective: Array
     failed: Array
+    flaw: Array
     parents: Array | None  # of the next leg's particles
     particles: Array | None  # packed, before their marks were renewed
     seen: Any  # by `look`, with the lanes last

@@ -5,15 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
-from ..extinction.doubts import compared_note, staircase_note, without_slope
-from ..model.model import Model, cast, followers, is_plain, structure_of
+from ..extinction.doubts import staircase_note, without_slope
+from ..model.model import Model, cast, followers, is_plain
+from ..paths.edges import reaches_from_edges
 from ..paths.noise import seed_words
-from ..paths.refusals import by_events, without_false_slopes
+from ..paths.refusals import for_means, without_false_slopes
 from ..paths.switches import series_note
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from . import doubts
@@ -35,16 +37,18 @@ def _differentiable(problem: Problem, model: Model, key: Array, paths: int) -> E
     def estimate(model: Model, key: Array) -> Estimate:
         return _told(problem, paths, problem.run(model, key, paths))
 
+    def run(moving: tuple[str, ...], model: Model, key: Array) -> Result:
+        times = np.union1d(problem.course.steps.t, problem.t_end)
+        reaches = reaches_from_edges(model, problem.scheme, moving, times, paths, observed=True)
+        return problem.run(model, key, paths, moving, reaches=reaches)
+
     def jvp(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
         moving = {names[i]: change for i, change in moving_tangents(tangents[0]).items()}
         moving = {name: change for name, change in moving.items() if name not in followers(model)}
         if refused := without_slope(problem.model, problem.scheme, list(moving)):
             warn(staircase_note(refused) + " The derivative is NaN.")
-        if structure_of(model).compared and not problem.scheme.whole:
-            warn(compared_note(model))
-        run = functools.partial(problem.run, paths=paths, moving=tuple(moving))
         with checks.precision(problem.dtype):
-            result = refusing_derivatives(_SECOND_DERIVATIVES, run)(*primals)
+            result = refusing_derivatives(_SECOND_DERIVATIVES, functools.partial(run, tuple(moving)))(*primals)
             slopes = {name: jnp.where(name in refused, jnp.nan, own.sum(0)) for name, own in result.gradient.items()}
             change = sum(((slopes[name] * moving[name]).sum() for name in slopes), jnp.zeros(()))
             return _told(problem, paths, result), Estimate(change, jnp.zeros(()))
@@ -93,6 +97,8 @@ def log_likelihood(
     for note in filter(None, notes):
         warn(note)
     with checks.precision(problem.dtype):
-        value, stderr = _differentiable(problem, problem.prepared(model), seed_words(seed), particles_for(model, paths))
-        reasons = by_events(model, problem.scheme, scored=True)
+        value, stderr = _differentiable(
+            problem, problem.prepared(problem.model), seed_words(seed), particles_for(model, paths)
+        )
+        reasons = for_means(model, problem.scheme)
         return Estimate(without_false_slopes(model, problem.t_end, reasons, value), lax.stop_gradient(stderr))

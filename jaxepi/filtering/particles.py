@@ -119,7 +119,7 @@ class Swarm:
         reading, fault = self.reading(model, particle, leg.time), particle.walk.fault
         sound = jnp.stack([jnp.isfinite(value).all() for value in reading.x.values()]).all()
         sound &= fault is None or fault.code == NONE
-        density, distance = weight_of(model, reading, leg.values)
-        weight = Weight(jnp.where(jnp.isnan(density), -jnp.inf, density), jnp.nan_to_num(distance, nan=1e30))
+        density, distance, flaw = weight_of(model, reading, leg.values)
+        weight = Weight(jnp.where(jnp.isnan(density), -jnp.inf, density), jnp.nan_to_num(distance, nan=1e30), flaw)
         marks = jax.tree.map(lambda new, old: jnp.where(leg.marks, new, old), reading.now, particle.marks)
         return weight._replace(log_density=jnp.where(sound, weight.log_density, jnp.nan)), marks

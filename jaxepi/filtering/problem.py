@@ -2,17 +2,18 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base import checks, resources
+from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import State
-from ..model.model import Model, assign, cast, followers, require_model, structure_of
+from ..model.model import Model, assign, cast, followers, require_model, structure_of, valid_for
 from ..paths.clock import block_size
 from ..paths.crossing import make_barrier
 from ..paths.diffusion import Path, needs_compensation
@@ -21,13 +22,17 @@ from ..paths.process import Process, effort, prepared, require_whole_people, who
 from ..paths.schemes import Scheme, find_scheme
 from ..xla import devices
 from ..xla.cores import on_cores
-from . import backward
 from .cases import Cases
+from .conditions import beyond_the_backward_pass, by_backward_pass
 from .course import Course, plan_course
+from .differences import Wanted, by_differences
 from .forward import Look, Spread, Stops, on_each_device, run_filter, spread_out
+from .memory import most_copies
 from .particles import Pace, Swarm
 
+T = TypeVar("T")
 MOST_PATHS = 2**24
+_WORKING_COPIES = 4  # of the particles, while they are resampled and moved
 _WORTH_A_CORE = 12_000  # particle-steps between two stops
 
 
@@ -66,14 +71,13 @@ def _all_cohorts(
         settings = {name: jnp.where(jnp.isnan(own), values[name], own) for name, own in course.settings.items()}
         swarm = Swarm(assign(model, settings), process, key, cohort, pace)
         stops, variance, last = run_filter(swarm, course, spread, history=bool(moving), look=look)
-        own = {name: settings.get(name, values[name]) for name in moving if name not in followed}
-        found = backward.gradient(swarm, course, spread, stops, own) if own else {}
+        own = {name: settings.get(name, values[name]) for name in moving}
+        found = by_backward_pass(swarm, course, spread, stops, own) if own else {}
         found |= {name: jnp.where(jnp.isnan(course.settings[name]), found[name], 0) for name in found.keys() & settings}
         fault = last.walk.fault
         worst = jnp.zeros(2) if fault is None else jnp.stack([fault.code, fault.time])[:, (fault.code != NONE).argmax()]
         return Result(stops._replace(particles=None, parents=stops.parents if look else None), variance, worst, found)
 
-    followed = followers(model)
     count = len(course.legs.first)
     if count == 1:
         return jax.tree.map(lambda a: a[None], of_cohort((jax.tree.map(lambda a: a[0], course), jnp.uint32(0))))
@@ -83,6 +87,20 @@ def _all_cohorts(
 @functools.partial(jax.jit, static_argnames=("spread", "pace", "moving", "look"))
 def _filter(inputs: tuple[Model, Process, Course, Array], *, spread: Spread, **how: Any) -> Result:
     return on_each_device(functools.partial(_all_cohorts, spread=spread, **how), spread)(*inputs)
+
+
+@functools.partial(jax.jit, static_argnames=("spread", "pace", "least"))
+def _differenced(inputs: tuple[Any, Wanted, Result], *, spread: Spread, pace: Pace, least: float) -> State:
+    def on_device(arguments: tuple[Model, Process, Course, Array], wanted: Wanted, result: Result) -> State:
+        model, process, course, key = arguments
+
+        def filter_at(values: State) -> Array:
+            moved = _all_cohorts(assign(model, values), process, course, key, spread, pace, (), None)
+            return moved.stops.log_likelihood.sum(1)
+
+        return by_differences(filter_at, wanted, result.stops.log_likelihood.sum(1), result.stderr, least)
+
+    return on_each_device(on_device, spread)(*inputs)
 
 
 def _has_fine_steps(course: Course) -> bool:
@@ -117,6 +135,7 @@ class Problem:
         if method.whole:
             require_whole_people(model, method)
         course = plan_course(model, cases, method, step, precision, also)
+        model = valid_for(model, {name: own for name, own in course.settings.items() if not np.isnan(own).any()})
         process: Process = whole_path(method, level)
         if not method.whole:
             process = Path(
@@ -144,13 +163,18 @@ class Problem:
     def prepared(self, model: Model) -> Model:
         return prepared(model, self.scheme, self.dtype)
 
-    def require_memory(self, paths: int, rows: int) -> None:
-        """For so many numbers of each particle at each stop."""
-        needed = self.course.legs.first.shape[1] * paths * rows * np.dtype(self.dtype).itemsize
-        if needed > 0.8 * resources.memory_bytes():
-            raise JaxepiError(
-                f"This needs about {needed / 1e9:,.1f} GB of memory for the particles' past. Use fewer paths."
-            )
+    def require_memory(self, paths: int, rows: int) -> int:
+        """Return how many cores can hold the particles, if each keeps `rows` numbers at each stop."""
+        size = 4 + sum(np.size(value) for value in self.model.initial.values())
+        numbers = paths * (self.course.legs.first.shape[1] * rows + _WORKING_COPIES * size)
+        return most_copies(numbers * np.dtype(self.dtype).itemsize)
+
+    def _on_cores(self, function: Callable[..., T], inputs: Any, paths: int, most: int, **how: Any) -> T:
+        def run(inputs: Any, among: tuple[devices.Device, ...]) -> T:
+            return function(inputs, spread=spread_out(self.model, paths, among), pace=self.pace, **how)
+
+        work = paths * effort(self.model, self.scheme, self.course.steps.t.shape[1]) // self.course.legs.first.shape[1]
+        return on_cores(run, inputs, min(work // _WORTH_A_CORE, paths // 128, most))
 
     def run(
         self,
@@ -161,17 +185,31 @@ class Problem:
         look: Look | None = None,
         *,
         has_all_cores: bool = True,
+        reaches: State | None = None,
     ) -> Result:
-        """For a `prepared` model, in the working precision; with the gradient in the `moving` values."""
-        if moving:
-            self.require_memory(paths, 3 + 2 * sum(np.size(value) for value in model.initial.values()))
+        """Filter a `prepared` model in the working precision, with the gradient in the `moving` values.
 
-        def run(inputs: Any, among: tuple[devices.Device, ...]) -> Result:
-            return _filter(inputs, spread=spread_out(model, paths, among), pace=self.pace, moving=moving, look=look)
-
-        work = paths * effort(self.model, self.scheme, self.course.steps.t.shape[1]) // self.course.legs.first.shape[1]
-        most = min(work // _WORTH_A_CORE, paths // 128) if has_all_cores else 1
-        return on_cores(run, (model, self.process, self.course, key), most)
+        That comes from the backward pass where its conditions hold, and else from differences. Those are also used for
+        each value that has one of the `reaches` of `edges.py`.
+        """
+        moving = tuple(name for name in moving if name not in followers(model))
+        rough = beyond_the_backward_pass(self.model, self.scheme, paths) if moving else frozenset()
+        smooth = tuple(name for name in moving if name not in rough)
+        past = 3 + 2 * sum(np.size(value) for value in model.initial.values()) if smooth or look else 0
+        cores = min(self.require_memory(paths, past), MOST_PATHS if has_all_cores else 1)
+        inputs = model, self.process, self.course, key
+        result = self._on_cores(_filter, inputs, paths, cores, moving=smooth, look=look)
+        if not moving or (checks.is_traced(result) and smooth == moving and reaches is None):
+            return result
+        wanted = Wanted.make(
+            {name: {**model.params, **model.initial}[name] for name in moving}, result.gradient, reaches or {}
+        )
+        if not checks.is_traced(wanted) and not any(flags.any() for flags in wanted.flags.values()):
+            return result
+        least = 0.0 if structure_of(model).is_random else float(np.clip(10 / self.course.steps.t.shape[1], 0.002, 0.04))
+        found = self._on_cores(_differenced, (inputs, wanted, result), paths, cores, least=least)
+        gradient = {name: jnp.where(wanted.flags[name], found[name], result.gradient.get(name, 0)) for name in moving}
+        return result._replace(gradient=gradient)
 
 
 def require_observables(model: Model, caller: str, **keywords: Any) -> None:

@@ -16,6 +16,7 @@ class Weighed(NamedTuple):
     log_likelihood: Array
     effective: Array  # number of particles; 0 if none can explain the observation
     failed: Array  # how many have
+    flaw: Array  # see `Weight`; 0 unless all have one
 
 
 def weighed(weights: Weight, paths: int) -> Weighed:
@@ -29,9 +30,9 @@ def weighed(weights: Weight, paths: int) -> Weighed:
     shares = sizes / sizes.sum()
     log_likelihood = top + jnp.log(sizes.sum() / paths) + jnp.where(is_explained, 0, IMPOSSIBLE)
     effective = jnp.where(is_explained, 1 / jnp.square(shares).sum(), 0)
-    return Weighed(
-        shares, jnp.where(sound.any(), log_likelihood, jnp.nan), effective, (valid & ~sound).sum(dtype=jnp.int32)
-    )
+    failed = (valid & ~sound).sum(dtype=jnp.int32)
+    flaw = jnp.where(sound.any(), jnp.where(sound, weights.flaw, 2**30).min(), 0)
+    return Weighed(shares, jnp.where(sound.any(), log_likelihood, jnp.nan), effective, failed, flaw)
 
 
 def parents_of(shares: Array, paths: int, uniform: Array) -> Array:

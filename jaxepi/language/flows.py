@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..base import checks
@@ -12,11 +13,14 @@ from ..base.entries import inside, pointing_at, quoting, table
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..base.timeline import Timeline
 from ..model.axes import axes_of
+from ..model.closures import Closures
 from ..model.equations import Named
 from ..model.events import read_events
 from ..model.flows import Flow, demographic_noise_of, ends_of
 from ..model.model import Model, altered, checked_labels, structure_of, with_structure
+from ..model.probes import with_log_states
 from ..model.structure import Brownian, Pool
+from ..model.trees import with_trees_split
 from .arrays import Groups
 from .events import ExpressionReader
 from .expressions import EQUILIBRIUM, Expression, Vocabulary, in_order, require_distinct
@@ -67,7 +71,8 @@ def _initial(
     words = Vocabulary([*params, *initial, *at_start], timeline)
     follows = {k: words.read(k, v) for k, v in initial.items() if isinstance(v, str) or callable(v)}
     follows = {k: dataclasses.replace(e, tree=e.tree and e.tree.substituted(at_start)) for k, e in follows.items()}
-    values = {k: timeline.times(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in follows}
+    numbers = {name: checks.stand_in(value) for name, value in initial.items() if name not in follows}
+    values = {name: timeline.times(value, f"The initial value of {name!r}") for name, value in numbers.items()}
     with checks.on_host():
         for e in in_order(follows):
             values[e.key] = np.asarray(Start(e)(Named(params | values)))
@@ -76,7 +81,10 @@ def _initial(
         if len(shapes) > 1:
             raise JaxepiError(f"Flows join {', '.join(group)}, so they need one shape, not {sorted(shapes)}.")
         values |= {name: np.broadcast_to(values[name], shape) for name in group for shape in shapes}
-    given = {name: Start(follows[name], values[name].shape) if name in follows else values[name] for name in initial}
+    given: dict[str, Any] = {
+        name: Start(follows[name], values[name].shape) if name in follows else values[name] for name in initial
+    }
+    given |= {k: jnp.broadcast_to(jnp.asarray(v), values[k].shape) for k, v in initial.items() if checks.is_traced(v)}
     return _Initial(given, values)
 
 
@@ -120,15 +128,11 @@ def _with_moves(model: Model, flows: Sequence[Flow], demographic: bool) -> Model
     pooled = {name for pool in pools for name in pool.states}
     pools += [Pool((name,), False) for name in structure.unsigned if name in moved - pooled]
     noises = [Brownian(demographic_noise_of(f.name), f.shape(model.initial), (), frozenset(), True) for f in moves]
-    return with_structure(
-        model,
-        pools=tuple(pools),
-        move_noises=tuple(noises) * demographic,
-        log_states=tuple(name for name in structure.log_states if not (demographic and name in moved)),
-    )
+    return with_structure(model, pools=tuple(pools), move_noises=tuple(noises) * demographic)
 
 
 @suggests_keywords
+@checks.numpy_promotion()
 def from_flows(
     flows: Mapping[str, Any] | None = None,
     *,
@@ -159,8 +163,8 @@ def from_flows(
     Args:
         flows: such as `{"S -> I": "beta * S * I", "I ->": "mu * I"}`.
         equations: a drift for each state, in place of flows or added to them.
-        params: numbers, arrays, or the paths of files with a vector or a matrix.
-        initial: the same, or expressions of the parameters and the other initial values.
+        params: numbers, arrays, the paths of files with a vector or a matrix, or pytrees for functions to use.
+        initial: numbers, arrays or files, or expressions of the parameters and the other initial values.
         let: names for shared expressions.
         noise: for each Brownian motion, its size on a parameter or on a state.
         demographic_noise: give each flow a Brownian motion of its own, of size √rate.
@@ -185,19 +189,21 @@ def from_flows(
     timeline = Timeline.make(t_start, time_unit)
     tables = dict(flows=flows, equations=equations, let=let, noise=noise, counts=counts)
     tables |= dict(stages=stages, moves=moves, series=series, events=events, observe=observe)
-    entries = {}
+    entries, closures = {}, Closures({})
     for key, value in tables.items():
         with pointing_at(key):
-            entries[key] = table(value, key)
+            entries[key] = closures.lifted(table(value, key))
     flows, equations, let, noise, counts = (entries[key] for key in ("flows", "equations", "let", "noise", "counts"))
     demographic = checks.flag(demographic_noise, "demographic_noise")
-    params, initial = table(params, "params"), table(initial, "initial")
+    params, initial = table(params, "params"), closures.lifted(table(initial, "initial"))
     labels = Groups(dict(checked_labels(groups or {})), [*params, *initial, *counts])
-    params = {k: timeline.times(v, f"The parameter {k!r}") for k, v in labels.read(params).items()}
-    initial = labels.read(initial)
+    params, initial = labels.read(params), labels.read(initial)
     compartments = [k for k in initial if k not in counts]
     initial |= {k: 0.0 for k in counts if k not in initial}
     require_distinct(params=params, initial=initial, let=let, series=entries["series"])
+    params = with_trees_split(params) | closures.params
+    traced = {name: value for name, value in params.items() if checks.is_traced(value)}
+    params = {k: timeline.times(checks.stand_in(v), f"The parameter {k!r}") for k, v in params.items()}
     require_known(equations, compartments, "state", "equations (each needs an initial value)")
     _require_something(entries, demographic)
     if calculus != "ito" and demographic:
@@ -212,7 +218,7 @@ def from_flows(
     lets = (*(each.expression for each in over_time), *own_lets)
     first = _initial(initial, params, over_time, timeline, joined(terms, list(initial)))
     unstaged = Drift(lets, tuple(terms))
-    jax.eval_shape(lambda t, x: unstaged(t, x, params), 0.0, first.values)  # plain parameters let schedules be checked
+    jax.eval_shape(lambda t, x: unstaged(t, x, params | traced), 0.0, first.values)  # plain values get checked
     with inside("stages"):
         staging = Staging.read(entries["stages"], terms, compartments)
     if entries["moves"]:
@@ -241,7 +247,7 @@ def from_flows(
     model = Model(
         drift,
         diffusion if sources or own_noises else None,
-        params=params,
+        params=params | traced,
         initial=first.given,
         infected=staging.names(checks.names(infected, "infected")),
         transmission=[name for name in transmission if name not in infecting],
@@ -262,9 +268,8 @@ def from_flows(
     written = as_json(tables | recorded)
     model = _with_moves(altered(model, transmission=transmission), declared, demographic)
     model = with_people_of_events(model, drift.terms)
-    return with_structure(
+    model = with_structure(
         model,
-        log_states=staging.whole_among(structure_of(model).log_states),
         flows=declared,
         people=split(diffusion, declared, model) if declared or entries["events"] else None,
         demographic=demographic,
@@ -273,3 +278,4 @@ def from_flows(
         constants=diffusion.constants if anchor else None,
         tables=written,
     )
+    return altered(model, _structure=with_log_states(structure_of(model), structure_of(model).log_states))

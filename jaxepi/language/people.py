@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +16,7 @@ from ..model.equations import Noise, State
 from ..model.events import Calls, Event
 from ..model.flows import Flow, demographic_noise_of
 from ..model.laws import untypical
-from ..model.model import Model, cast, is_plain, start, structure_of, timeline_of, with_structure
+from ..model.model import Model, cast, start, structure_of, timeline_of, with_structure
 from ..model.people import NoisyName, People
 from ..model.schedule import generic_state
 from ..xla.origin import since
@@ -75,8 +76,9 @@ class _SplitEquations:
 def _balancing(model: Model, event: Event, people: set[str]) -> tuple[str, ...]:
     """The fewest states that only events change, and that gain from this one what `people` lose, or the reverse."""
     others = [name for name in event.sets if name in structure_of(model).held and name not in people]
-    if not others or people.isdisjoint(event.sets) or not is_plain(model):
+    if not others or people.isdisjoint(event.sets) or structure_of(model).closes_over_tracers:
         return ()
+    model = jax.tree.map(checks.stand_in, model)
     with checks.on_host():
         x = generic_state({name: value + 7.3 for name, value in start(cast(model)).items()})
         params = {name: jnp.where(value == 0, 0.1, value) for name, value in cast(model).params.items()}

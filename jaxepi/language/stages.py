@@ -67,11 +67,6 @@ class Staging:
         """Each followed by its later stages."""
         return [stage for name in names for stage in self._stages_of(name) or (name,)]
 
-    def whole_among(self, names: Sequence[str]) -> tuple[str, ...]:
-        """`names`, without the stages of a state of which they lack some."""
-        partial = {name for stages in self.stages if set(stages.names) - set(names) for name in stages.names}
-        return tuple(name for name in names if name not in partial)
-
     @property
     def lets(self) -> list[Expression]:
         """They come before all others."""

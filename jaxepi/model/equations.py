@@ -14,15 +14,18 @@ from ..base.errors import JaxepiError, UnknownName, hint, require_known
 from ..xla import guards
 from ..xla.origin import since
 from ..xla.staging import Staged
+from .trees import tree_named
 
 State = dict[str, Array]
 Noise = dict[str, State]  # Brownian motion -> state -> coefficient
 
 
 class Named(dict[str, Any]):
-    """A read-only dict that keeps its order as a pytree and suggests the nearest name."""
+    """A read-only dict that keeps its order as a pytree, joins the arrays of a tree, and suggests the nearest name."""
 
-    def __missing__(self, name: str) -> NoReturn:
+    def __missing__(self, name: str) -> Any:
+        if (tree := tree_named(self, name)) is not None:
+            return tree
         raise UnknownName(f"Unknown name {name!r}. {hint(name, self)}", name)
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:

@@ -1,6 +1,6 @@
 """Tries a model's events once, and finds what they read and change."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,24 +13,18 @@ from ..base.entries import inside, pointing_at
 from ..base.errors import JaxepiError, UnknownName
 from ..xla import guards
 from ..xla.staging import Staged
-from .equations import Equations, State
+from .equations import State
 from .events import MOST_TIMES, Calls, Event, title
 from .laws import KEY, LAWS, typical
+from .reads import TIME, Names, Reads
 from .structure import Influences
 
 Values = Mapping[str, Any]
-Names = frozenset[str]
-TIME = " t"  # among the names that something reads
 
 
-class _Reads(NamedTuple):
-    of_results: Any  # `Names` in the place of each
-    compared: Names  # see `Staged.compared`
-
-
-def _reads(function: Callable[[Array, State, Values], Any], x: Values, p: Values) -> _Reads:
+def _reads(function: Callable[[Array, State, Values], Any], x: Values, p: Values, signed: Sequence[str]) -> Reads:
     try:
-        staged = Staged(function, 0.0, dict(x), dict(p))
+        return Reads(function, x, p, signed)
     except UnknownName as error:
         raise JaxepiError(str(error)) from None
     except JaxepiError:
@@ -39,12 +33,6 @@ def _reads(function: Callable[[Array, State, Values], Any], x: Values, p: Values
         raise JaxepiError(
             f"It failed when called as f(t, x, p), and must be pure JAX: {type(error).__name__}: {str(error):.300}"
         ) from error
-    names = [TIME, *sorted(x), *sorted(p)]
-
-    def named(leaves: Collection[int]) -> Names:
-        return frozenset(names[i] for i in leaves)
-
-    return _Reads(jax.tree.map(named, staged.reads()), named(staged.compared()))
 
 
 class Trial(NamedTuple):
@@ -55,9 +43,11 @@ class Trial(NamedTuple):
     sets: dict[str, Names]
     chances: Names  # of its discrete draws
     compared: Names  # in its new values
+    sizes: dict[str, Names]  # what moves each new value, other than through a discrete draw
+    switches: tuple[Names, ...] = ()  # in its rate
 
 
-def _try_change(event: Event, x: Values, p: Values, infected: Sequence[str]) -> Trial:
+def _try_change(event: Event, x: Values, p: Values, infected: Sequence[str], signed: Sequence[str]) -> Trial:
     laws: list[str] = []
 
     def change(t: Array, x: State, p: Values) -> tuple[dict[str, Array], list[Array]]:
@@ -70,7 +60,17 @@ def _try_change(event: Event, x: Values, p: Values, infected: Sequence[str]) -> 
 
         return Calls(event, 0, p).with_draws(t, x, draw), arguments
 
-    (sets, arguments), compared = _reads(change, x, p)
+    def continuous_draw(law: str, *given: Any) -> Any:
+        if law == KEY or not LAWS[law].is_discrete:
+            return typical(law, *given)
+        ones = jnp.ones(np.broadcast_shapes(*map(np.shape, given)))
+        return ones * given[0] if law == "binomial" else ones  # a fraction in `n` adds its mean
+
+    traced = _reads(change, x, p, signed)
+    (sets, arguments), compared = traced.of_results, frozenset[str]().union(*traced.jumps)
+    sizes = sets
+    if laws:
+        sizes = _reads(lambda t, x, p: Calls(event, 0, p).with_draws(t, x, continuous_draw), x, p, signed).of_results
     if not sets:
         raise JaxepiError("It changes nothing. Let `set` give a new value for at least one state.")
     discrete = [names for law, names in zip(laws, arguments) if law != KEY and LAWS[law].is_discrete]
@@ -81,7 +81,7 @@ def _try_change(event: Event, x: Values, p: Values, infected: Sequence[str]) -> 
         laws=tuple(laws),
         reads_infected=tuple(not names.isdisjoint(infected) for names in arguments),
     )
-    return Trial(event, frozenset(), sets, frozenset().union(*discrete), compared - {TIME})
+    return Trial(event, frozenset(), sets, frozenset().union(*discrete), compared - {TIME}, sizes)
 
 
 def _require_shape(event: Event, shapes: list[tuple[int, ...]], x: Values) -> None:
@@ -118,9 +118,11 @@ def _require_possible(calls: Calls, x: State) -> None:
         raise JaxepiError(f"Its rate must be zero or more, but is {first.min():g} at the start.")
 
 
-def _try(event: Event, start: float, x: Values, p: Values, infected: Sequence[str], plain: bool) -> Trial:
+def _try(
+    event: Event, start: float, x: Values, p: Values, infected: Sequence[str], signed: Sequence[str], plain: bool
+) -> Trial:
     with inside("set"):
-        trial = _try_change(event, x, p, infected)
+        trial = _try_change(event, x, p, infected, signed)
     shapes: list[tuple[int, ...]] = []
 
     def trigger(t: Array, x: State, p: Values) -> list[Array]:
@@ -129,45 +131,52 @@ def _try(event: Event, start: float, x: Values, p: Values, infected: Sequence[st
         return found
 
     with pointing_at(_trigger_key(event)):
-        reads = frozenset().union(*_reads(trigger, x, p).of_results)
+        traced = _reads(trigger, x, p, signed)
+        reads = frozenset[str]().union(*traced.of_results)
         if event.is_timed and (states := sorted(reads & set(x))):
             raise JaxepiError(f"Its times read the state {states[0]!r}. They may read only parameters; or use `when`.")
         _require_shape(trial.event, shapes, x)
         if plain and not is_traced(jax.make_jaxpr(trigger)(0.0, dict(x), dict(p)).consts):
             with on_host():
                 _require_possible(Calls(event, start, p), {name: jnp.array(value) for name, value in x.items()})
-    return trial._replace(event=trial.event._replace(shape=() if event.is_timed else shapes[0]), trigger=reads)
+    shaped = trial.event._replace(shape=() if event.is_timed else shapes[0])
+    return trial._replace(event=shaped, trigger=reads, switches=traced.switches if event.rate else ())
 
 
 def try_events(
-    events: Mapping[str, Event], start: float, x: Values, p: Values, infected: Sequence[str], plain: bool
+    events: Mapping[str, Event],
+    start: float,
+    x: Values,
+    p: Values,
+    infected: Sequence[str],
+    signed: Sequence[str],
+    plain: bool,
 ) -> list[Trial]:
     """With `plain`, the values are the model's own, and are checked too."""
     trials = []
     for name, event in events.items():
         with inside("events"), inside(name, title(name)):
-            trials.append(_try(event, start, x, p, infected, plain))
+            trials.append(_try(event, start, x, p, infected, signed, plain))
     return trials
 
 
-def influences(trials: Sequence[Trial], equations: Equations, x: Values, p: Values) -> Influences:
-    if not trials:
-        return Influences()
-    drift, noise = _reads(lambda *at: (equations.plain_drift(*at), equations.plain_diffusion(*at)), x, p).of_results
+def influences(trials: Sequence[Trial], equations: Reads, x: Values, p: Values) -> Influences:
+    drift, noise = equations.of_results
     causes = {name: drift[name].union(*(terms.get(name, ()) for terms in noise.values())) for name in x}
     for trial in trials:
         causes |= {name: causes[name] | names | trial.trigger for name, names in trial.sets.items()}
 
+    graph = Influences(causes=tuple(causes.items()))
+
     def reaching(*groups: Names) -> tuple[str, ...]:
-        """These names, and all that moves the states among them."""
-        found = frozenset().union(*groups)
-        for _ in x:
-            found = found.union(*(causes[name] for name in found & set(x)))
+        found = graph.reaching(frozenset().union(*groups))
         return tuple(name for name in (*p, *x) if name in found)
 
     conditions = [trial.trigger for trial in trials if trial.event.when is not None]
     rates = [trial.trigger for trial in trials if trial.event.rate is not None]
-    return Influences(
+    return graph._replace(
+        switches=(*equations.switches, *(names for trial in trials for names in trial.switches)),
+        sizes=tuple((name, names - {TIME}) for trial in trials for name, names in trial.sizes.items()),
         times=reaching(*(trial.trigger for trial in trials if trial.event.is_timed)),
         in_conditions=tuple(name for name in (*p, *x) if any(name in names for names in conditions)),
         conditions=reaching(*conditions),

@@ -13,27 +13,40 @@ KEY = "key"  # in the place of a law's name, it asks for a JAX key
 Draw = Callable[..., Any]  # (a law's name, its arguments) -> a number for each element of those
 
 
+_DOMAINS: dict[str, Callable[[Array], Array]] = {
+    "finite": jnp.isfinite,
+    "finite and zero or more": lambda value: (value >= 0) & (value < jnp.inf),
+    "positive": lambda value: value > 0,
+    "between 0 and 1": lambda value: (value >= 0) & (value <= 1),
+}
+_REAL, _NOT_NEGATIVE, _POSITIVE, _PROBABILITY = _DOMAINS
+
+
 class Law(NamedTuple):
-    arguments: tuple[str, ...]
+    arguments: dict[str, str]  # each with the values that it may take
     mean: Callable[..., Array]
-    limits: Callable[..., list[Array]]  # all true if the arguments are possible
     is_discrete: bool = False
+    is_interval: bool = False  # its arguments are the ends of its support
+
+    def limits(self, *arguments: Array) -> dict[str, Array]:
+        """Return each condition on the arguments in words, and where it holds."""
+        pairs = zip(self.arguments.items(), arguments)
+        found = {f"`{name}` must be {domain}": _DOMAINS[domain](value) for (name, domain), value in pairs}
+        return found | ({"`low` must be at most `high`": arguments[0] <= arguments[1]} if self.is_interval else {})
 
     def allows(self, *arguments: Array) -> Array:
-        return functools.reduce(operator.and_, [*self.limits(*arguments), *map(jnp.isfinite, arguments)])
+        return functools.reduce(operator.and_, self.limits(*arguments).values())
 
 
 LAWS = {
-    "poisson": Law(("mean",), lambda mean: mean, lambda mean: [mean >= 0], True),
-    "negative_binomial": Law(("mean", "size"), lambda mean, _: mean, lambda mean, size: [mean >= 0, size > 0], True),
-    "binomial": Law(("n", "p"), operator.mul, lambda n, p: [n >= 0, p >= 0, p <= 1], True),
-    "normal": Law(("mean", "sd"), lambda mean, _: mean, lambda _, sd: [sd >= 0]),
-    "rounded_normal": Law(("mean", "sd"), lambda mean, _: jnp.maximum(mean, 0), lambda _, sd: [sd >= 0], True),
-    "lognormal": Law(
-        ("median", "sd"), lambda median, sd: median * jnp.exp(sd * sd / 2), lambda median, sd: [median >= 0, sd >= 0]
-    ),
-    "gamma": Law(("shape", "scale"), operator.mul, lambda shape, scale: [shape >= 0, scale >= 0]),
-    "uniform": Law(("low", "high"), lambda low, high: (low + high) / 2, lambda low, high: [low <= high]),
+    "poisson": Law({"mean": _NOT_NEGATIVE}, lambda mean: mean, True),
+    "negative_binomial": Law({"mean": _NOT_NEGATIVE, "size": _POSITIVE}, lambda mean, _: mean, True),
+    "binomial": Law({"n": _NOT_NEGATIVE, "p": _PROBABILITY}, operator.mul, True),
+    "normal": Law({"mean": _REAL, "sd": _NOT_NEGATIVE}, lambda mean, _: mean),
+    "rounded_normal": Law({"mean": _REAL, "sd": _NOT_NEGATIVE}, lambda mean, _: jnp.maximum(mean, 0), True),
+    "lognormal": Law({"median": _NOT_NEGATIVE, "sd": _NOT_NEGATIVE}, lambda median, sd: median * jnp.exp(sd * sd / 2)),
+    "gamma": Law({"shape": _NOT_NEGATIVE, "scale": _NOT_NEGATIVE}, operator.mul),
+    "uniform": Law({"low": _REAL, "high": _REAL}, lambda low, high: (low + high) / 2, is_interval=True),
 }
 
 

@@ -19,13 +19,16 @@ from ..base.timeline import Timeline
 from ..xla.eviction import make_room_for
 from ..xla.origin import since
 from ..xla.staging import Staged
+from .closures import Closures
 from .equations import Equations, Named, State, unseen
 from .events import Calls, Event, FunctionReader, read_events
 from .examine import examine
 from .flows import Flow
 from .observables import examine_observables
 from .people import People
+from .probes import probed_again, telling_rows
 from .structure import Pool, Structure
+from .trees import split_like, with_trees_split
 
 T = TypeVar("T")
 Starts = tuple[tuple[str, Callable[[Mapping[str, Any]], Any]], ...]  # initial values that follow others
@@ -71,7 +74,7 @@ class Model(eqx.Module):
     Args:
         drift: `f(t, x, p)`, giving a dict with a term for each state.
         diffusion: `g(t, x, p)`, giving for each Brownian motion the states that it drives; or `None`.
-        params: the parameters' values, numbers or arrays.
+        params: the parameters' values: numbers, arrays, or pytrees of those such as an Equinox module.
         initial: the states' initial values. A function gets the parameters and the other initial
             values in one dict, and follows them under `replace`, grids and gradients.
         infected: the states whose sum defines extinction, and that thresholds are about.
@@ -117,6 +120,7 @@ class Model(eqx.Module):
     _theory: Callable[["Model"], Theory] | None = eqx.field(static=True, repr=False)
 
     @suggests_keywords
+    @checks.numpy_promotion()
     def __init__(
         self,
         drift: Callable[..., Any],
@@ -144,6 +148,9 @@ class Model(eqx.Module):
             raise JaxepiError("initial is empty; give each state its initial value.")
         for both in params.keys() & initial.keys():
             raise JaxepiError(f"{both!r} is both a parameter and a state; rename one of them.")
+        closures = Closures(params)
+        drift, diffusion, initial, events, observe = map(closures.lifted, (drift, diffusion, initial, events, observe))
+        params = with_trees_split(params) | closures.params
         params, initial = ({k: timeline.without_dates(v, repr(k)) for k, v in d.items()} for d in (params, initial))
         self.drift = _function(drift, "drift")
         self.diffusion = None if diffusion is None else _function(diffusion, "diffusion")
@@ -168,9 +175,10 @@ class Model(eqx.Module):
             infected=self.infected,
             independent=checks.names(independent, "independent"),
             events=read_events(events, FunctionReader(tuple(params), timeline)),
+            finds_pools=pools is None,
         )
         own_pools = structure.pools if pools is None else _pools(pools, self.initial)
-        observables = tuple(examine_observables(observe, self.initial, self.params))
+        observables = tuple(examine_observables(observe, self.initial, self.params, self.signed))
         self._structure = dataclasses.replace(structure, timeline=timeline, pools=own_pools, observables=observables)
 
     @property
@@ -187,16 +195,18 @@ class Model(eqx.Module):
         """The states' names, in the user's order."""
         return self._structure.states
 
+    @checks.numpy_promotion()
     def replace(self, /, **values: Any) -> "Model":
         """A copy with other parameters or initial values. It works under jit, vmap and grad."""
         current = {**self.params, **self.initial}
+        values = split_like(self.params, values)
         require_known(values, current, "parameter or state")
         values = {k: timeline_of(self).without_dates(v, repr(k)) for k, v in values.items()}
         leaves = {k: _shaped(_leaf(v, repr(k)), np.shape(current[k]), k) for k, v in values.items()}
         model = assign(self, leaves)
         model = altered(model, initial=_settled(model.params, model.initial, model._starts)[0])
         require_signs(model, {**model.params, **model.initial})
-        return model
+        return valid_for(model, {name: value[None] for name, value in leaves.items()})
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(f"The model {self.name!r}, with the states {', '.join(self.states)}")
@@ -346,13 +356,28 @@ def altered(model: Model, **fields: Any) -> Model:
 
 
 def assign(model: Model, values: Mapping[str, Any]) -> Model:
-    """`replace` without its checks, for use inside compiled code."""
+    """`replace` without its checks, for use inside compiled code. The model must be `valid_for` the values."""
     return altered(
         model,
         params=Named({k: values.get(k, v) for k, v in model.params.items()}),
         initial=Named({k: values.get(k, v) for k, v in model.initial.items()}),
         _starts=tuple(pair for pair in model._starts if pair[0] not in values),
     )
+
+
+def valid_for(model: Model, varied: Mapping[str, Any]) -> Model:
+    """Return the model with a structure that holds for each set of values along the first axis of `varied`.
+
+    Values that cannot be read leave the structure as it is; `verification` checks it for those.
+    """
+    structure = model._structure
+    columns = {name: checks.readable(varied[name]) for name in structure.deciding if name in varied}
+    known = {name: column for name, column in columns.items() if column is not None}
+    if not known or any(checks.readable(model.params[name]) is None for name in structure.deciding):
+        return model
+    x, p = ({name: checks.stand_in(value) for name, value in own.items()} for own in (model.initial, model.params))
+    sets = [p | {name: column[i] for name, column in known.items()} for i in telling_rows(list(known.values()))]
+    return altered(model, _structure=probed_again(equations_of(model), structure, x, sets, model.infected))
 
 
 def cast(model: T) -> T:

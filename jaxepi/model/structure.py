@@ -1,6 +1,7 @@
 """What is known of a model beyond its two functions. Read it with `model.structure_of`."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from .events import Event
 from .flows import Flow
 from .observables import Observable
 from .people import People
+from .reads import Names
 
 
 class Brownian(NamedTuple):
@@ -38,13 +40,24 @@ class Pool(NamedTuple):
 
 
 class Influences(NamedTuple):
-    """The parameters and states that act on events in a way that a derivative along a path does not see."""
+    """The parameters and states that act in a way that a derivative along a path does not see."""
 
+    causes: tuple[tuple[str, Names], ...] = ()  # for each state, what its equations and its events read
+    switches: tuple[Names, ...] = ()  # for each comparison of a state in a rate, as in `where(I > K, a, b)`
+    sizes: tuple[tuple[str, Names], ...] = ()  # for each value that an event sets, what moves it continuously
     times: tuple[str, ...] = ()  # in `at` and `every`
     in_conditions: tuple[str, ...] = ()  # read by `when`
     conditions: tuple[str, ...] = ()  # those, and all that moves the states among them; likewise below
     chances: tuple[str, ...] = ()  # in the rates, and in the laws of whole numbers
     rough_sizes: tuple[str, ...] = ()  # compared or rounded in `set`
+
+    def reaching(self, names: Names) -> Names:
+        """Return these names, and all that moves the states among them."""
+        while True:
+            wider = names.union(*(causes for state, causes in self.causes if state in names))
+            if wider == names:
+                return names
+            names = wider
 
 
 class Coverage(NamedTuple):
@@ -70,7 +83,7 @@ class Stages(NamedTuple):
 class Structure:
     """All that schemes, analyses and reports may know of a model's equations.
 
-    It does not depend on the parameters' values, and is part of the key of compiled code.
+    It is part of the key of compiled code. Of the parameters' values it depends only on those in `deciding`.
 
     Found by `examine`, for every model:
         states: in the user's order.
@@ -80,7 +93,7 @@ class Structure:
         events: in the user's order.
         held: the states that only events change.
         observables: what is measured.
-        influences: what acts on the events.
+        influences: what acts on the events and the switches.
         depends_on_time: whether the drift, the diffusion, or an event's rate or condition reads `t`.
         has_stops: whether those jump, turn a corner or repeat in time; see `schedule`.
         may_jump: whether they may jump.
@@ -88,13 +101,16 @@ class Structure:
         has_seasons: whether any of that repeats.
         switching: the parameters that may move a time at which a rate jumps.
         unread: the states that no equation depends on, such as cumulative counts.
-        compared: the states at some value of which a rate may jump, as in `where(I > 100, a, b)`.
+        deciding: the parameters that may change what `probes` finds, such as a power in a noise.
+        pools_may_change: whether the pools were found, and may depend on those.
+        closes_over_tracers: the functions hold traced values that could not be made parameters, so nothing was tried.
+
+    Found by `probes`, with whether each noise is like a root:
         commutes: whether the noises commute, which Milstein's order 1 needs.
         log_states: the unsigned states whose noise vanishes at least linearly at zero.
         infected_power: the noise on the infected total scales as this power of it: 0, ½ or 1.
         pools: the sets of states that exchange people.
         drained_when_empty: the unsigned states whose drift is negative even at zero.
-        closes_over_tracers: the functions hold traced values, so nothing could be tried.
 
     Declared by whatever built the model:
         flows: none for a model that is given as plain functions.
@@ -120,7 +136,8 @@ class Structure:
     held: tuple[str, ...] = ()
     observables: tuple[Observable, ...] = ()
     influences: Influences = Influences()  # noqa: RUF009
-    compared: tuple[str, ...] = ()
+    deciding: tuple[str, ...] = ()
+    pools_may_change: bool = False
     has_schedule: bool = False
     has_stops: bool = False
     has_seasons: bool = False
@@ -139,6 +156,17 @@ class Structure:
     constants: Callable[[Mapping[str, Any]], State] | None = None
     tables: str | None = None
     description: str | None = None
+
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """The states at some value of which a rate may jump."""
+        return tuple(name for name in self.states if any(name in names for names in self.influences.switches))
+
+    @property
+    def has_coupled_noises(self) -> bool:
+        """Whether a noise reads a state that another one, or another element of itself, moves."""
+        pairs = itertools.product(self.noises, self.noises)
+        return any(j.reads.intersection(k.drives) and (j is not k or j.shape) for j, k in pairs)
 
     @property
     def has_root_noise(self) -> bool:

@@ -80,7 +80,8 @@ def _any(flags: list[Array]) -> Array:
     return functools.reduce(operator.or_, [flag.any() for flag in flags], jnp.array(False))
 
 
-def _chosen(condition: Array, new: Walk, old: Walk) -> Walk:
+def chosen(condition: Array, new: Walk, old: Walk) -> Walk:
+    """Return `new` where the condition holds, and else `old`."""
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), new, old)
 
 
@@ -303,7 +304,7 @@ Piece = Callable[[Walk, Array, Array, Any], Walk]  # (walk, its time, the length
 Cut = Callable[[Any, Array, Array, Dice], tuple[Any, Any]]  # like `bridged`, for any draws
 
 
-def _slack(t: Array, h: Array) -> Array:
+def slack_of_step(t: Array, h: Array) -> Array:
     """An event this near to the end of a step is at its end."""
     return 4 * jnp.finfo(t.dtype).eps * (t + h) + 1e-6 * h
 
@@ -315,7 +316,7 @@ def through_step(
     if walk.agenda is None or not walk.agenda.due:
         return piece(walk, t, h, draws)
     return lax.cond(
-        in_any_lane(_any([due <= t + h + _slack(t, h) for due in walk.agenda.due.values()])),
+        in_any_lane(_any([due <= t + h + slack_of_step(t, h) for due in walk.agenda.due.values()])),
         lambda walk: in_pieces(carrier, model, walk, t, h, draws, piece, cut),
         lambda walk: piece(walk, t, h, draws),
         walk,
@@ -326,7 +327,7 @@ def in_pieces(
     carrier: Carrier, model: Model, walk: Walk, t: Array, h: Array, draws: Any, piece: Piece, cut: Cut
 ) -> Walk:
     """The step from `t`, cut at the given times. `piece` includes `after_step`."""
-    slack = _slack(t, h)
+    slack = slack_of_step(t, h)
 
     def next_piece(carry: tuple[Walk, Array, Any]) -> tuple[Walk, Array, Any]:
         walk, left, draws = carry
@@ -338,7 +339,7 @@ def in_pieces(
         own, rest = cut(draws, length, room, Dice(Stream(agenda.key, turns, owner(0, _CUTS)), carrier.on_cpu))
         end = t + done + length
         after = _timed(carrier, model, piece(walk, t + done, length, own), end + slack, end)
-        return _chosen(left > 0, settled(carrier, model, after, t, end), walk), room - length, rest
+        return chosen(left > 0, settled(carrier, model, after, t, end), walk), room - length, rest
 
     def pending(carry: tuple[Walk, Array, Any]) -> dict[int, Array]:
         due = carry[0].agenda.due

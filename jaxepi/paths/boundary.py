@@ -38,7 +38,21 @@ def went_negative(signs: Signs) -> Array:
 
 def held_at_zero(y: State, names: Sequence[str]) -> State:
     # y - y rather than 0, so that a path that has reached -inf still counts as failed.
-    return {**y, **{name: jnp.where(y[name] < 0, y[name] - y[name], y[name]) for name in names}}
+    return {**y, **{name: jnp.where(y[name] < 0, lax.stop_gradient(y[name] - y[name]), y[name]) for name in names}}
+
+
+def left_empty(y: State, earlier: tuple[State, State], names: Sequence[str]) -> State:
+    """Keep a clipped state just below zero until something enters it, so that it is read as 0 with no derivative.
+
+    A step that overdraws a state may be unstable at zero. The path stays there, but a derivative in reverse mode would
+    grow at each step until it overflowed.
+    """
+
+    def marked(name: str) -> Array:
+        was_clipped = (earlier[0][name] < 0) | (earlier[1][name] < 0)
+        return jnp.where(was_clipped & (y[name] == 0), -1e-30, y[name])
+
+    return {**y, **{name: marked(name) for name in names}}
 
 
 def without_overdraft(before: State, after: State, pool: Pool) -> State:

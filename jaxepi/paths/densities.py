@@ -14,6 +14,7 @@ from jax.scipy.special import log_ndtr
 from ..model.laws import LAWS
 
 _STIRLING_FROM = 12.0
+_AS_GOOD_AS_INFINITE = 1e18  # its square is still a float32
 
 
 def _log_poisson(k: Array, mean: Array, gap: Array) -> Array:
@@ -47,6 +48,8 @@ def binomial(y: Array, n: Array, p: Array) -> Array:
 
 
 def negative_binomial(y: Array, mean: Array, size: Array) -> Array:
+    """An infinite size gives Poisson's law."""
+    size = jnp.minimum(size, _AS_GOOD_AS_INFINITE)
     return _log_binomial(y, size, mean / (mean + size), size / (mean + size)) - jnp.log1p(y / size)
 
 

@@ -79,7 +79,8 @@ class Dice:
         return count
 
     def negative_binomial(self, mean: Array, size: Array) -> Array:
-        return self.poisson(self.gamma(size, mean / size))
+        finite = jnp.where(size < jnp.inf, size, 1)
+        return self.poisson(jnp.where(size < jnp.inf, self.gamma(finite, mean / finite), mean))
 
     def binomial(self, n: Array, p: Array) -> Array:
         """What `n` has beyond a whole number, or beyond the limit, adds its mean."""

@@ -183,9 +183,11 @@ class Path(eqx.Module):
         if self.repairs_on_demand:
             return self._repaired_if_needed(model, now.y, fuse_changes(walk, len(structure.all_noises), after))
         signs = self._with_signs_of(model, walk.signs, walk.y)
-        if not self._repays(model):
-            return after._replace(signs=signs)
-        return after._replace(y=self._conserved(model, now.y, y), signs=self._with_signs_of(model, signs, y))
+        if self._repays(model):
+            after, signs = after._replace(y=self._conserved(model, now.y, y)), self._with_signs_of(model, signs, y)
+        if self.barrier is None:  # reverse mode never runs through a path with a barrier
+            after = after._replace(y=boundary.left_empty(after.y, (walk.y, y), clippable_states(model, self.scheme)))
+        return after._replace(signs=signs)
 
     def _repays(self, model: Model) -> bool:
         return self.conserves_totals and bool(structure_of(model).pools or structure_of(model).has_root_noise)
@@ -315,7 +317,7 @@ def _summed(step: Step, rounded_off: State | None) -> tuple[State, State | None]
         return {name: step.base[name] + change for name, change in step.change.items()}, None
     changes = step.change | {name: step.change[name] + own for name, own in rounded_off.items()}
     y = {name: step.base[name] + change for name, change in changes.items()}
-    return y, {name: changes[name] - (y[name] - step.base[name]) for name in rounded_off}
+    return y, lax.stop_gradient({name: changes[name] - (y[name] - step.base[name]) for name in rounded_off})
 
 
 def needs_compensation(steps: int, dtype: str) -> bool:

@@ -13,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..model.equations import State
 from ..model.model import Model, people_of
-from ..xla.fusion import lane_range, materialize
+from ..xla import guards
+from ..xla.fusion import in_any_lane, lane_range, materialize
 from ..xla.loops import FEW, counted_loop, row
 from . import agenda, faults, variates
+from .breakpoints import Breakpoints
 from .noise import threefry
-from .people import Rates, RatesAt, Walk, WholePath, with_moves
+from .people import Part, Rates, RatesAt, Walk, WholePath, with_moves
 from .score import Score, moving
 
 # Events are proposed a little faster than they happen, so that rounding cannot squeeze out the last flow.
@@ -89,6 +92,26 @@ class Gillespie(WholePath):
     def holding(self, t: Array, h: Array) -> tuple[Array, Array]:
         held = h if self.held is None else self.held
         return t + held / 2, held
+
+    def in_parts(self, model: Model, walk: Walk, t: Array, h: Array, dw: State, part: Part) -> Walk:
+        """Cut the step at each time at which a rate jumps or a condition on time turns true."""
+        breakpoints = Breakpoints.of(model, self.state(model, walk))
+        if breakpoints is None:
+            return super().in_parts(model, walk, t, h, dw, part)
+        held = self.holding(t, h)[1]
+        slack = agenda.slack_of_step(t, held)
+
+        def next_part(carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
+            walk, done = carry
+            until = breakpoints.next_after(self.state(model, walk), t + done, t + held - slack, slack / 2) - t
+            until = jnp.where(until < held - 2 * slack, until + slack / 2, held)
+            reached = jnp.minimum(until, h)
+            length = jnp.where(done < h, reached - done, 0)
+            own = jax.tree.map(lambda whole: whole * guards.divide(length, h), dw)
+            after = part(walk, t + (done + until) / 2, t + done, length, own)
+            return agenda.chosen(done < h, after, walk), jnp.where(done < h, reached, done)
+
+        return lax.while_loop(lambda carry: in_any_lane(carry[1] < h), next_part, (walk, jnp.zeros_like(h)))[0]
 
     def begin(self, model: Model, key: Array) -> Walk:
         zero, word = jnp.zeros(()), jnp.uint32(0)

@@ -67,8 +67,8 @@ def starts_despite(model: Model, unknown: list[str]) -> Starts:
     unknown = sorted(set(unknown) - set(followers(model)))
     if not followers(model):
         return Starts({k: values[k] for k in whole if k not in unknown}, [k for k in unknown if k in whole])
+    plain = {k: np.ones(v.shape) if checks.is_traced(v) else np.array(v, np.float64) for k, v in values.items()}
     with checks.on_host():
-        plain = {k: np.ones(v.shape) if checks.is_traced(v) else np.array(v, np.float64) for k, v in values.items()}
         stand_in = altered(
             model,
             params=Named({k: plain[k] for k in model.params}),
@@ -99,10 +99,12 @@ def _starts_at(model: Model, varied: State) -> State:
 def exact_starts(model: Model, varied: Mapping[str, np.ndarray], dtype: str) -> dict[str, np.ndarray]:
     """The values to vary along with `varied`, which has the grid points as its first axis."""
     starts: Mapping[str, Any] = varied
+    known = starts_despite(model, traced_names(model)).known if checks.is_traced(model) else people_of(model).whole
     if varied and followers(model):
+        plain = jax.tree.map(checks.stand_in, model)
         with checks.on_host():
-            starts = jax.device_get(_starts_at(model, dict(varied)))
-    return _parts({name: starts[name] for name in people_of(model).whole if name in starts}, dtype)
+            starts = jax.device_get(_starts_at(plain, dict(varied)))
+    return _parts({name: starts[name] for name in known if name in starts}, dtype)
 
 
 def initial_counts(model: Model) -> tuple[State, Array]:

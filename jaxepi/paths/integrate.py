@@ -22,9 +22,10 @@ from .clock import Clock, make_span
 from .diffusion import Path, Snapshot
 from .logspace import EMPTY
 from .noise import Supplied, seed_words, words
+from .path_differences import across_switches
 from .people import is_known
 from .process import Process, coarse_leap_note, counts_cases, prepared, require_whole_people, timed, whole_path
-from .refusals import by_events, without_false_slopes
+from .refusals import for_one_path, without_false_slopes
 from .schemes import HANDFUL, Scheme, clipping_cause, find_scheme, handful_note, log_states, order_note
 from .switches import series_note
 from .tile import Tile
@@ -161,14 +162,15 @@ def integrate(
         process, clock = timed(model, method, process, span.t_end, span.steps, span.times, "reversible")
         seed = seed_words(0 if key is None else key)
 
-        def run(model: Model, seed: Array) -> tuple[Trajectory, Snapshot]:
-            return _integrate(model, method, process, clock, span.shown_times, step, seed, given)
+        def run(model: Model, noise: tuple[Array, Array | None]) -> tuple[Trajectory, Snapshot]:
+            return _integrate(model, method, process, clock, span.shown_times, step, *noise)
 
+        ready = prepared(model, method, precision)
         if method.whole:
-            path, last = refusing_derivatives(_NO_DERIVATIVE, run)(prepared(model, method, precision), seed)
+            path, last = refusing_derivatives(_NO_DERIVATIVE, run)(ready, (seed, given))
         else:
-            path, last = run(prepared(model, method, precision), seed)
-            path = without_false_slopes(model, span.t_end, by_events(model, method, scored=False), path)
+            path, last = across_switches(run, ready, (seed, given), method, span.steps)
+            path = without_false_slopes(model, span.t_end, for_one_path(model), path)
     if checks.is_traced(path):
         return path
     _tell_doubts(model, method, path, last)

@@ -23,7 +23,7 @@ from .agenda import Agenda
 from .dice import Dice
 from .diffusion import Peak, Snapshot
 from .effects import Effect, in_people
-from .environment import Weather, continuous_change, environment, guarded, weather_requests
+from .environment import Environment, Weather, continuous_change, environment, guarded, weather_requests
 from .headcount import initial_counts
 from .score import Score, idle, moving, no_score
 from .time_grid import TimeGrid
@@ -69,6 +69,7 @@ class Rates(NamedTuple):
 
 # Its `counts` also have the net number of people that each continuous state has gained in this step.
 RatesAt = Callable[[Walk], Rates]
+Part = Callable[[Walk, Array, Array, Array, State], Walk]  # (walk, the time of its rates, its start, its length, dw)
 
 
 def is_known(value: Array) -> Array:
@@ -291,25 +292,34 @@ class WholePath(eqx.Module):
         around = environment(model, at, h, held, self.state(model, walk), draws.weather, self.on_cpu, interval)
         walk = walk if around.score is None else self.with_score(walk, Score(around.score, jnp.zeros(())))
 
-        def piece(before: Walk, begin: Array, length: Array, numbers: tuple[Array, State]) -> Walk:
-            words, dw = numbers
-            rates_at = self.rates_function(model, before, at, around.factors)
-            walk = self.move(
-                model, before._replace(counts=self.with_gains(model, before)), rates_at, begin, length, words
-            )
-            if walk.amounts:
-                change = continuous_change(model, at, length, self.state(model, before), around._replace(dw=dw))
-                walk = _with_amounts_changed(model, walk, change)
-            walk = self.noting_infected(model, walk, begin + length)
-            if walk.agenda is None:
-                return walk
-            stored = functools.partial(fuse_changes, before, len(words)) if self.on_cpu else lambda walk: walk
-            return agenda.after_step(self, model, walk, at, length, begin + length, stored)
+        def part(walk: Walk, at: Array, begin: Array, length: Array, dw: State) -> Walk:
+            # An exact step is long, so it gains nothing from a second copy of its code.
+            always_cuts = self.has_events_as_reactions and walk.agenda and walk.agenda.due
+            through = agenda.in_pieces if always_cuts else agenda.through_step
+            piece = functools.partial(self._piece, model, around, at)
+            return through(self, model, walk, begin, length, (draws.words, dw), piece, _cut)
 
-        # An exact step is long, so it gains nothing from a second copy of its code.
-        always_cuts = self.has_events_as_reactions and walk.agenda and walk.agenda.due
-        through = agenda.in_pieces if always_cuts else agenda.through_step
-        return through(self, model, walk, t, h, (draws.words, around.dw), piece, _cut)
+        return self.in_parts(model, walk, t, h, around.dw, part)
+
+    def in_parts(self, model: Model, walk: Walk, t: Array, h: Array, dw: State, part: Part) -> Walk:
+        """Take a step as parts, in each of which the rates are those of one time."""
+        return part(walk, self.holding(t, h)[0], t, h, dw)
+
+    def _piece(
+        self, model: Model, around: Environment, at: Array, before: Walk, begin: Array, length: Array, numbers: Any
+    ) -> Walk:
+        """Advance by a time in which no event is scheduled, at the rates of the time `at`."""
+        words, dw = numbers
+        rates_at = self.rates_function(model, before, at, around.factors)
+        walk = self.move(model, before._replace(counts=self.with_gains(model, before)), rates_at, begin, length, words)
+        if walk.amounts:
+            change = continuous_change(model, at, length, self.state(model, before), around._replace(dw=dw))
+            walk = _with_amounts_changed(model, walk, change)
+        walk = self.noting_infected(model, walk, begin + length)
+        if walk.agenda is None:
+            return walk
+        stored = functools.partial(fuse_changes, before, len(words)) if self.on_cpu else lambda walk: walk
+        return agenda.after_step(self, model, walk, at, length, begin + length, stored)
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Snapshot:
         failed = walk.fault.code != faults.NONE

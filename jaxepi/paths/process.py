@@ -12,6 +12,7 @@ from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, people_of, start, structure_of, timeline_of
+from ..model.verification import with_logarithms_verified
 from ..xla import devices
 from ..xla.compiling import jit_quickly
 from ..xla.origin import low_digits
@@ -74,7 +75,7 @@ def effort(model: Model, scheme: Scheme, steps: int) -> int:
     """A guess at one path's work, in steps of a diffusion. It sizes chunks and batches."""
     if scheme.name != "exact":
         return (4 if scheme.whole else 1) * max(steps, 1)
-    people = sum(np.sum(model.initial[name]) for name in people_of(model).whole)
+    people = sum(np.sum(checks.stand_in(model.initial[name])) for name in people_of(model).whole)
     return 4 * int(max(steps * needs_steps(model, scheme), people, 1024))
 
 
@@ -98,6 +99,7 @@ def prepared(model: Model, scheme: Scheme, dtype: str) -> Model:
     """With what a run needs beyond the digits of `dtype`, as extra parameters."""
     digits = low_digits(model.params) if timeline_of(model).start and dtype == "float32" else {}
     model = with_exact_start(model, dtype) if scheme.whole else model
+    model = with_logarithms_verified(model) if scheme.logarithmic else model
     return altered(model, params=Named({**model.params, **digits})) if digits else model
 
 

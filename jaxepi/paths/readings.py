@@ -4,7 +4,6 @@ import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +11,7 @@ from ..model.equations import Named, State
 from ..model.events import MOST_EVENTS
 from ..model.laws import KEY, LAWS, broadcast
 from ..model.model import Model, structure_of, timeline_of
-from ..model.observables import Observable, change_number, change_of
+from ..model.observables import Observable, change_number, change_of, log_prob
 from ..xla.origin import since
 from .densities import log_density
 from .dice import Dice, Stream, owner
@@ -74,31 +73,67 @@ def _law(observable: Observable, t: Array, x: State, p: Any) -> Any:
     return [jnp.where(first < 0, 0, first) if observable.law in _NEVER_NEGATIVE else first, *others]
 
 
+def law_arguments(model: Model, observable: Observable, t: Array, x: State) -> list[Array]:
+    """Return the arguments of a built-in law, for a path on which each value that it reads has risen from 0."""
+
+    def arguments(t: Array, x: State, p: Any) -> list[Array]:
+        marks = observable.marks(t, Named(x), Named(p)) if observable.marks else []
+        return _law(observable, t, x | {change_number(i): jnp.asarray(own, float) for i, own in enumerate(marks)}, p)
+
+    return since(timeline_of(model).start, arguments)(t, x, model.params)
+
+
 class Weight(NamedTuple):
     log_density: Array
     distance: Array  # of the observations from their means, which ranks the paths where none can explain them
+    flaw: Array  # the number of a condition on a law's arguments that fails, from 1; or 0. See `flaws_in_words`
 
 
-def _weight(observable: Observable, t: Array, x: State, p: Any, y: Array) -> Weight:
+def _conditions(law: str, arguments: list[Array]) -> dict[str, Array]:
+    has_density = {"`sd` must not be 0": arguments[1] != 0} if law in ("normal", "lognormal") else {}
+    return LAWS[law].limits(*arguments) | has_density
+
+
+def flaws_in_words(model: Model) -> list[str]:
+    """Return the conditions that `Weight.flaw` counts."""
+    return [
+        f"In {each.law}({', '.join(LAWS[each.law].arguments)}), the law of {each.name!r}, {condition}."
+        for each in structure_of(model).observables
+        if each.law is not None
+        for condition in _conditions(each.law, [jnp.ones(())] * 2)
+    ]
+
+
+def _weight(observable: Observable, t: Array, x: State, p: Any, y: Array) -> tuple[Array, Array, list[Array]]:
+    """Return the log density, the distance, and whether each of the law's conditions fails."""
     law, present = _law(observable, t, x, p), ~jnp.isnan(y)
     y = jnp.where(present, y, 1)
     if observable.law is None:
-        density = law.log_prob(y)
+        density = log_prob(law, y)
         present = present.all(range(density.ndim, y.ndim))
-        return Weight(jnp.where(present, density, 0).sum(), jnp.zeros(()))
+        return jnp.where(present, density, 0).sum(), jnp.zeros(()), []
     mean = LAWS[observable.law].mean(*law)
     terms = log_density(observable.law, y, law), jnp.abs(y - mean) / jnp.sqrt(1 + jnp.abs(y))
-    return Weight(*(jnp.where(present, term, 0).sum() for term in terms))
+    density, distance = (jnp.where(present, term, 0).sum() for term in terms)
+    return density, distance, [(present & ~holds).any() for holds in _conditions(observable.law, law).values()]
 
 
 def weight_of(model: Model, reading: Reading, values: Mapping[str, Array]) -> Weight:
     """`values` are NaN where they are missing."""
-    weights = [
-        _called(model, functools.partial(_weight, each), reading.t, reading.for_law(each), values[each.name])
-        for each in structure_of(model).observables
-        if each.name in values
-    ]
-    return jax.tree.map(lambda *terms: sum(terms), *weights)
+    densities, distances, failures = [], [], []
+    for each in structure_of(model).observables:
+        if each.name in values:
+            weigh = functools.partial(_weight, each)
+            density, distance, fails = _called(model, weigh, reading.t, reading.for_law(each), values[each.name])
+            densities.append(density)
+            distances.append(distance)
+            failures += fails
+        elif each.law is not None:
+            failures += [False] * len(_conditions(each.law, [jnp.ones(())] * 2))
+    flaw = jnp.int32(0)
+    for number, fails in enumerate(failures, 1):
+        flaw = jnp.where(fails & (flaw == 0), number, flaw)
+    return Weight(sum(densities[1:], densities[0]), sum(distances[1:], distances[0]), flaw)
 
 
 def _drawn(observable: Observable, on_cpu: bool, t: Array, x: State, p: Any, stream: Stream) -> Array:

@@ -36,13 +36,17 @@ def rough_sizes(model: Model) -> Reasons:
     return dict.fromkeys(structure_of(model).influences.rough_sizes, _ROUGH)
 
 
-def by_events(model: Model, scheme: Scheme, *, scored: bool) -> Reasons:
-    """With `scored`, the derivative has the score of the path's draws in it."""
+def for_means(model: Model, scheme: Scheme) -> Reasons:
+    """Return the reasons for a mean over paths. The score, or else differences, follow all that moves it smoothly."""
     influences = structure_of(model).influences
-    if scheme.whole:  # the score, or else differences, follow all but what moves in jumps by itself
-        direct = [name for name in influences.in_conditions if name in model.params]
-        return dict.fromkeys(direct, _CONDITION) | dict.fromkeys(influences.times, _TIME)
-    reasons = rough_sizes(model) | dict.fromkeys(() if scored else influences.chances, _CHANCE)
+    levels = [name for name in influences.in_conditions if name in model.params and scheme.whole]
+    return dict.fromkeys(levels, _CONDITION) | dict.fromkeys(influences.times, _TIME)
+
+
+def for_one_path(model: Model) -> Reasons:
+    """Return the reasons for a single path of a diffusion."""
+    influences = structure_of(model).influences
+    reasons = rough_sizes(model) | dict.fromkeys(influences.chances, _CHANCE)
     return reasons | dict.fromkeys(influences.conditions, _CONDITION) | dict.fromkeys(influences.times, _TIME)
 
 

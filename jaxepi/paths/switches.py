@@ -14,6 +14,7 @@ from ..base.errors import JaxepiError
 from ..model.model import Model, assign, cast, is_plain, structure_of, timeline_of
 from ..model.schedule import Schedule
 from ..xla.compiling import jit_quickly
+from .schemes import Scheme
 
 _ROOMS = (256, 2**14, 2**18)
 
@@ -48,8 +49,8 @@ def timetable(model: Model, t_end: float, rooms: Sequence[int] = _ROOMS) -> Time
     return Timetable(stops.times[: stops.pieces + 1], jumps[: stops.pieces + 1], bool(stops.complete))
 
 
-def window_note(model: Model, t_end: float, dt: float) -> str | None:
-    if not structure_of(model).may_jump:
+def window_note(model: Model, scheme: Scheme, t_end: float, dt: float) -> str | None:
+    if scheme.name == "exact" or not structure_of(model).may_jump:  # an exact step stops at each jump
         return None
     window = timetable(model, t_end, _ROOMS[:2]).shortest_window  # of a very long schedule, the beginning will do
     if window >= dt * (1 - 1e-6):

@@ -13,6 +13,7 @@ from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..model.model import Model, cast, is_plain, require_model, structure_of, without_derivatives
+from ..model.verification import with_roots_verified
 from ..paths.averages import Placement, on_all_cores, place
 from ..paths.noise import seed_words
 from ..paths.refusals import rough_sizes, without_false_slopes
@@ -227,7 +228,9 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
             doubts, estimate = assessment.doubts, Estimate(*map(cast, assessment.rate))
         else:
             doubts = [] if inspection.free is None else checked_under_grad(without_derivatives(model), inspection)
-            estimate = _traced(model, inspection.origins, key, count, inspection.plan, place(model, count))
+            estimate = _traced(
+                with_roots_verified(model), inspection.origins, key, count, inspection.plan, place(model, count)
+            )
             estimate = without_false_slopes(model, None, rough_sizes(model), estimate)
     for doubt in doubts + left_out(model):
         warn(doubt)

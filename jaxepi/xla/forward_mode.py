@@ -23,9 +23,9 @@ def moving_tangents(tangents: Any) -> dict[int, Array]:
 def value_and_slopes(function: Callable[[Array], T], at: Array) -> tuple[T, T]:
     """A function of a vector, and its derivative in each element along a new first axis."""
     basis = jnp.eye(at.size, dtype=at.dtype)
-    if at.size == 1:
-        value, slope = jax.jvp(function, (at,), (basis[0],))
-        return value, jax.tree.map(lambda a: a[None], slope)
+    if at.size <= 1:
+        value, slope = jax.jvp(function, (at,), (jnp.ones_like(at),))
+        return value, jax.tree.map(lambda a: a[None][: at.size], slope)
     values, slopes = lax.map(lambda unit: jax.jvp(function, (at,), (unit,)), basis)
     return jax.tree.map(lambda a: a[0], values), slopes
 

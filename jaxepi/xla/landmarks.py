@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from .calls import body_of, scan_layout
 from .staging import bind
 
 PIECES_OF_A_WAVE = 16
@@ -21,7 +22,7 @@ _COMPARISONS = {"lt", "le", "gt", "ge"}
 _CENTRED = {"abs", "square", "integer_pow", "tanh", "logistic", "erf", "atan", "exp"}  # most happens near 0
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "round": 0.5}
 _REARRANGING = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "copy", "stop_gradient"}
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
+_LONGEST_LOOP = 64  # of those that are read turn by turn
 _CONTINUOUS_CALLS = {"remainder", "_interp"}  # JAX's own, whose comparisons make no jump
 
 
@@ -44,6 +45,17 @@ class _Value(NamedTuple):
 
 def _real(value: Any) -> Array:
     return jnp.asarray(value).astype(float)
+
+
+def _row(rows: _Value, i: int) -> _Value:
+    value, trend = (None if own is None else jnp.asarray(own)[i] for own in (rows.value, rows.trend))
+    return rows._replace(value=value, trend=trend)
+
+
+def _stacked(rows: Sequence[_Value]) -> _Value:
+    value = None if any(row.value is None for row in rows) else jnp.stack([row.value for row in rows])
+    params = frozenset().union(*(row.params for row in rows))
+    return _Value(value, any(row.timed for row in rows), any(row.stateful for row in rows), None, params)
 
 
 def _trend(operand: _Value) -> Array | None:
@@ -113,12 +125,15 @@ class Reading:
         timed = any(operand.timed for operand in operands)
         stateful = any(operand.stateful for operand in operands)
         time_alone = any(operand.timed and not operand.stateful for operand in operands)
-        if time_alone and name in _CALLS and equation.params.get("name") != "searchsorted":
-            return self._call(equation, operands)
+        body = body_of(equation, with_custom_rules=True) if time_alone else None
+        if body is not None and equation.params.get("name") != "searchsorted":
+            return self._call(equation, body, operands)
+        if time_alone and name == "scan" and 0 < equation.params["length"] <= _LONGEST_LOOP:
+            return self._scan(equation, operands)
         if time_alone and name == "cond":
             for branch in equation.params["branches"]:
                 self._run(branch, operands[1:])
-        elif time_alone and (name in ("scan", "while", "checkpoint") or name.endswith("callback")):
+        elif time_alone and (name in ("scan", "while") or name.endswith("callback")):
             self.has_hidden_time = True
         values = [operand.value for operand in operands]
         skipped = any(value is None for value in values)
@@ -131,12 +146,24 @@ class Reading:
         results[0] = self._as_wave(name, operands, results[0], trend)
         return [_Value(result, True, False, trend, params) for result in results]
 
-    def _call(self, equation: Any, operands: list[_Value]) -> list[_Value]:
+    def _call(self, equation: Any, body: Any, operands: list[_Value]) -> list[_Value]:
         continuous = equation.params.get("name") in _CONTINUOUS_CALLS
         self._continuous += continuous
-        results = self._run(equation.params[_CALLS[equation.primitive.name]], operands)
+        results = self._run(body, operands)
         self._continuous -= continuous
         return results
+
+    def _scan(self, equation: Any, operands: list[_Value]) -> list[_Value]:
+        """Read a short loop turn by turn, such as one over a list of interventions."""
+        fixed, carried = scan_layout(equation)
+        constants, carry, rows = operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]
+        order = -1 if equation.params["reverse"] else 1
+        outputs = []
+        for turn in range(equation.params["length"])[::order]:
+            results = self._run(equation.params["jaxpr"], [*constants, *carry, *(_row(own, turn) for own in rows)])
+            carry = results[:carried]
+            outputs.append(results[carried:])
+        return [*carry, *map(_stacked, zip(*outputs[::order]))]
 
     def _as_wave(self, name: str, operands: list[_Value], result: Any, trend: Array | None) -> Any:
         """Record a periodic result, or put the held one in its place."""

@@ -20,6 +20,7 @@ from jax.extend import core
 
 from ..base import checks
 from . import wide
+from .calls import body_of
 from .staging import bind
 from .wide import Wide
 
@@ -86,7 +87,7 @@ def _exact(equation: Any, operands: Sequence[Any], result: Any) -> Wide:
     name = equation.primitive.name
     if name in _ARITHMETIC:
         return _ARITHMETIC[name](*(operand.exact() for operand in operands))
-    if name in _UNCHANGING:
+    if name in _UNCHANGING and equation.outvars[0].aval.dtype.kind == "f":
         return operands[0].exact()
     if name in _REARRANGING:
         return _rearranged(equation, [operand.exact() for operand in operands])
@@ -132,6 +133,8 @@ def _timed(equation: Any, operands: list[Value]) -> list[Value]:
     fixed = [isinstance(operand, _Fixed) for operand in operands]
     if name == "jit":
         return _timed_call(equation, operands)
+    if (body := body_of(equation)) is not None:
+        return _run(body, operands, {})
     if name in ("add", "sub", "neg"):
         fars, nears = zip(*map(_parts, operands))
         return [_Timed(_ARITHMETIC[name](*fars), bind(equation, nears)[0])]

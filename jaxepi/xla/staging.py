@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from .calls import CONTROL_FLOW, body_of, inner_equations, with_bodies_changed
+
 # A rule replaces a primitive. It gets the operands, and for each whether it varies.
 Rule = Callable[[Sequence[Any], Sequence[bool]], Any]
-_STEPPED = ("lt", "le", "gt", "ge", "floor", "ceil", "round")
 
 
 class _Slot:
@@ -108,16 +109,34 @@ class Staged:
         return read(jaxpr.outvars)
 
     def _stage(self, equation: Any, values: list[Any]) -> list[Any]:
-        if equation.primitive.name == "jit":
-            return self._unfold(equation.params["jaxpr"], values)
-        if equation.primitive.name == "custom_jvp_call" and self._inline_custom_rules:
-            return self._unfold(equation.params["call_jaxpr"], values)
+        inlines = self._inline_custom_rules and equation.primitive.name == "custom_jvp_call"
+        if (body := body_of(equation, with_custom_rules=inlines)) is not None:
+            return self._unfold(body, values)
+        if equation.primitive.name in CONTROL_FLOW and any(map(self._has_rule, inner_equations(equation))):
+            equation = with_bodies_changed(equation, self._with_rules)
         slots = [value for value in values if isinstance(value, _Slot)]
         if not slots and not (self._for_loop and _widens(equation)):
             return bind(equation, values)
         results = [_Slot(frozenset().union(*(slot.reads for slot in slots))) for _ in equation.outvars]
         self._operations.append(_Operation(equation, values, results))
         return results
+
+    def _has_rule(self, equation: Any) -> bool:
+        return equation.primitive.name in self._rules and equation.outvars[0].aval.dtype.kind == "f"
+
+    def _with_rules(self, body: core.ClosedJaxpr) -> core.ClosedJaxpr:
+        """Return the body of a branch or a loop, with the rules in place of their primitives."""
+
+        def replayed(*operands: Any) -> Any:
+            return Staged(core.jaxpr_as_fun(body), *operands, rules=self._rules)(*operands)
+
+        shapes = [jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type) for own in body.in_avals]
+        return jax.make_jaxpr(replayed)(*shapes)
+
+    @property
+    def arity(self) -> int:
+        """The number of leaves in the arguments."""
+        return len(self._inputs)
 
     def reads(self) -> Any:
         """For each leaf of the result, the indices of the arguments' leaves that it may depend on."""
@@ -139,15 +158,6 @@ class Staged:
             if equation.primitive.name != "stop_gradient" and any(v in moved for v in inputs if isinstance(v, _Slot)):
                 moved.update(slot for slot, own in zip(outputs, equation.outvars) if own.aval.dtype.kind == "f")
         return [isinstance(v, _Slot) and v in moved for v in self._outputs]
-
-    def compared(self) -> frozenset[int]:
-        """The arguments' leaves that are rounded, or compared with something other than 0: where it may jump."""
-        found: set[int] = set()
-        for equation, inputs, _ in self._operations:
-            plain = [v for v in inputs if not isinstance(v, _Slot | jax.core.Tracer)]
-            if equation.primitive.name in _STEPPED and all(np.any(value) for value in plain):
-                found.update(*(v.reads for v in inputs if isinstance(v, _Slot)))
-        return frozenset(found)
 
     def pack(self) -> None:
         """Gather the float scalars of the closure into one array, so that a loop has few operands."""
@@ -198,9 +208,8 @@ class Staged:
         return Parts(early, rest)
 
     def apply(self, equation: Any, operands: list[Any], varies: list[bool]) -> list[Any]:
-        rule = self._rules.get(equation.primitive.name)
-        if rule is not None and equation.outvars[0].aval.dtype.kind == "f":
-            return [rule(operands, varies)]
+        if self._has_rule(equation):
+            return [self._rules[equation.primitive.name](operands, varies)]
         return bind(equation, operands)
 
     def __call__(self, *args: Any) -> Any:

@@ -12,13 +12,13 @@ import numpy as np
 from ...base.errors import JaxepiError, warn
 from ...base.estimate import Estimate
 from ...base.progress import progress_bar
-from ...extinction.doubts import compared_note, staircase_note, without_slope
+from ...extinction.doubts import staircase_note, without_slope
 from ...filtering import doubts as filter_doubts
 from ...filtering.problem import Problem, particles_for
 from ...filtering.samples import sample
 from ...model.model import structure_of
 from ...paths.process import effort
-from ...paths.refusals import by_events, no_slope, refused
+from ...paths.refusals import for_means, no_slope, refused
 from ...paths.switches import series_note
 from ...xla.devices import DeviceThreads
 from .. import diagnostics, journal
@@ -46,7 +46,7 @@ def _require_slopes(problem: Problem, unknowns: Unknowns) -> None:
         raise JaxepiError("Every observation is at the start, which says nothing of the rates. Add later ones.")
     if len(unknowns.start) > MOST_UNKNOWNS:
         raise JaxepiError(f"At most {MOST_UNKNOWNS} numbers can be fitted, not {len(unknowns.start)}. Fix some.")
-    if reasons := refused(model, problem.t_end, by_events(model, problem.scheme, scored=True), names):
+    if reasons := refused(model, problem.t_end, for_means(model, problem.scheme), names):
         raise JaxepiError(no_slope(reasons))
     if staircase := without_slope(model, problem.scheme, names):
         raise JaxepiError(staircase_note(staircase))
@@ -190,13 +190,12 @@ def _log_likelihood(likelihood: Likelihood, best: Optimum) -> Estimate:
 
 def _notes(found: _Found, best: Optimum, checked: _Checked, intervals: list[tuple[float, float]]) -> list[str]:
     likelihood, problem = found.likelihood, checked.problem
-    unknowns, is_compared = likelihood.unknowns, structure_of(problem.model).compared and not problem.scheme.whole
+    unknowns = likelihood.unknowns
     lost = [name for name, curve in zip(unknowns.scale.names, checked.curves) if curve.is_lost]
     likelihood.tell("checking")
     notes = [
         *problem.cases.notes,
         series_note(problem.model, problem.t_end),
-        compared_note(problem.model) if is_compared and len(likelihood.widths) < len(best.theta) else None,
         *diagnostics.about_differences(unknowns, likelihood.widths),
         *diagnostics.about_search(best.theta, best.converged, unknowns, best.covariance, "observe more quantities"),
         *doubts.about_rival(likelihood, best, found.rival, checked.curves),

@@ -1,0 +1,103 @@
+"""Checks the conditions of the backward pass.
+
+It follows each path, and so misses a jump that a continuous state crosses. Under leaps it also moves large counts as if
+they were continuous (see `paths/shadows.py`).
+That needs a likelihood that changes little from one person to the next. So nothing may jump at a count, and no
+measurement may be sharp. Otherwise the score is used throughout, or among very many people differences.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ..base import checks
+from ..model.equations import State
+from ..model.model import Model, people_of, start, structure_of
+from ..model.reads import Names
+from ..paths.headcount import starts_despite, traced_names
+from ..paths.leaps import Leaps
+from ..paths.schemes import SCHEMES, Scheme
+from ..paths.smoothness import behind_sizes, behind_switches, has_switch_on_counts, switches_of
+from . import backward
+from .course import Course, Legs
+from .forward import Spread, Stops, packer_of
+from .particles import Particle, Swarm
+
+_LARGE_STATE = 1000  # people at the start, among whom an event's share is as good as continuous
+_SAMPLE = 7  # particles at each stop
+_STEEPEST = 2.5  # the most by which one more person may lower a log density
+_SHARPEST = 0.2  # its largest second difference in a large count, which is 1 / the variance in people
+
+
+def _has_jump_at_a_count(model: Model, scheme: Scheme) -> bool:
+    return scheme.name == "binomial" and has_switch_on_counts(model, scheme, switches_of(model, observed=True))
+
+
+def beyond_the_backward_pass(model: Model, scheme: Scheme, paths: int) -> Names:
+    """Return the parameters and states whose derivative needs differences, whatever the data are."""
+    names = behind_switches(model, scheme, switches_of(model, observed=True))
+    if not scheme.whole:
+        return names | set(structure_of(model).influences.rough_sizes)
+    has_jump = _has_jump_at_a_count(model, scheme)
+    if not (has_jump or structure_of(model).events):
+        return names
+    known = starts_despite(model, traced_names(model)).known
+    starts = {name: known.get(name, checks.stand_in(model.initial[name])) for name in people_of(model).whole}
+    if has_jump and sum(map(np.sum, starts.values())) > paths:  # the score's variance grows with the people
+        return names | structure_of(model).influences.reaching(frozenset(model.states))
+    is_large = scheme.name == "binomial" and not has_jump and max(map(np.min, starts.values())) >= _LARGE_STATE
+    return names if is_large else names | behind_sizes(model, scheme, starts)
+
+
+def _is_sharp_at(swarm: Swarm, measured: list[str], leg: Legs, particles: Particle) -> Array:
+    """Tell whether one person more or less in some count changes the density sharply for most of the particles."""
+
+    def is_sharp(change: Any, particle: Particle) -> Array:
+        walk = particle.walk
+
+        def log_density(sign: Array) -> Array:
+            counts = walk.counts | {name: walk.counts[name] + sign * own for name, own in change.items()}
+            return swarm.stop(swarm.model, particle._replace(walk=walk._replace(counts=counts)), leg)[0].log_density
+
+        fewer, same, more = jax.vmap(log_density)(jnp.arange(-1, 2, dtype=jnp.int32))
+        since = {name: walk.counts[name] - particle.marks.counters.get(name, 0) for name in change}
+        people = sum((own * jnp.abs(since[name])).sum() for name, own in change.items())
+        is_narrow = (people >= 5) & (2 * same - fewer - more > jnp.maximum(_SHARPEST, 4 / people))
+        return (same > -jnp.inf) & (is_narrow | (same - more > _STEEPEST))
+
+    flat, unravel = ravel_pytree({name: particles.walk.counts[name][..., 0] for name in measured})
+
+    def in_element(i: Array) -> Array:
+        change = unravel((jnp.arange(flat.size) == i).astype(flat.dtype))
+        return 2 * jax.vmap(functools.partial(is_sharp, change), -1)(particles).sum() > _SAMPLE
+
+    return lax.map(in_element, jnp.arange(flat.size)).any()
+
+
+def _has_sharp_measurement(swarm: Swarm, legs: Legs, stops: Stops, paths: int) -> Array:
+    """Look at a few of the particles that each observation has chosen, in a filter that kept its history."""
+    observables = structure_of(swarm.model).observables
+    measured = [name for name in people_of(swarm.model).whole if any(name in each.reads for each in observables)]
+    if not measured:
+        return jnp.array(False)
+    assert stops.parents is not None and stops.particles is not None
+    chosen = stops.parents[:, (2 * np.arange(_SAMPLE) + 1) * paths // (2 * _SAMPLE)]
+    particles = jax.vmap(packer_of(swarm)[0].unpack)(jnp.take_along_axis(stops.particles, chosen[:, None], 2))
+    return jax.vmap(functools.partial(_is_sharp_at, swarm, measured))(legs, particles).any()
+
+
+def by_backward_pass(swarm: Swarm, course: Course, spread: Spread, stops: Stops, moving: State) -> State:
+    """Return the gradient of one cohort, or NaN if only the score is right and the people are too many for it."""
+    if not isinstance(swarm.process, Leaps):
+        return backward.gradient(swarm, course, spread, stops, moving)
+    is_sharp = _has_sharp_measurement(swarm, course.legs, stops, spread.paths)
+    has_jump = _has_jump_at_a_count(swarm.model, SCHEMES["binomial"])
+    steps = course.steps._replace(interval=jnp.where(is_sharp | has_jump, 0, course.steps.interval))  # no flow is many
+    found = backward.gradient(swarm, course._replace(steps=steps), spread, stops, moving)
+    people = sum(start(swarm.model)[name].sum() for name in people_of(swarm.model).whole)
+    return jax.tree.map(lambda own: jnp.where(is_sharp & (people > 10 * spread.paths), jnp.nan, own), found)

@@ -1,0 +1,57 @@
+"""The operations of a jaxpr that hold other jaxprs."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jax.extend import core
+
+_BODIES = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}  # the last is jax.checkpoint
+_BODIES_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+CONTROL_FLOW = ("cond", "scan", "while")
+
+
+def body_of(equation: Any, *, with_custom_rules: bool = False) -> core.ClosedJaxpr | None:
+    """Return the jaxpr that can stand in the place of a call, or None if the equation is no call.
+
+    A function with a derivative rule of its own counts only `with_custom_rules`, since its body lacks that rule.
+    """
+    key = (_BODIES | _BODIES_WITH_RULES if with_custom_rules else _BODIES).get(equation.primitive.name)
+    if key is None:
+        return None
+    body = equation.params[key]
+    return body if isinstance(body, core.ClosedJaxpr) else core.ClosedJaxpr(body, ())
+
+
+def scan_layout(equation: Any) -> tuple[int, int]:
+    """Return how many operands of a scan are constants, and how many of the next ones are carried."""
+    if "num_consts" in equation.params:
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carried, _ = equation.params["ft_in"].unpack()  # from JAX 0.11
+    return len(constants), len(carried)
+
+
+def _parts(value: Any) -> tuple[core.ClosedJaxpr, ...]:
+    values = value if isinstance(value, tuple) else (value,)
+    return values if all(isinstance(each, core.ClosedJaxpr) for each in values) else ()
+
+
+def inner_equations(equation: Any) -> Iterator[Any]:
+    """Yield all equations inside a call, a branch or a loop, at any depth."""
+    if equation.primitive.name in CONTROL_FLOW:
+        bodies = [body for value in equation.params.values() for body in _parts(value)]
+    else:
+        bodies = [body] if (body := body_of(equation)) is not None else []
+    for inner in (inner for body in bodies for inner in body.jaxpr.eqns):
+        yield inner
+        yield from inner_equations(inner)
+
+
+def with_bodies_changed(equation: Any, change: Callable[[core.ClosedJaxpr], core.ClosedJaxpr]) -> Any:
+    """Return a branch or a loop in which each jaxpr has been replaced by `change` of it."""
+
+    def changed(value: Any) -> Any:
+        if not (parts := _parts(value)):
+            return value
+        return tuple(map(change, parts)) if isinstance(value, tuple) else change(value)
+
+    return equation.replace(params={key: changed(value) for key, value in equation.params.items()})
