@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..base.errors import JaxepiError
 from ..model.equations import State
-from ..model.events import Event
+from ..model.events import Calls, Event
 from ..model.laws import untypical
 from ..model.model import Model, calls_of, coefficients, structure_of
 from ..model.roots import Packing
@@ -20,6 +20,7 @@ from ..paths.dice import Stream, owner
 from ..paths.effects import effect_of, new_values
 from .jacobians import barely_infected, rate_at
 from .origins import host_states
+from .pulse_sizes import states_read
 from .pulses import holds
 
 _ROUNDS = 8  # in which each event that recurs is tried
@@ -90,9 +91,16 @@ class Stirring(NamedTuple):
     restless: Array  # its condition changes without infection
 
 
+def _is_one_off(model: Model, event: Event) -> bool:
+    """Whether the event is over in the long run. A condition on time that goes on changing is refused by itself."""
+    if event.when is None or event.once:
+        return event.once or not event.recurs
+    return not states_read(lambda x, t, p: Calls(event, 0, p).holds(t, x), model)
+
+
 def _on_infected(model: Model, event: Event, t: Array, x: State) -> tuple[Array, Array]:
     """Whether it imports infection, and whether it ends any."""
-    if set(event.sets).isdisjoint(model.infected) or (event.is_timed and not event.recurs) or event.once:
+    if set(event.sets).isdisjoint(model.infected) or _is_one_off(model, event):
         return jnp.array(False), jnp.array(False)
     possible = holds(model, event, t, x) if event.when else event.is_timed or _frequency(model, event, t, x) > 0
 

@@ -38,7 +38,7 @@ class _Drift:
 
     def __call__(self, t: Any, x: Any, p: Any) -> dict[str, Any]:
         total = {name: jnp.zeros_like(x[name]) for name in self.structure.held} | dict(self.drift(t, x, p))
-        for reaction in self.reactions:
+        for reaction in (each for each in self.reactions if not each.event.once):
             terms = reaction.drift(t, x, p)
             total |= {name: total[name] + term for name, term in terms.items() if name not in self.switches}
         return total
@@ -197,9 +197,9 @@ def large_population(model: Model) -> Model:
     if diffusion is not None and noises != structure.noises:
         diffusion = _SomeNoises(diffusion, tuple(noise.name for noise in noises)) if noises else None
     switches = tuple(name for name in structure.held if name not in compartments or not reactions)
-    flows = tuple(reaction for reaction in reactions.values() if not reaction.event.once)
+    drift = _Drift(model.drift, tuple(reactions.values()), switches, model.diffusion, structure)
     limit = with_structure(
-        altered(model, drift=_Drift(model.drift, flows, switches, model.diffusion, structure), diffusion=diffusion),
+        altered(model, drift=drift, diffusion=diffusion),
         events=tuple(events),
         noises=noises,
         move_noises=(),
@@ -217,10 +217,10 @@ def as_written(model: Model) -> Model:
     return altered(model, drift=drift.drift, diffusion=drift.diffusion, _structure=drift.structure)
 
 
-def reactions_of(model: Model) -> tuple[Reaction, ...]:
-    """Give the random events that the limit of the model has as flows."""
+def reactions_of(model: Model, *, once: bool = False) -> list[Reaction]:
+    """Give the random events that are flows in the limit; with `once`, also those like them that happen only once."""
     drift = large_population(model).drift
-    return drift.reactions if isinstance(drift, _Drift) else ()
+    return [each for each in drift.reactions if once or not each.event.once] if isinstance(drift, _Drift) else []
 
 
 def quadrature_error(model: Model) -> float:

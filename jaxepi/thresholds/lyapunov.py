@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,6 +28,10 @@ from .jumps import Jumps
 from .pulses import falls_within
 
 _LOG_EULER = Scheme("log-euler", corrected=False, logarithmic=True)  # only weak order matters here
+
+
+def _total(names: list[str], elementwise: bool, terms: State) -> Array:
+    return sum((terms[name] if elementwise else terms[name].sum() for name in names if name in terms), jnp.zeros(()))
 
 
 class Sums(NamedTuple):
@@ -88,6 +93,7 @@ class Growth(eqx.Module):
         rate, variance = self._rate(model, walk.y, step)
         y = {name: step.base[name] + change for name, change in step.change.items()}
         y = boundary.held_at_zero(y, clippable_states(model, _LOG_EULER))
+        y |= self._with_totals_kept(model, step, y)
         after = walk._replace(y=y | self._normalised(walk.y, y) | self._scaled_back(model, step.x, y))
         gain = rate * length
         if walk.agenda is not None:
@@ -185,6 +191,23 @@ class Growth(eqx.Module):
             return {name: before[name] for name in self.infected}
         unit = lax.rsqrt(sum(jnp.square(y[name]).sum() for name in self.infected))
         return {name: y[name] * unit for name in self.infected}
+
+    def _with_totals_kept(self, model: Model, step: Step, y: State) -> State:
+        """Restore the total of each closed population. Steps in logarithms would let it grow without end."""
+        structure, logs, kept = structure_of(model), log_states(model, _LOG_EULER), {}
+        for pool in structure.pools:
+            names = [name for name in pool.states if name not in (*self.infected, *structure.unread)]
+            if set(names).isdisjoint(logs) or (len(names) == 1 and (pool.elementwise or y[names[0]].size == 1)):
+                continue
+            total = functools.partial(_total, names, pool.elementwise)
+            is_closed = jnp.array(True)
+            for terms in (step.drift, *step.noise.values()):
+                rounding = 100 * jnp.finfo(y[names[0]].dtype).eps * total(jax.tree.map(jnp.abs, dict(terms)))
+                is_closed &= jnp.abs(total(terms)) <= rounding
+            after = total({name: jnp.exp(y[name]) if name in logs else y[name] for name in names})
+            factor = guards.ratio(is_closed & (total(step.x) > 0), total(step.x), after, 1)
+            kept |= {name: y[name] + jnp.log(factor) if name in logs else y[name] * factor for name in names}
+        return kept
 
     def _scaled_back(self, model: Model, x: State, y: State) -> State:
         if self.rescaled is None:

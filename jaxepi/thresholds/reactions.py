@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.equations import State
 from ..model.events import Calls, Event
@@ -99,6 +99,10 @@ def is_affine_in_draws(model: Model, event: Event) -> bool:
     return not any(isinstance(result, str) and result == "other" for result in results.values())
 
 
+def _are_level(many: Array, more: Array) -> Array:
+    return jnp.abs(more - many) <= 8 * jnp.finfo(many.dtype).eps * (jnp.abs(many) + _MANY)
+
+
 @dataclasses.dataclass(frozen=True)
 class Reaction:
     """A random event as a flow: its rate times its mean increments."""
@@ -139,11 +143,15 @@ class Reaction:
         many, more = (self._mean(calls, t, self.with_cases(x, count)) for count in (_MANY, 2 * _MANY))
 
         def chosen(here: Array, many: Array, more: Array) -> Array:
-            rounding = 8 * jnp.finfo(many.dtype).eps * (jnp.abs(many) + _MANY)
-            is_level = lax.stop_gradient(jnp.abs(more - many) <= rounding)
-            return jnp.where(is_level, many, jnp.where(jnp.isfinite(here), here, 0))
+            return jnp.where(_are_level(many, more), many, jnp.where(jnp.isfinite(here), here, 0))
 
         return jax.tree.map(chosen, here, many, more)
+
+    def is_level(self, calls: Calls, t: Array, x: State) -> Array:
+        """Whether the increments of the infected are the same for any large number of cases."""
+        many, more = (typical_jump(calls, t, self.with_cases(x, count)).increments for count in (_MANY, 2 * _MANY))
+        changed = [name for names in self.infected for name in names if name in many]
+        return jnp.array([True, *(_are_level(many[name], more[name]).all() for name in changed)]).all()
 
     def drift(self, t: Array, x: State, p: Mapping[str, Any]) -> State:
         """Give its terms at the model's own time `t`."""

@@ -77,12 +77,12 @@ def growth_walker(
 
 
 @jax.custom_jvp
-def _nan_if_it_moves(zero: Array) -> Array:
+def nan_if_it_moves(zero: Array) -> Array:
     """For forward mode only."""
     return zero
 
 
-_nan_if_it_moves.defjvps(lambda change, *_: jnp.where(change == 0, 0, jnp.nan).astype(change.dtype))
+nan_if_it_moves.defjvps(lambda change, *_: jnp.where(change == 0, 0, jnp.nan).astype(change.dtype))
 
 
 class _Runs:
@@ -154,7 +154,7 @@ class _Runs:
             bias += _OUTRUN * jnp.abs(skipped) * lax.stop_gradient(free.slopes.scale)
         stderr = jnp.sqrt(sampling[0] + unsettled + bias**2 + rounding**2 + inexact**2)
         log_variance = mean[2] + variance[0] * lax.stop_gradient(walker.duration)
-        found = mean[0] if len(mean) == 5 else mean[0] + mean[5] - rate * mean[6] + _nan_if_it_moves(mean[7])
+        found = mean[0] if len(mean) == 5 else mean[0] + mean[5] - rate * mean[6] + nan_if_it_moves(mean[7])
         return Simulated(jnp.where(count > 0, found, jnp.nan), stderr, log_variance, jnp.sqrt(unsettled), length)
 
 

@@ -94,15 +94,14 @@ def _reproduction(model: Model, free: DiseaseFree) -> tuple[dict[str, Any], list
     return {"r0": numbers.r0, "r_initial": numbers.initial, "periodic_r0": periodic}, numbers.doubts
 
 
-def _outbreak(model: Model, origins: np.ndarray, free: DiseaseFree) -> tuple[Estimate | None, list[str]]:
+def _outbreak(model: Model, inspection: Inspection) -> tuple[Estimate | None, list[str]]:
     """And its notes."""
-    if not structure_of(model).demographic:
+    if not structure_of(as_written(model)).demographic:
         return None, []
     try:
-        found, note = plain_outbreak(model, origins, free)
+        return plain_outbreak(model, inspection)
     except JaxepiError as error:
         return None, [f"There is no chance of a major outbreak to report. {error}"]
-    return found, [note] if note else []
 
 
 @suggests_keywords
@@ -133,7 +132,7 @@ def threshold_of(
     verdict = _verdict(assessment, free)
     states = search(model, free)
     notes += _against_r0(model, free, verdict, numbers)
-    outbreak, about_outbreak = _outbreak(as_written(model), inspection.origins, free)
+    outbreak, about_outbreak = _outbreak(model, inspection)
     return Threshold(
         name=model.name,
         stochastic_r0=None if theory.stochastic_r0 is None else float(theory.stochastic_r0),

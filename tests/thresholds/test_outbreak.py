@@ -6,7 +6,7 @@ import pytest
 from helpers import among_people, assert_within, whole_sir
 from references import MasterEquation
 from scipy.integrate import cumulative_trapezoid
-from scipy.optimize import fsolve
+from scipy.optimize import brentq, fsolve
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, models, outbreak_probability
@@ -46,7 +46,7 @@ def test_groups():
     contacts, first = np.array([[1.5, 0.4], [0.9, 0.3]]), np.array([0, 2])
     model = among_people(
         {"S -> I": "S / 1000 * (contacts @ I)", "I ->": "I", "-> S": "10", "S ->": "0.01 * S"},
-        {"S": 400, "I": first},
+        {"S": 1000 - first, "I": first},
         {"contacts": contacts},
         infected=["I"],
     )
@@ -88,10 +88,138 @@ def test_seasons_a_lockdown_and_hosts_that_follow_them():
     )
     for arrival, swing, lifted in [(0, 0, 0), (2, 0, 0), (1, 0, 1.5), (2, 0.9, 0)]:
         phase = TIMES + arrival
-        hosts = 1 + swing * (0.2 * np.sin(phase) - 0.4 * np.cos(phase))
+        on_cycle = swing * (0.2 * np.sin(phase) - 0.4 * np.cos(phase))
+        hosts = 1 + on_cycle - on_cycle[0] * np.exp(-TIMES / 2)
         truth = kendall(2 * (1 + 0.8 * np.cos(phase)) * np.where(lifted > TIMES, 0.2, 1) * hosts)
         found = outbreak_probability(model.replace(arrival=arrival, swing=swing, lifted=lifted))
         assert found.value == pytest.approx(truth, 3e-4) and found.stderr < 1e-3
+
+
+def recovering(**values):
+    flows = {"-> S": "mu * full", "S ->": "mu * S", "S -> I": "b * S * I / 1e6", "I ->": "I"}
+    return among_people(flows, dict(S=2e5, I=1), dict(b=2, mu=0.1, full=1e6), infected=["I"]).replace(**values)
+
+
+def recovering_chance(mu=0.1, full=1.0, first=0.2):
+    return kendall(2 * (full + (first - full) * np.exp(-mu * TIMES)))
+
+
+@pytest.mark.slow
+def test_the_hosts_are_as_the_first_cases_find_them():
+    found = outbreak_probability(recovering())
+    assert found.value == pytest.approx(recovering_chance(), 1e-4) and found.stderr < 1e-5
+
+
+@pytest.mark.slow
+def test_an_epidemic_that_must_end_is_major_once_it_is_large():
+    """The susceptibles fall below the threshold only after a thousand generations."""
+    found = outbreak_probability(recovering(S=1e6, full=1e5, mu=1e-3))
+    assert found.value == pytest.approx(recovering_chance(1e-3, 0.1, 1), 1e-4)
+    assert outbreak_probability(recovering(S=1e6, full=1e5, mu=1)).value == 0
+
+
+@pytest.mark.slow
+def test_the_gradient_follows_hosts_that_start_at_rest():
+    slope = jax.jit(jax.grad(lambda full: outbreak_probability(recovering(S=1e6 - 1, full=1e6 * full)).value))(1.0)
+    truth = (recovering_chance(full=1.001, first=1) - recovering_chance(full=0.999, first=1)) / 0.002
+    assert slope == pytest.approx(truth, 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("when", [{"at": 1.5}, {"every": 1.5}])
+def test_vaccination_at_given_times(when):
+    model = among_people(
+        {"S -> I": "3 * S * I / 1e6", "I ->": "I", "V -> S": "0.5 * V"},
+        dict(S=1e6 - 1, I=1, V=0),
+        events={"doses": when | {"let": {"n": "binomial(S, 0.6)"}, "set": {"S": "S - n", "V": "V + n"}}},
+        infected=["I"],
+    )
+    vaccinated = np.zeros_like(TIMES)
+    for first in range(7500, len(TIMES), 7500 if "every" in when else len(TIMES)):
+        vaccinated[first:] = (0.6 + 0.4 * vaccinated[first]) * np.exp(-0.5 * (TIMES[first:] - TIMES[first]))
+    assert outbreak_probability(model).value == pytest.approx(kendall(3 * (1 - vaccinated)), 3e-4)
+
+
+@pytest.mark.parametrize(
+    ("size", "generating_function"),
+    [("10", lambda s: s**10), pytest.param("poisson(10)", lambda s: np.exp(10 * (s - 1)), marks=pytest.mark.slow)],
+)
+def test_cells_that_burst(size, generating_function):
+    model = among_people(
+        {"V -> I": "10 * V", "V ->": "40 * V"},
+        dict(V=1, I=0),
+        events={"burst": {"rate": "I", "set": {"I": "I - 1", "V": f"V + {size}"}}},
+        infected=["I", "V"],
+    )
+    found, dies = outbreak_probability(model), brentq(lambda q: 0.8 + 0.2 * generating_function(q) - q, 0, 0.99)
+    assert_within(found.value, 1 - dies, found.stderr + 1e-7)
+    assert found.stderr < 1e-3
+
+
+@pytest.mark.slow
+def test_isolation_as_an_event_is_isolation_as_a_flow_in_each_stage():
+    def chance(flows, **events):
+        flows = {"S -> I": "2 * S * I / 1000", "I -> S": "I"} | flows
+        keywords = dict(stages={"I -> S": 3}, events=events, infected=["I"])
+        return float(outbreak_probability(among_people(flows, dict(S=999, I=1, Q=0), **keywords)).value)
+
+    by_event = chance({}, found={"rate": "0.4 * I", "set": {"I": "I - 1", "Q": "Q + 1"}})
+    assert by_event == pytest.approx(chance({"I -> Q": "0.4 * I"}), 1e-5)
+
+
+def controlled(trigger, contacts="where(Z, after, 2)"):
+    return among_people(
+        {"S -> I": f"{contacts} * S * I / (S + I + R)", "I -> R": "I"},
+        dict(S=1e6 - 1, I=1, R=0, Z=0),
+        dict(after=1.5),
+        events={"control": trigger | {"set": {"Z": 1}}},
+        infected=["I"],
+    )
+
+
+def ruin(after):
+    """The chance to reach three cases at R = 2, and then never to end at R = `after`."""
+    return 4 / 7 * (1 - min(after**-3, 1))
+
+
+@pytest.mark.slow
+def test_control_from_the_third_case_and_its_gradient():
+    model = controlled({"when": "I >= 3"})
+    for after in (0.4, 1.5):
+        found = outbreak_probability(model.replace(after=after))
+        assert_within(found.value, ruin(after), found.stderr)
+        assert found.stderr < 3e-3
+    slope = jax.jit(jax.grad(lambda after: outbreak_probability(model.replace(after=after)).value))(1.5)
+    assert_within(slope, 4 / 7 * 3 / 1.5**4, 0.02)  # about its sampling error
+
+
+def until_detection(rate, after):
+    """First-step analysis on up to 400 cases, each of which is detected at `rate`."""
+    cases = np.arange(1, 401)
+    matrix = (3 + rate) * np.eye(400) - 2 * np.eye(400, k=1) - np.eye(400, k=-1)
+    return np.linalg.solve(matrix, rate * (1 - after**-cases) + 2 * (cases == 400))[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("trigger", "contacts", "truth"),
+    [
+        ({"rate": "0.3 * I", "once": True}, "where(Z, after, 2)", until_detection(0.3, 1.5)),
+        ({"when": "I > 1e9"}, "where(I >= 3, after, 2)", 1 / (1 + 1 / 2 + 1 / 4 / (1 - 1 / 1.5))),
+    ],
+    ids=["the first detection", "a rate that switches"],
+)
+def test_other_things_that_the_first_cases_set_off(trigger, contacts, truth):
+    found = outbreak_probability(controlled(trigger, contacts))
+    assert_within(found.value, truth, found.stderr)
+
+
+@pytest.mark.slow
+def test_a_trigger_that_is_not_followed_is_named():
+    with pytest.warns(JaxepiWarning, match="leaves out the event 'control'"):
+        assert outbreak_probability(controlled({"when": "I > 1e4"})).value == pytest.approx(0.5)
+    with pytest.raises(JaxepiError, match="only where the rates do not depend on time"):
+        outbreak_probability(controlled({"when": "R >= 5"}, "where(Z, after, 2 + sin(t))"))
 
 
 def test_what_it_leaves_out_or_cannot_do_is_said():

@@ -15,7 +15,7 @@ from jaxepi.model.model import structure_of
 
 def assert_rate(model, truth, largest_error, **keywords):
     found = jaxepi.invasion_rate(model, **keywords)
-    assert_within(found.value, truth, found.stderr, 3)
+    assert_within(found.value, truth, found.stderr + 1e-7, 3)
     assert found.stderr < largest_error
 
 
@@ -153,6 +153,23 @@ def test_jumps_of_the_hosts_in_the_logistic_model():
     assert_rate(model, truth, 1e-3)
 
 
+@pytest.mark.slow
+def test_a_closed_population_keeps_its_size_under_random_campaigns():
+    """The mean of S follows a linear equation, and rests where waning balances the campaigns."""
+    model = from_flows(
+        {"S -> I": "2 * S * I", "I -> S": "I", "V -> S": "0.3 * V"},
+        events={"campaign": {"rate": 0.7, "set": {"S": "0.4 * S", "V": "V + 0.6 * S"}}},
+        initial={"S": 0.9, "I": 0.1, "V": 0},
+        infected=["I"],
+    )
+    assert_rate(model, 2 * 0.3 / (0.3 + 0.7 * 0.6) - 1, 3e-3)
+
+
+def test_cases_that_arrive_once_leave_a_threshold():
+    events = {"arrival": {"when": "t > 3", "set": {"I": "I + 5"}}}
+    assert_rate(one_state(events), 0.32, 1e-9)
+
+
 def test_a_campaign_and_a_lockdown_are_followed_without_infection():
     model = from_flows(
         {"S -> I": "beta * (1 - 0.9 * locked) * (1 - 0.5 * masks) * S * I / (S + I + R)", "I -> R": "I"},
@@ -175,7 +192,7 @@ def test_a_campaign_and_a_lockdown_are_followed_without_infection():
     ("event", "message"),
     [
         ({"rate": 0.1, "set": {"I": "I + poisson(0.01)"}}, "'odd' adds a number of infected"),
-        ({"every": 3, "set": {"I": 0}}, "'odd' ends every infection"),
+        ({"every": 3, "set": {"I": 0}}, "'odd' ends every infection that is small"),
         ({"when": "S > 0.9", "set": {"S": 0.5}}, "'odd': its condition may change without infection"),
     ],
 )
