@@ -86,9 +86,9 @@ def way_through(system: HostSystem, stops: Stops, first: Moment) -> Way:
 
     orbit = begin_orbit(jnp.concatenate([first.hosts, first.proportions]), 1, BUDGET)
     orbit = orbit._replace(limit=jnp.full_like(orbit.x, tolerances().huge), peak=orbit.peak.at[size:].set(1))
-    orbit, (hosts, log_cases) = lax.scan(through_part, orbit, (times[:-1], times[1:]))
+    orbit, along = lax.scan(through_part, orbit, (times[:-1], times[1:]))
     mean = lax.stop_gradient((orbit.x[size:], first.growth + orbit.integral[0]))
-    return Way(times, hosts, log_cases, Moment(orbit.x[:size], *mean))
+    return Way(times, *along, Moment(orbit.x[:size], *mean))
 
 
 def _cubic(values: Array, share: Array) -> Array:

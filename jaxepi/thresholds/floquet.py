@@ -164,7 +164,7 @@ def mean_growth(model: Model, free: DiseaseFree, full: Array, divisor: Array, no
     unsettled = jnp.where(converged, 0, 2 * jnp.fmax(scatter, jnp.abs(last[1] - earlier[1])))
     error = scatter + unsettled + tolerance(last) + free.seasons.misfit * last[0] + free.slopes.host_error
     error = jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf)  # a single window tells nothing of its error
-    return Invasion(last[1], error, last[2], jnp.where(converged, 0, error), previous[1])
+    return Invasion(last[1], error, last[2], jnp.where(converged, 0, error), previous[1], jnp.zeros(()))
 
 
 _quick_mean_growth = jit_quickly(mean_growth)

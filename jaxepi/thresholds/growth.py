@@ -11,3 +11,4 @@ class Invasion(NamedTuple):
     variance: Array  # of ln(infected), per unit of time
     unsettled: Array  # the part of `stderr` that comes from a run too short for the hosts
     coarser: Array  # the rate from less work, where it is integrated
+    emptied: Array  # the share of the paths on which noise took the hosts to zero

@@ -21,6 +21,7 @@ from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from . import floquet
 from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, require_process
+from .event_trials import trial_gaps, tried_events
 from .growth import Invasion
 from .large_population import large_population
 from .origins import host_states
@@ -30,6 +31,7 @@ from .simulation import Simulated, simulated, simulated_together
 PATHS = 4096
 _USUAL_STEPS = 2**15  # of a simulated path
 _FEWER_FOR_THE_FULL_MODEL = 16
+_MOST_EMPTIED = 0.01  # of the paths
 
 
 class Assessment(NamedTuple):
@@ -42,7 +44,7 @@ class Assessment(NamedTuple):
 
 def _closed_form(free: DiseaseFree) -> Invasion:
     slopes = free.slopes
-    return Invasion(slopes.rate, slopes.error, slopes.variance, 0 * slopes.error, slopes.rate)
+    return Invasion(slopes.rate, slopes.error, slopes.variance, 0 * slopes.error, slopes.rate, 0 * slopes.error)
 
 
 def _integrated(model: Model, free: DiseaseFree, budget: Array | int = floquet.BUDGET) -> Invasion:
@@ -84,7 +86,8 @@ def _traced(model: Model, origins: Array, key: Array, paths: int, plan: Plan, pl
         found = invasion(model, free, key, paths, plan, placement)
         valid = free.exists & free.slopes.invariant
         if plan.route is None:  # otherwise the plain values have been checked
-            valid &= free.slopes.steep | short_run(model, free, plan.unbounded).agrees
+            passes = short_run(model, free, plan.unbounded).agrees & ~trial_gaps(model, free).any()
+            valid &= free.slopes.steep | (passes & (found.emptied <= _MOST_EMPTIED))
         has_slopes = plan.remembers | ~(free.remembers & free.is_steady)
         estimate = Estimate(*(jnp.where(valid, number, jnp.nan) for number in (found.rate, found.stderr)))
         return estimate, (valid & has_slopes).astype(float)
@@ -99,6 +102,29 @@ _short_run = jit_quickly(short_run, static_argnums=2)
 def _opinion(model: Model, inspection: Inspection) -> Opinion:
     with checks.on_host():
         return jax.device_get(_short_run(large_population(model), inspection.free, inspection.plan.unbounded))
+
+
+@jit_quickly
+def _trial_gaps(model: Model, free: DiseaseFree) -> Array:
+    return trial_gaps(cast(model), free)
+
+
+def _failed_events(model: Model, free: DiseaseFree) -> dict[str, float]:
+    """Give the events that do not pass their trial, with their gaps."""
+    if free.slopes.steep or not tried_events(model):
+        return {}
+    with checks.on_host():
+        gaps = _trial_gaps(large_population(model), free)
+    return {event.name: float(gap) for event, gap in zip(tried_events(model), gaps) if gap}
+
+
+def _about_events(failed: dict[str, float]) -> list[str]:
+    return [
+        f"The full model does not confirm the invasion rate: what the event {name!r} does to a few real cases is not "
+        "in proportion to their number, as when one case sets off the removal of all, a draw decides whether "
+        "anything happens, or a function draws new cases with a key of its own. Use extinction_probability."
+        for name in failed
+    ]
 
 
 def left_out(model: Model) -> list[str]:
@@ -144,21 +170,31 @@ def _simulated_twice(run: Callable[..., Simulated], paths: int, lengths: np.ndar
     return jax.device_get((first.as_invasion(), full))
 
 
-def _compared(free: DiseaseFree, found: Invasion, full: Invasion | Simulated) -> Assessment:
-    return _assessment(free, found, compare(free, full.rate, found.rate, np.hypot(full.stderr, found.stderr)))
+def _compared(model: Model, free: DiseaseFree, found: Invasion, full: Invasion | Simulated) -> Assessment:
+    return _assessment(model, free, found, compare(free, full.rate, found.rate, np.hypot(full.stderr, found.stderr)))
 
 
-def _assessment(free: DiseaseFree, found: Invasion, opinion: Opinion | None) -> Assessment:
+def _assessment(model: Model, free: DiseaseFree, found: Invasion, opinion: Opinion | None) -> Assessment:
     rate, stderr, unsettled = float(found.rate), float(found.stderr), float(found.unsettled)
     if np.isnan(rate):
         cause = "the disease-free process blows up, or one period of its seasons needs too many steps"
         return Assessment(Estimate(rate, np.nan), [f"The invasion rate is not finite: {cause}."], False)
-    doubts = _doubts(free, opinion)
+    if found.emptied > _MOST_EMPTIED:
+        doubt = (
+            f"The noise on the uninfected makes them die out on {float(found.emptied):.0%} of the paths, and the "
+            "invasion rate includes those. If it is demographic noise, write demographic_noise=True in its place: "
+            "thresholds then leave it out."
+        )
+        return Assessment(Estimate(rate, stderr), [doubt], False)
+    failed = _failed_events(model, free)
+    doubts = _about_events(failed) or _doubts(free, opinion)
     if unsettled > 0.9 * stderr > 0.005 * abs(rate) or np.isinf(unsettled):
         doubts.append(
             "The disease-free process had not settled, so the invasion rate has a wide error. "
             "The hosts are far slower than the fastest rate, move chaotically, or have no stationary law."
         )
+    if failed:
+        return Assessment(Estimate(rate, float(np.hypot(stderr, sum(failed.values())))), doubts, False)
     if opinion is None or opinion.agrees:
         return Assessment(Estimate(rate, stderr), doubts, True)
     gap = np.nan_to_num(opinion.full - opinion.linear, nan=np.inf)
@@ -172,14 +208,15 @@ def assess(model: Model, inspection: Inspection, key: Array, paths: int, *, shar
     model = large_population(model)
     require_process(model, free, invariant=True)
     if plan.route == "closed form":
-        return _assessment(free, _closed_form(free), None if free.slopes.steep else _opinion(model, inspection))
+        opinion = None if free.slopes.steep else _opinion(model, inspection)
+        return _assessment(model, free, _closed_form(free), opinion)
     if plan.route == "integrated":
         found, full = (floquet.plain_mean_growth(model, free, full=full) for full in (0, 1))
-        return _compared(free, found, full)
+        return _compared(model, free, found, full)
     placement = place(model, paths, sharded=sharded)
     run = functools.partial(simulated, unbounded=plan.unbounded, placement=placement)
     run = functools.partial(on_all_cores(run, placement, paths, _USUAL_STEPS) if sharded else run, model, free, key)
-    return _compared(free, *_simulated_twice(run, paths, np.zeros((), np.int32)))
+    return _compared(model, free, *_simulated_twice(run, paths, np.zeros((), np.int32)))
 
 
 def assess_together(
@@ -194,14 +231,15 @@ def assess_together(
         simulated_together, *stacked, key, unbounded=inspections[0].plan.unbounded, placement=placement
     )
     both = _simulated_twice(run, paths, np.zeros(len(models), np.int32))
-    return [_compared(free, *jax.tree.map(lambda a, i=i: a[i], both)) for i, free in enumerate(frees)]
+    return [_compared(models[i], free, *jax.tree.map(lambda a, i=i: a[i], both)) for i, free in enumerate(frees)]
 
 
 def checked_under_grad(model: Model, inspection: Inspection) -> list[str]:
     """Refuse a model that has no rate, and give the doubts that a short run can raise."""
     assert inspection.free is not None
     require_process(model, inspection.free, invariant=True)
-    return _doubts(inspection.free, _opinion(model, inspection))
+    failed = _failed_events(model, inspection.free)
+    return _about_events(failed) or _doubts(inspection.free, _opinion(model, inspection))
 
 
 @suggests_keywords
@@ -211,8 +249,9 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
     The infection invades if it is positive, and dies out if it is negative. It is exact, with a
     standard error of 0, where the hosts rest at a fixed point and the infected states' matrices
     commute. Elsewhere it is an average along the disease-free process, with its error. A run of the
-    full model from a tiny infection must agree with it. Demographic noise on the infected is left
-    out: it has no linear part.
+    full equations from a tiny infection must agree with it, and so must a trial of the model's own
+    events on a few cases. The population is taken to be large, so demographic noise is left out, and
+    random events at a rate per capita count as flows.
 
     `jit`, `vmap` and `grad` work. Under `jit` and `vmap`, a model without a rate, or a failed check,
     gives NaN; called directly, it raises an error or warns, and says why.

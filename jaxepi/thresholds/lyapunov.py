@@ -113,10 +113,22 @@ class Growth(eqx.Module):
         """With events also the growth times the score, and the `Score`."""
         elapsed = 1 if isinstance(self.time, TimeGrid) else 1 - walk.skipped
         sums = [walk.growth / elapsed, walk.trend / elapsed, walk.variance / elapsed, walk.skipped]
+        sums.append(self._is_emptied(model, walk.y).astype(float))
         if walk.score is None or walk.fault is None:
             return jnp.stack(sums)
         scores = [lax.stop_gradient(sums[0]) * walk.score.of_path, *walk.score]
         return jnp.where(walk.fault.code == NONE, jnp.stack([*sums, *scores]), jnp.nan)
+
+    def _is_emptied(self, model: Model, y: State) -> Array:
+        """Whether a noise that does not vanish linearly, such as a square root, has taken all its hosts to zero."""
+        structure = structure_of(model)
+        names = [name for name in clippable_states(model, _LOG_EULER) if name not in structure.unread]
+        if not (names and structure.noises):
+            return jnp.array(False)
+        x = LogCoordinates.make(model, {name: y[name] for name in structure.log_states}).natural(y)
+        time = self.time.times[0] if isinstance(self.time, TimeGrid) else self.time
+        stays_empty = _total(names, False, coefficients(model, time, x)[0](x)) <= 0
+        return (_total(names, False, y) <= 0) & stays_empty & (_total(names, False, model.initial) > 0)
 
     def _pace(self, model: Model, y: State, diffusion: Callable[[State], Noise], most: Array) -> Array:
         """Give the speed of the path's clock, which is 1 unless the hosts' noise is too strong for a whole step."""
@@ -194,7 +206,8 @@ class Growth(eqx.Module):
 
     def _with_totals_kept(self, model: Model, step: Step, y: State) -> State:
         """Restore the total of each closed population. Steps in logarithms would let it grow without end."""
-        structure, logs, kept = structure_of(model), log_states(model, _LOG_EULER), {}
+        structure, logs = structure_of(model), log_states(model, _LOG_EULER)
+        kept: State = {}
         for pool in structure.pools:
             names = [name for name in pool.states if name not in (*self.infected, *structure.unread)]
             if set(names).isdisjoint(logs) or (len(names) == 1 and (pool.elementwise or y[names[0]].size == 1)):

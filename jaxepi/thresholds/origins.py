@@ -1,10 +1,11 @@
 """Where the infected go when the infection is taken away: back to the hosts that they came from.
 
-Flows say where that is, and in other models `drift_samples` finds it. What came from no host, such as
+Flows and events say where that is, and in other models `drift_samples` finds it. What came from no host, such as
 bacteria in water, just vanishes.
 """
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +16,10 @@ from jax import Array, lax
 
 from ..base import checks
 from ..model.equations import Named, State
-from ..model.model import Model, coefficients, start, structure_of
+from ..model.events import Calls
+from ..model.laws import untypical
+from ..model.model import Model, cast, coefficients, start, structure_of, timeline_of
+from ..model.schedule import generic_state
 from ..xla import guards
 from .drift_samples import DriftSamples
 
@@ -29,12 +33,29 @@ def _homes(model: Model) -> list[str]:
     return [name for name in host_states(model) if name in structure_of(model).unsigned]
 
 
-def _by_flows(model: Model, state: str) -> dict[str, float]:
-    """The states from which flows lead to `state` through infected states alone."""
+def _infections_by_events(model: Model, x: Named, p: Named) -> set[tuple[str, str]]:
+    """Find the pairs of a home and an infected state between which a pulse or a jump moves people by infection."""
+    pairs: set[tuple[str, str]] = set()
+    for event in structure_of(model).events:
+        homes, infected = (set(event.sets).intersection(names) for names in (_homes(model), model.infected))
+        if event.recurs and homes and infected:
+            with checks.on_host():
+                many = generic_state(cast(dict(x)))
+                states = [many | {name: share * many[name] for name in model.infected} for share in (1e-6, 0)]
+                calls, t = Calls(event, timeline_of(model).start, cast(dict(p))), jnp.asarray(0.37)
+                few, none = (calls.with_draws(t, y, untypical) for y in states)
+                losers = [name for name in homes if (few[name] < none[name]).any()]
+                gainers = [name for name in infected if (few[name] > states[0][name]).any()]
+            pairs.update(itertools.product(losers, gainers))
+    return pairs
+
+
+def _by_flows(model: Model, state: str, links: set[tuple[str, str]]) -> dict[str, float]:
+    """The states from which the `links` lead to `state` through infected states alone."""
     reached, waiting = {state}, [state]
     while waiting:
         target = waiting.pop()
-        sources = {flow.source for flow in structure_of(model).flows if flow.source and flow.target == target}
+        sources = {source for source, end in links if end == target}
         waiting += [source for source in sources - reached if source in model.infected]
         reached |= sources
     return dict.fromkeys(reached.difference(model.infected), 1.0)
@@ -46,7 +67,9 @@ def _weights(model: Model, stand_in: float) -> np.ndarray:
         return Named({k: np.full(v.shape, shares[k]) if checks.is_traced(v) else v for k, v in values.items()})
 
     samples = functools.cache(lambda: DriftSamples(model, plain(model.initial), plain(model.params)))
-    origins = [_by_flows(model, name) or samples().origins(model.states.index(name)) for name in model.infected]
+    links = {(flow.source, flow.target) for flow in structure_of(model).flows if flow.source and flow.target}
+    links |= _infections_by_events(model, plain(model.initial), plain(model.params))
+    origins = [_by_flows(model, name, links) or samples().origins(model.states.index(name)) for name in model.infected]
     weights = np.array([[origin.get(home, 0.0) for origin in origins] for home in _homes(model)])
     return np.where(np.abs(weights - 1) < 1e-3, 1, weights)
 

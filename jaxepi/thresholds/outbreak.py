@@ -241,7 +241,7 @@ def plain_outbreak(model: Model, inspection: Inspection) -> tuple[Estimate, list
     is_simulated, notes = _checked(model, origins, free)
     with checks.on_host():
         if is_simulated:
-            found, hosts_rest = _plain_simulation(model, origins, free)
+            found, hosts_rest = jax.device_get(_plain_simulation(model, origins, free))
         else:
             hosts_move = not plan.starts_at_rest or free.seasons.cycle is not None
             found, hosts_rest = _plain_branching(model, origins, free, hosts_move), True

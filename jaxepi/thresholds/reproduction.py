@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..model.equations import State
-from ..model.model import Model, cast, coefficients, is_plain, require_model, start, timeline_of, without_derivatives
+from ..model.model import Model, cast, coefficients, is_plain, require_model, start, without_derivatives
 from ..model.roots import Packing
 from ..model.schedule import just_after
 from ..model.transmission import without_transmission
@@ -168,13 +168,12 @@ def reproduction_numbers(model: Model, free: DiseaseFree) -> Numbers:
     return numbers
 
 
-def _after_changes(model: Model, free: DiseaseFree, numbers: Numbers) -> list[str]:
+def _after_changes(free: DiseaseFree, numbers: Numbers) -> list[str]:
     """Say so if R0 is that of a later time than a reader may expect, as after a vaccination campaign."""
     if numbers.initial is None or not np.isfinite(numbers.r0) or np.isclose(numbers.r0, numbers.initial, 1e-3):
         return []
     if free.seasons.has_one_off_changes:
-        timeline = timeline_of(model)
-        when = f"after the model's last change, at t = {timeline.label(float(free.seasons.onset))}"
+        when = "after the model's last one-off change, such as the end of a campaign"
     elif numbers.r0 < 1e-9 * numbers.initial:
         when = "once the susceptibles have run out, as they do without infection"
     else:
@@ -234,7 +233,7 @@ def r0(model: Model, *, dtype: Any = None) -> Array:
         plan, origins, free = inspect(model)
         if free is not None:
             numbers = reproduction_numbers(without_derivatives(model), free)
-            for doubt in numbers.doubts + _after_changes(model, free, numbers):
+            for doubt in numbers.doubts + _after_changes(free, numbers):
                 warn(doubt)
             if is_plain(model):
                 return cast(numbers.r0)  # type: ignore[return-value]

@@ -38,10 +38,11 @@ class Simulated(NamedTuple):
     stderr: Array
     variance: Array  # of ln(infected), per unit of time
     unsettled: Array  # the part of `stderr` that comes from a run too short for the hosts
+    emptied: Array  # see `Invasion`
     length: Array  # in times `_STEPS`
 
     def as_invasion(self) -> Invasion:
-        return Invasion(self.rate, self.stderr, self.variance, self.unsettled, coarser=self.rate)
+        return Invasion(self.rate, self.stderr, self.variance, self.unsettled, self.rate, self.emptied)
 
 
 def season_grid(model: Model, free: DiseaseFree, names: list[str]) -> TimeGrid | None:
@@ -143,7 +144,7 @@ class _Runs:
         clock = dataclasses.replace(equal_segments(t_end, 1, steps, burst=64), one_by_one=bool(walker.jumps.followed))
         (mean,), (variance,) = averages(small, Extrapolated(walker), clock, paths._replace(count=count), placement)
 
-        rate, trend, _, halving, skipped = lax.stop_gradient(mean[:5])
+        rate, trend, _, halving, skipped, emptied = lax.stop_gradient(mean[:6])
         sampling = variance / jnp.maximum(count - 1, 1)
         unsettled = jnp.maximum(trend**2 - 6 * sampling[1], 0) + self.missed(self.burn_in(length)) ** 2
         rounding = jnp.finfo(mean.dtype).eps * (steps / 4 * jnp.abs(rate) + 8 * free.slopes.fastest)
@@ -154,8 +155,9 @@ class _Runs:
             bias += _OUTRUN * jnp.abs(skipped) * lax.stop_gradient(free.slopes.scale)
         stderr = jnp.sqrt(sampling[0] + unsettled + bias**2 + rounding**2 + inexact**2)
         log_variance = mean[2] + variance[0] * lax.stop_gradient(walker.duration)
-        found = mean[0] if len(mean) == 5 else mean[0] + mean[5] - rate * mean[6] + nan_if_it_moves(mean[7])
-        return Simulated(jnp.where(count > 0, found, jnp.nan), stderr, log_variance, jnp.sqrt(unsettled), length)
+        found = mean[0] if len(mean) == 6 else mean[0] + mean[6] - rate * mean[7] + nan_if_it_moves(mean[8])
+        found = jnp.where(count > 0, found, jnp.nan)
+        return Simulated(found, stderr, log_variance, jnp.sqrt(unsettled), jnp.clip(emptied, 0, 1), length)
 
 
 @functools.partial(jax.jit, static_argnames=("unbounded", "placement"))
@@ -187,7 +189,7 @@ def simulated(
     def run(carry: tuple[Array, Simulated]) -> tuple[Array, Simulated]:
         return 4 * carry[0], runs.run(carry[0], full, PathRange(key, jnp.asarray(words(0)), paths), placement)
 
-    return lax.while_loop(going, run, (first, Simulated(*[jnp.zeros(())] * 4, jnp.int32(0))))[1]  # type: ignore[call-arg]
+    return lax.while_loop(going, run, (first, Simulated(*[jnp.zeros(())] * 5, jnp.int32(0))))[1]  # type: ignore[call-arg]
 
 
 @functools.partial(jax.jit, static_argnames=("unbounded", "placement"))

@@ -7,6 +7,7 @@ import numpy as np
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
+from ..model.events import Event
 from ..model.model import Model, Theory, require_model, structure_of
 from ..paths.noise import seed_words
 from .critical import report_dtype
@@ -14,10 +15,11 @@ from .disease_free import DiseaseFree, Inspection, NotInvariant, inspect
 from .equilibria import Equilibrium, search
 from .events import is_random, on_hosts
 from .invasion import PATHS, Assessment, assess, left_out
-from .large_population import as_written, large_population
+from .large_population import as_written, large_population, reactions_of
 from .outbreak import plain_outbreak
 from .reproduction import InvalidSplit, periodic_r0, reproduction_numbers
 from .result import Threshold
+from .triggers import triggered_events
 
 
 def _verdict(assessment: Assessment | None, free: DiseaseFree) -> str:
@@ -30,11 +32,16 @@ def _verdict(assessment: Assessment | None, free: DiseaseFree) -> str:
     return "persistence" if rate.value > 0 else "extinction"
 
 
+def _is_switch(model: Model, event: Event) -> bool:
+    return event.once or not set(event.sets).isdisjoint(structure_of(model).held)
+
+
 def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibrium]) -> list[str]:
     endemic = [equilibrium for equilibrium in found if equilibrium.endemic]
     closed = bool(found and found[0].neutral and free.hosts.rests)
     recurring = [event for event in structure_of(model).events if event.recurs]
-    triggered = [repr(event.name) for event in structure_of(model).events if event.when]
+    switching = [each.event for each in reactions_of(model, once=True) if _is_switch(model, each.event)]
+    triggers = ", ".join(repr(event.name) for event in (*triggered_events(model), *switching))
     by_chance = any(map(is_random, on_hosts(model)))
     on_infected = any(set(event.sets) & set(model.infected) for event in recurring)
     has_pulses = any(event.every for event in recurring)
@@ -50,16 +57,14 @@ def _notes(model: Model, free: DiseaseFree, verdict: str, found: list[Equilibriu
         "The model has pulses: the rate and the periodic R0 are those of the long run, and include them.": has_pulses,
         "The equilibria are those of the drift between events.": bool(recurring),
         "R0 leaves out what pulses and jumps do to the infected.": on_infected and has_r0,
-        f"The verdict leaves out what only a large infection would set off, among {', '.join(triggered)}.": bool(
-            triggered
-        ),
+        f"The rate is that of the very first cases, and leaves out what more set off, among {triggers}.": triggers,
         "The model's rates change once or more: the verdict, R0 and the equilibria are those after the last "
         "change. An outbreak may come and go before it.": free.seasons.has_one_off_changes,
         "Without infection the hosts keep cycling: the rate and R0 are averages along their way.": free.hosts.cycles
         and not recurring,
         "Without infection the hosts grow without bound. The rate is that of the number infected, whose share of "
         "the population may still fall.": free.hosts.growing.any(),
-        "Demographic noise on the infected is left out of the rate. It can end a small outbreak whatever the "
+        "Demographic noise is left out of the rate. It can end a small outbreak whatever the "
         "verdict: see outbreak_probability and extinction_probability.": structure_of(as_written(model)).has_root_noise,
         "There is no R0, since random events change the hosts or their regime.": by_chance,
         "There is no R0: add transmission=[...] to the model to get one.": not (model.transmission or by_chance),

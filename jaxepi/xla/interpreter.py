@@ -70,6 +70,8 @@ class Interpreter:
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
         self._left = _COMPILING_A_PROGRAM + _COMPILING_AN_OPERATION * sum(1 for _ in _equations(jaxpr))
+        if any(equation.primitive.name.startswith("random_") for equation in _equations(jaxpr)):
+            self._left = -1  # NumPy cannot hold JAX's keys
         self._code: dict[core.Jaxpr, _Code] = {}
 
     def __call__(self, closed: core.ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:

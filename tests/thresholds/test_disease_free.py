@@ -111,7 +111,7 @@ def test_slow_hosts_that_cannot_get_it_say_so():
 def test_a_campaign_that_ends():
     flows = {"S -> I": "b * S * I", "I -> R": "0.25 * I", "S -> V": "step(t, [100, end], [0, 0.001, 0]) * S"}
     model = one_infected(flows, dict(b=0.5, end=250), dict(S=0.999, I=0.001, R=0, V=0))
-    with pytest.warns(JaxepiWarning, match="after the model's last change, at t = 250. At the start .* is 1.998"):
+    with pytest.warns(JaxepiWarning, match="after the model's last one-off change.*At the start .* is 1.998"):
         value, slope = jax.value_and_grad(lambda end: jaxepi.r0(model.replace(end=end)))(250.0)
     assert (value, slope) == pytest.approx([2 * np.exp(-0.15), -2e-3 * np.exp(-0.15)], rel=1e-3)
 

@@ -62,6 +62,20 @@ def test_events_have_their_true_linearisation(event, gain):
     assert found.stderr < 5e-3
 
 
+@pytest.mark.parametrize(
+    "event",
+    [
+        {"rate": "c * I", "set": {"I": 0}},
+        pytest.param({"every": 1, "set": {"I": "I + (uniform(0, 1) < c * I)"}}, marks=pytest.mark.slow),
+        pytest.param({"every": 1, "set": {"I": "I + poisson(c * I)^2"}}, marks=pytest.mark.slow),
+    ],
+)
+def test_an_event_that_is_not_linear_on_real_cases_is_named(event):
+    with pytest.warns(JaxepiWarning, match="what the event 'event' does to a few real cases"):
+        assert jaxepi.invasion_rate(sis(event), paths=64).stderr > 0.1
+
+
+@pytest.mark.slow
 def test_an_event_acts_on_each_stage():
     """The Euler–Lotka equation of two stages, each left at the rate 2 and by isolation."""
     leaving = jaxepi.invasion_rate(isolation(stages={"I -> S": 2})).value + 2.2
@@ -87,6 +101,19 @@ def test_demographic_noise_does_not_let_the_hosts_die_out():
     flows = {"-> S": "0.2 * N", "S -> I": "S * I / N", "I -> R": "0.5 * I"} | {f"{x} ->": f"0.2 * {x}" for x in "SIR"}
     model = among_people(flows, dict(S=98, I=2, R=0), let={"N": "S + I + R"}, infected=["I"])
     assert jaxepi.invasion_rate(model) == (pytest.approx(0.3), 0)
+
+
+@pytest.mark.slow
+def test_other_noise_that_lets_them_die_out_is_named():
+    flows, noise = {"S -> I": "S * I / (S + I)", "I ->": "0.5 * I"}, {"B": {"S": "sqrt(0.4 * S)"}}
+    with pytest.warns(JaxepiWarning, match="makes them die out.*demographic_noise=True"):
+        jaxepi.invasion_rate(from_flows(flows, noise=noise, initial=dict(S=98, I=2), infected=["I"]), paths=256)
+
+
+def test_the_infected_go_back_to_where_a_pulse_took_them_from():
+    market = {"every": 7, "let": {"n": "binomial(S, 1 - exp(-1.5 * I / 1000))"}, "set": {"S": "S - n", "I": "I + n"}}
+    model = among_people({"I -> R": "0.1 * I"}, dict(S=900, I=100, R=0), events={"market": market}, infected=["I"])
+    assert jaxepi.invasion_rate(model).value == pytest.approx(np.log(2.5) / 7 - 0.1, 1e-4)
 
 
 @pytest.mark.slow
