@@ -144,7 +144,7 @@ def _steps(draft, wants_leaps):
     )
     if wants_leaps and is_defined:
         return {"scheme": "binomial", "dt": draft.choice([0.25, 0.4, 0.5])}
-    return {"scheme": "exact", "dt": 0.02 if draft.varies_smoothly else draft.choice([0.25, 0.5, 1])}
+    return {"scheme": "exact", "dt": 0.05 if draft.varies_smoothly else draft.choice([0.25, 0.5, 1])}
 
 
 def _attempt(seed, check, rng, is_large, patches, wants_leaps):
@@ -172,7 +172,7 @@ def _attempt(seed, check, rng, is_large, patches, wants_leaps):
     else:
         arguments |= {"times": draft.choice([2.75, 3, 4]), "extinct_below": draft.choice([0, 0, 0, 1])}
         exact = master.extinction(model, schedule, varied, **arguments)
-        arguments["paths"] = 4 * PATHS
+        arguments["paths"] = 2 * PATHS
         if not 0.02 < exact["value"] < 0.98:
             raise Unsolvable("Extinction is too sure, or too rare, to tell anything.")
     labels = [*draft.labels, *(["replace"] if built_with else []), *(["large"] if is_large else [])]

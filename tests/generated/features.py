@@ -170,9 +170,10 @@ def trigger_on_time(draft):
 def switch_on_time(draft):
     factor = draft.parameter("f", 0.2, 0.7)
     if draft.maybe(0.5):
-        draft.factors.append(f"where(t < {draft.time()}, 1, {factor})")
+        schedule = f"where(t < {draft.time()}, 1, {factor})"
     else:
-        draft.factors.append(f"step(t, [{draft.time(0.4, 1.2)}, {draft.time(1.6, 2.6)}], [1, {factor}, 1.2])")
+        schedule = f"step(t, [{draft.time(0.4, 1.2)}, {draft.time(1.6, 2.6)}], [1, {factor}, 1.2])"
+    draft.factors.append(schedule)
 
 
 def school_terms(draft):

@@ -1,0 +1,15 @@
+"""The first few random models, against their exact answers. `benchmarks/generated_models.py` runs 300."""
+
+import pytest
+
+from . import cases, judge
+
+SEEDS = [seed for seed in range(10) if cases.check_of(seed) != "likelihood"]
+FAST = (1, 2)  # a probability of extinction and a growth rate; a likelihood's gradient compiles for longer
+
+
+@pytest.mark.parametrize("seed", [s if s in FAST else pytest.param(s, marks=pytest.mark.slow) for s in SEEDS])
+def test_a_random_model_gets_its_exact_answers(seed):
+    case = cases.draw(seed)
+    findings = judge.judge(case)
+    assert judge.worst(findings) == "right", judge.report(case, findings)
