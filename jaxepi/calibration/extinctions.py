@@ -10,7 +10,7 @@ from ..base.errors import JaxepiError, warn
 from ..base.progress import progress_bar
 from ..extinction import doubts
 from ..extinction.walker import for_extinction, low_level_note, observed_at
-from ..model.model import Model, require_model
+from ..model.model import Model, require_model, valid_for
 from ..paths.clock import step_count
 from ..paths.refusals import for_means, no_slope, refused
 from ..paths.schemes import find_scheme
@@ -90,6 +90,7 @@ def fit_extinctions(
     for name in (name for name, shape in unknowns.shapes.items() if shape):
         raise JaxepiError(f"{name!r} is an array. Fit a factor on it, or give its elements names of their own.")
     data = match(observations, model, unknowns.scale.names)
+    model = valid_for(model, data.settings)
     if extinct_below is None:
         raise JaxepiError("A fit to extinctions needs extinct_below, the infected total that counts as extinct.")
     times, precision, method = np.unique(data.elapsed), checks.float_type(dtype), find_scheme(scheme)

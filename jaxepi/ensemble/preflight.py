@@ -11,13 +11,13 @@ from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import State
 from ..model.model import Model, assign, cast, coefficients, require_signs, start, structure_of
+from ..paths.cost import cost_note
 from ..paths.diffusion import needs_compensation
 from ..paths.headcount import most_people, require_whole
 from ..paths.process import coarse_leap_note
 from ..paths.schemes import clippable_states, whole_states
 from ..paths.switches import series_note, window_note
 from ..xla.compiling import jit_quickly
-from .cost import cost_note
 from .job import Job
 
 _MOST_POINTS = 4096

@@ -16,6 +16,7 @@ from ..base.estimate import Estimate
 from ..model.model import Model, cast, is_plain, require_model, structure_of, timeline_of
 from ..paths.averages import MOST_PATHS, SECOND_DERIVATIVES, PathRange, Placement, averages, on_all_cores, place
 from ..paths.clock import Clock, step_count
+from ..paths.cost import cost_note
 from ..paths.edges import reaches_from_edges
 from ..paths.noise import seed_words, words
 from ..paths.process import coarse_leap_note
@@ -176,6 +177,8 @@ def extinction_probability(
     notes = [series_note(model, t_end)]
     with checks.precision(precision):
         prepared, walker = for_extinction(model, method, extinct_below, steps)
+        if is_plain(model) and (about_cost := cost_note(model, method, t_end, count)):
+            warn(about_cost)
         walker, clock = observed_at(model, method, walker, steps, ordered)
         found = _differentiable(problem, cast((prepared, walker)), clock, PathRange(key, words(0), np.int32(count)))
         pick = inverse.reshape(asked.shape)

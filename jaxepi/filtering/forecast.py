@@ -10,7 +10,6 @@ from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import wilson
 from ..base.progress import progress_bar
-from ..ensemble.cost import cost_note
 from ..ensemble.design import make_design
 from ..ensemble.results import describe, require_free_axes
 from ..ensemble.simulate import quantile_levels
@@ -18,6 +17,7 @@ from ..model.axes import axes, observed_axes
 from ..model.model import Model, structure_of, timeline_of
 from ..model.stages import shown_states
 from ..paths.clock import make_span
+from ..paths.cost import cost_note
 from ..paths.crossing import checked_level, level_note
 from ..paths.schemes import find_scheme
 from ..paths.switches import series_note

@@ -13,6 +13,7 @@ from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..extinction.doubts import staircase_note, without_slope
 from ..model.model import Model, cast, followers, is_plain
+from ..paths.cost import cost_note
 from ..paths.edges import reaches_from_edges
 from ..paths.noise import seed_words
 from ..paths.refusals import for_means, without_false_slopes
@@ -94,11 +95,11 @@ def log_likelihood(
     cases = match_cases(model, read_for(model, observations))
     problem = Problem.make(model, cases, scheme, dt, dtype)
     notes = [*cases.notes, series_note(model, problem.t_end), *(doubts.about_steps(problem) if is_plain(model) else ())]
+    count = particles_for(model, paths)
+    notes += [cost_note(model, problem.scheme, problem.t_end, count * len(cases.cohorts))] if is_plain(model) else []
     for note in filter(None, notes):
         warn(note)
     with checks.precision(problem.dtype):
-        value, stderr = _differentiable(
-            problem, problem.prepared(problem.model), seed_words(seed), particles_for(model, paths)
-        )
+        value, stderr = _differentiable(problem, problem.prepared(problem.model), seed_words(seed), count)
         reasons = for_means(model, problem.scheme)
         return Estimate(without_false_slopes(model, problem.t_end, reasons, value), lax.stop_gradient(stderr))

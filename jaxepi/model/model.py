@@ -376,7 +376,8 @@ def valid_for(model: Model, varied: Mapping[str, Any]) -> Model:
     if not known or any(checks.readable(model.params[name]) is None for name in structure.deciding):
         return model
     x, p = ({name: checks.stand_in(value) for name, value in own.items()} for own in (model.initial, model.params))
-    sets = [p | {name: column[i] for name, column in known.items()} for i in telling_rows(list(known.values()))]
+    rows = telling_rows(list(known.values()))
+    sets = [p | {name: np.broadcast_to(column[i], p[name].shape) for name, column in known.items()} for i in rows]
     return altered(model, _structure=probed_again(equations_of(model), structure, x, sets, model.infected))
 
 

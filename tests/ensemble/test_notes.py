@@ -4,7 +4,7 @@ import pytest
 from helpers import among_people
 
 import jaxepi
-from jaxepi.ensemble.cost import cost_note
+from jaxepi.paths.cost import cost_note
 from jaxepi.paths.schemes import clipping_cause, find_scheme
 
 

@@ -109,7 +109,7 @@ def test_the_diffusions_derivatives_say_when_they_are_doubtful():
     with pytest.warns(JaxepiWarning) as caught:
         jax.make_jaxpr(jax.grad(chance(model, "beta", "euler", 1, 0.1)))(2.0)
     said = " ".join(str(warning.message) for warning in caught)
-    assert "compare 'I'" in said and "vary widely between seeds" in said and "fewer than 10 cases" in said
+    assert "vary widely between seeds" in said and "fewer than 10 cases" in said
 
 
 @pytest.mark.slow

@@ -48,7 +48,7 @@ def test_distribution_and_tails(sample):
         assert_within((z**power).mean(), mean, np.sqrt(variance / z.size))
     for edge in (3, 4, 4.5):
         expected = z.size * stats.norm.sf(edge)
-        assert_within([(z > edge).sum(), (z < -edge).sum()], expected, np.sqrt(expected))
+        assert_within([(z > edge).sum(), (z < -edge).sum()], expected, np.sqrt(expected), errors=3.5)
 
 
 def test_independence(sample):

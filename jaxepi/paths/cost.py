@@ -7,8 +7,8 @@ from jax import Array, lax
 from ..base import checks
 from ..model.equations import State
 from ..model.model import Model, cast, coefficients, flow_rate, people_of, start
-from ..paths.schemes import Scheme
 from ..xla.compiling import jit_quickly
+from .schemes import Scheme
 
 _FEW_PEOPLE = 100_000  # up to which no estimate is made
 _MANY_IN_A_PATH = 2e7
