@@ -128,7 +128,8 @@ def _starts(packing: Packing, centre: np.ndarray, signed: np.ndarray, infected: 
 
 
 def _classify(model: Model, packing: Packing, vector: np.ndarray, slope: np.ndarray) -> Equilibrium:
-    values = np.linalg.eigvals(slope)
+    trace = vanishing() ** 0.7 * np.abs(slope).max()  # of the infection at which the slopes were taken
+    values = np.linalg.eigvals(np.where(np.abs(slope) < trace, 0, slope))
     values = np.r_[values, np.zeros(sum(np.size(v) for v in packing.x.values()) - len(values))]
     neutral = np.abs(values) <= 1e-9 * np.abs(values).max()
     state = with_totals(model, packing.unpack(vector))  # type: ignore[arg-type]

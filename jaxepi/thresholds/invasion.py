@@ -21,12 +21,12 @@ from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from . import floquet
 from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, require_process
-from .event_trials import trial_gaps, tried_events
 from .growth import Invasion
 from .large_population import large_population
 from .origins import host_states
 from .second_opinion import Opinion, compare, short_run
 from .simulation import Simulated, simulated, simulated_together
+from .trials import trial_doubts, trial_gaps
 
 PATHS = 4096
 _USUAL_STEPS = 2**15  # of a simulated path
@@ -109,22 +109,12 @@ def _trial_gaps(model: Model, free: DiseaseFree) -> Array:
     return trial_gaps(cast(model), free)
 
 
-def _failed_events(model: Model, free: DiseaseFree) -> dict[str, float]:
-    """Give the events that do not pass their trial, with their gaps."""
-    if free.slopes.steep or not tried_events(model):
-        return {}
+def _failed_trials(model: Model, free: DiseaseFree) -> dict[str, float]:
+    """Give the doubt of each trial on real cases that fails, with its gap."""
     with checks.on_host():
-        gaps = _trial_gaps(large_population(model), free)
-    return {event.name: float(gap) for event, gap in zip(tried_events(model), gaps) if gap}
-
-
-def _about_events(failed: dict[str, float]) -> list[str]:
-    return [
-        f"The full model does not confirm the invasion rate: what the event {name!r} does to a few real cases is not "
-        "in proportion to their number, as when one case sets off the removal of all, a draw decides whether "
-        "anything happens, or a function draws new cases with a key of its own. Use extinction_probability."
-        for name in failed
-    ]
+        doubts = [] if free.slopes.steep else trial_doubts(model)
+        gaps = _trial_gaps(large_population(model), free) if doubts else []
+    return {doubt: float(gap) for doubt, gap in zip(doubts, gaps) if gap}
 
 
 def left_out(model: Model) -> list[str]:
@@ -186,8 +176,8 @@ def _assessment(model: Model, free: DiseaseFree, found: Invasion, opinion: Opini
             "thresholds then leave it out."
         )
         return Assessment(Estimate(rate, stderr), [doubt], False)
-    failed = _failed_events(model, free)
-    doubts = _about_events(failed) or _doubts(free, opinion)
+    failed = _failed_trials(model, free)
+    doubts = list(failed) or _doubts(free, opinion)
     if unsettled > 0.9 * stderr > 0.005 * abs(rate) or np.isinf(unsettled):
         doubts.append(
             "The disease-free process had not settled, so the invasion rate has a wide error. "
@@ -238,8 +228,8 @@ def checked_under_grad(model: Model, inspection: Inspection) -> list[str]:
     """Refuse a model that has no rate, and give the doubts that a short run can raise."""
     assert inspection.free is not None
     require_process(model, inspection.free, invariant=True)
-    failed = _failed_events(model, inspection.free)
-    return _about_events(failed) or _doubts(inspection.free, _opinion(model, inspection))
+    failed = _failed_trials(model, inspection.free)
+    return list(failed) or _doubts(inspection.free, _opinion(model, inspection))
 
 
 @suggests_keywords

@@ -178,6 +178,7 @@ def _log_states(model: Model) -> tuple[str, ...]:
     return tuple(name for name in structure.unsigned if name in structure_of(noise_alone).log_states)
 
 
+@checks.numpy_promotion()
 def large_population(model: Model) -> Model:
     """Give the limit of a model. That of a model with no demographic noise and no events is the model itself."""
     structure = structure_of(model)

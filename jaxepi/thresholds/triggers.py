@@ -85,16 +85,18 @@ def triggered_events(model: Model) -> list[Event]:
     return [event for event in structure_of(as_written(model)).events if event.when and matter & set(event.sets)]
 
 
-def may_have_triggers(model: Model) -> bool:
-    """Whether the model has a condition, an event that cases may set off, or a comparison of states in its drift."""
-    written = as_written(model)
+def compares_states(model: Model) -> bool:
+    """Whether the user's drift has a comparison, a `min` or a `max` that depends on a state."""
 
     def drift(t: Array, p: Any, x: State) -> State:
-        return equations_of(written).plain_drift(t, x, p)
+        return equations_of(as_written(model)).plain_drift(t, x, p)
 
     staged = Staged(drift, 0.0, model.params, dict(model.initial))
-    of_states = staged.parted(1 + len(jax.tree.leaves(model.params))).late.primitives()
-    return bool(triggered_events(model) or reactions_of(model, once=True) or set(of_states) & set(_BRANCHING))
+    return not set(staged.parted(1 + len(jax.tree.leaves(model.params))).late.primitives()).isdisjoint(_BRANCHING)
+
+
+def may_have_triggers(model: Model) -> bool:
+    return bool(triggered_events(model) or reactions_of(model, once=True) or compares_states(model))
 
 
 def _with_cases(model: Model, t: Array, x: State, counts: Array) -> State:

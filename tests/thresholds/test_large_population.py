@@ -75,6 +75,12 @@ def test_an_event_that_is_not_linear_on_real_cases_is_named(event):
         assert jaxepi.invasion_rate(sis(event), paths=64).stderr > 0.1
 
 
+def test_a_rate_that_switches_below_one_case_is_named():
+    flows = {"S -> I": "(I >= 1) * 2 * S * I / 1000", "I ->": "min(I, 3)"}
+    with pytest.warns(JaxepiWarning, match="switches between no case and one"):
+        jaxepi.invasion_rate(among_people(flows, dict(S=999, I=1), infected=["I"]))
+
+
 @pytest.mark.slow
 def test_an_event_acts_on_each_stage():
     """The Euler–Lotka equation of two stages, each left at the rate 2 and by isolation."""
@@ -110,6 +116,7 @@ def test_other_noise_that_lets_them_die_out_is_named():
         jaxepi.invasion_rate(from_flows(flows, noise=noise, initial=dict(S=98, I=2), infected=["I"]), paths=256)
 
 
+@pytest.mark.slow
 def test_the_infected_go_back_to_where_a_pulse_took_them_from():
     market = {"every": 7, "let": {"n": "binomial(S, 1 - exp(-1.5 * I / 1000))"}, "set": {"S": "S - n", "I": "I + n"}}
     model = among_people({"I -> R": "0.1 * I"}, dict(S=900, I=100, R=0), events={"market": market}, infected=["I"])
