@@ -201,7 +201,8 @@ def from_flows(
     compartments = [k for k in initial if k not in counts]
     initial |= {k: 0.0 for k in counts if k not in initial}
     require_distinct(params=params, initial=initial, let=let, series=entries["series"])
-    params = with_trees_split(params) | closures.params
+    if closures.has_functions:  # an expression cannot read a tree
+        params = with_trees_split(params) | closures.params
     traced = {name: value for name, value in params.items() if checks.is_traced(value)}
     params = {k: timeline.times(checks.stand_in(v), f"The parameter {k!r}") for k, v in params.items()}
     require_known(equations, compartments, "state", "equations (each needs an initial value)")

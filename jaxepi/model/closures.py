@@ -89,6 +89,7 @@ class Closures:
 
     def __init__(self, taken: Values) -> None:
         self.params: dict[str, Any] = {}
+        self.has_functions = False
         self._first = len(taken)
         self._seen: dict[int, tuple[Any, Builder | None]] = {}  # by identity, with the object that keeps it valid
 
@@ -96,6 +97,7 @@ class Closures:
         """Return a function, or a table that has functions, without traced values in their closures."""
         if isinstance(entry, Mapping):
             return {key: self.lifted(value) for key, value in entry.items()}
+        self.has_functions |= callable(entry)
         builder = self._builder(entry, _DEEPEST) if callable(entry) and _is_transformed() else None
         return entry if builder is None else _Rebuilt(builder, inspect.signature(entry))
 

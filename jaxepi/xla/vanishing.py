@@ -1,6 +1,6 @@
 """Proves from its jaxpr that a function is zero wherever one of its arguments is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,16 +16,20 @@ _ZERO_IF_FIRST = frozenset(
 _ZERO = object()
 
 
-def _result(equation: Any, operands: list[Any], _: list[bool]) -> list[Any]:
+def gives_zero(equation: Any, zero: Sequence[bool]) -> bool:
+    """Tell whether an operation's result is sure to be zero, given which of its operands are."""
     name = equation.primitive.name
-    zero = [operand is _ZERO for operand in operands]
-    vanishes = (
+    return bool(
         (name in _ZERO_IF_ANY and any(zero))
         or (name in _ZERO_IF_ALL and all(zero))
         or (name in _ZERO_IF_FIRST and zero[0])
         or (name == "integer_pow" and zero[0] and equation.params["y"] > 0)
         or (name == "select_n" and all(zero[1:]))
     )
+
+
+def _result(equation: Any, operands: list[Any], _: list[bool]) -> list[Any]:
+    vanishes = gives_zero(equation, [operand is _ZERO for operand in operands])
     return [_ZERO if vanishes else None] * len(equation.outvars)
 
 

@@ -66,3 +66,21 @@ def test_a_power_that_cannot_be_read_is_checked_in_compiled_code(monkeypatch):
     assert np.isfinite(end(1.0)).all() and np.isnan(end(0.5)[-1])
     jax.effects_barrier()
     assert len(said) == 2 and "another power" in said[0]
+
+
+@pytest.mark.parametrize(
+    "function, jumps",
+    [
+        (lambda x: jax.nn.elu(x - 1), False),
+        (lambda x: jax.nn.leaky_relu(x - 1), False),
+        (lambda x: jnp.where(x > 0, 1 / x, 0), False),
+        (lambda x: jnp.where(x - 1 > 0, x, 0), True),
+        (lambda x: jnp.sign(x - 1), True),
+        (lambda x: x.astype(int), True),
+        (lambda x: jax.lax.cond(x > 2, jnp.sin, jnp.cos, x), True),
+        (lambda x: jax.lax.fori_loop(0, 2, lambda _, y: jnp.floor(y), x), True),
+    ],
+)
+def test_jumps_are_told_from_corners_and_guards(function, jumps):
+    model = jaxepi.Model(lambda t, x, p: {"X": function(x["X"])}, initial={"X": 1})
+    assert structure_of(model).compared == ("X",) * jumps
