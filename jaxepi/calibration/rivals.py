@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .likelihood import Cells
-from .predictors import Prediction, Simulator, padded
-from .search import Optimum, deviance
+from .predictors import Simulator
+from .search import Optimum, deviance, difference_stderr
 from .uncertainty import Errors, best_of_the_others
 from .unknowns import Scale, Unknowns
 
@@ -35,18 +35,6 @@ def rough_note(scale: Scale, overlooked: np.ndarray) -> str:
     )
 
 
-def _difference_stderr(cells: Cells, paths: int, a: Prediction, b: Prediction) -> float:
-    """The Monte Carlo error of the difference in deviance, by leaving out each batch in turn."""
-
-    def without_each(at: Prediction) -> np.ndarray:
-        assert at.batches is not None
-        dead, alive = padded((at.batches.sum(0) - at.batches) / (len(at.batches) - 1), paths)
-        return np.array([deviance(cells, at._replace(odds=odds)) for odds in np.log(dead / alive)])
-
-    differences = without_each(a) - without_each(b)
-    return float(np.sqrt((len(differences) - 1) * differences.var()))
-
-
 def _has_ridge(simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Optimum, other: Optimum, i: int) -> bool:
     """Along the profile of parameter `i`."""
     first, last = best.prediction.theta, other.prediction.theta
@@ -55,7 +43,7 @@ def _has_ridge(simulator: Simulator, cells: Cells, unknowns: Unknowns, best: Opt
         if not np.isfinite(deviance(cells, at)):
             continue
         height = best_of_the_others(cells, unknowns, at, i)[1] - other.deviance
-        if height > _LEAST_RIDGE + 3 * _difference_stderr(cells, simulator.paths, at, other.prediction):
+        if height > _LEAST_RIDGE + 3 * difference_stderr(cells, simulator.paths, at, other.prediction):
             return True
     return False
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .likelihood import Cells
-from .predictors import Prediction, Predictor, Simulator
+from .predictors import Prediction, Predictor, Simulator, padded
 from .unknowns import Unknowns
 
 _ENOUGH = 0.01  # a gain in deviance; it is a step of a tenth of a standard error
@@ -23,6 +23,18 @@ def deviance(cells: Cells, prediction: Prediction) -> float:
     if not (np.isfinite(prediction.odds).all() and np.isfinite(prediction.slopes).all()):
         return np.inf
     return cells.deviance(prediction.odds)
+
+
+def difference_stderr(cells: Cells, paths: int, a: Prediction, b: Prediction) -> float:
+    """The Monte Carlo error of the difference in deviance, by leaving out each batch in turn."""
+
+    def without_each(at: Prediction) -> np.ndarray:
+        assert at.batches is not None
+        dead, alive = padded((at.batches.sum(0) - at.batches) / (len(at.batches) - 1), paths)
+        return np.array([deviance(cells, at._replace(odds=odds)) for odds in np.log(dead / alive)])
+
+    differences = without_each(a) - without_each(b)
+    return float(np.sqrt((len(differences) - 1) * differences.var()))
 
 
 def local_best(cells: Cells, at: Prediction, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, float]:

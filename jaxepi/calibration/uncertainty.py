@@ -9,7 +9,7 @@ from ..base.estimate import Z95
 from .likelihood import Cells
 from .predictors import Prediction, Simulator
 from .ridges import NEAR, Place, Side, crossing, follow
-from .search import Optimum, descend, deviance, local_best
+from .search import Optimum, descend, deviance, difference_stderr, local_best
 from .unknowns import Unknowns
 
 _REACH = 0.5  # of a linear model, in the parameters that a profile leaves free
@@ -129,7 +129,7 @@ def _side(
 
 
 def _place_on_ridge(
-    simulator: Simulator, cells: Cells, i: int, guess: np.ndarray, _: Place
+    simulator: Simulator, cells: Cells, best: Prediction, i: int, guess: np.ndarray, _: Place
 ) -> tuple[Place | None, bool]:
     """Search for the other parameters as for the estimate, with a simulation to check each step."""
     unknowns, is_held = simulator.unknowns, np.arange(len(guess)) == i
@@ -138,7 +138,8 @@ def _place_on_ridge(
     if not np.isfinite(lowest):
         return None, False
     outwards = -(at.slopes @ cells.deviance_slopes(at.odds)) * unknowns.is_at_range(at.theta)
-    return Place(at.theta, -lowest / 2, 0), converged and not (outwards[~is_held] > 2).any()
+    stderr = difference_stderr(cells, simulator.paths, at, best) / 2
+    return Place(at.theta, -lowest / 2, stderr), converged and not (outwards[~is_held] > 2).any()
 
 
 def _rises(best: Place, side: Side, i: int) -> tuple[np.ndarray, np.ndarray]:
@@ -151,20 +152,25 @@ def _end(best: Place, side: Side, i: int, cutoff: float) -> float | None:
     return None if side.is_level else crossing(*_rises(best, side, i), cutoff, reaches=False)
 
 
-def _checked_side(
-    simulator: Simulator, cells: Cells, best: Place, found: Errors, i: int, sign: int, first: Side
-) -> Side:
-    """Trace a side again along its ridge, if the `first` trace was lost or ended far from the estimate."""
-    unknowns, cutoff = simulator.unknowns, float(found.cutoff[i])
-    end, last = _end(best, first, i, cutoff), [best, *first.places][-1]
-    is_far = (np.abs(last.theta - best.theta) > NEAR * unknowns.scale.sizes(best.theta)).any()
-    if len(best.theta) == 1 or not (first.is_lost or (end is not None and is_far)):
+def _as_place(best: Optimum) -> Place:
+    return Place(best.prediction.theta, -best.deviance / 2, 0)
+
+
+def _checked_side(simulator: Simulator, cells: Cells, best: Optimum, found: Errors, i: int, sign: int) -> Side:
+    """Trace a side, and again along its ridge if it was lost or may have ended too soon, far from the estimate."""
+    unknowns, centre, cutoff = simulator.unknowns, _as_place(best), float(found.cutoff[i])
+    first = _side(simulator, cells, unknowns, best, found, i, sign)
+    end, last = _end(centre, first, i, cutoff), [centre, *first.places][-1]
+    is_far = (np.abs(last.theta - centre.theta) > NEAR * unknowns.scale.sizes(centre.theta)).any()
+    if len(centre.theta) == 1 or not (first.is_lost or (end is not None and is_far)):
         return first
-    search = functools.partial(_place_on_ridge, simulator, cells, i)
-    second = follow(search, unknowns, best, found.covariance, i, sign, cutoff)
-    if end is None or (other_end := _end(best, second, i, cutoff)) is None:
+    search = functools.partial(_place_on_ridge, simulator, cells, best.prediction, i)
+    second = follow(search, unknowns, centre, found.covariance, i, sign, cutoff)
+    if end is None or _end(centre, second, i, cutoff) is None:
         return second
-    return first if abs(end - other_end) < 0.1 * abs(end - best.theta[i]) else second
+    (x, rise), stderr = _rises(centre, second, i), 2 * second.places[-1].value_stderr
+    rise_at_the_end = np.interp(sign * end, sign * x, np.sqrt(rise)) ** 2
+    return second if rise_at_the_end < 0.85 * cutoff - 2 * stderr else first
 
 
 def profile(
@@ -174,11 +180,8 @@ def profile(
 
     The interval runs to a bound where the profile sets no limit.
     """
-    centre, cutoff = Place(best.prediction.theta, -best.deviance / 2, 0), float(found.cutoff[i])
-    sides = [
-        _checked_side(simulator, cells, centre, found, i, sign, _side(simulator, cells, unknowns, best, found, i, sign))
-        for sign in (-1, 1)
-    ]
+    centre, cutoff = _as_place(best), float(found.cutoff[i])
+    sides = [_checked_side(simulator, cells, best, found, i, sign) for sign in (-1, 1)]
     below, above = (np.array(_rises(centre, side, i)) for side in sides)
     x, rise = np.c_[below[:, :0:-1], above]
     interval = unknowns.interval(i, [_end(centre, side, i, cutoff) for side in sides])
