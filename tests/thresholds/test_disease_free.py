@@ -104,7 +104,8 @@ def test_slow_hosts_that_cannot_get_it_say_so():
     with pytest.warns(JaxepiWarning, match="had not settled"):
         found = jaxepi.invasion_rate(model, paths=64)
     sizes = np.random.default_rng(0).gamma(1.5, 0.4, 10**5)  # the rate follows S, which has this law
-    assert_within(found.value, np.mean(np.sqrt(32.5**2 + 165_000 * sizes) - 332.5), found.stderr)
+    missed = abs(found.value - np.mean(np.sqrt(32.5**2 + 165_000 * sizes) - 332.5))
+    assert 0.5 < missed / found.stderr < 2  # the error is wide, and of the size of what the run missed
 
 
 @pytest.mark.slow

@@ -118,7 +118,8 @@ def test_a_fixed_number_of_vaccine_doses():
     start = dict(S=9990, V=0, I=10)
     model = from_flows(flows, params={"b": 1e-3, "doses": 80}, initial=start, infected=["I"], transmission=["b"])
     assert jaxepi.r0(model) == pytest.approx(1.2)
-    assert jaxepi.r0(model.replace(doses=500)) == pytest.approx(0, abs=1e-6)
+    with pytest.warns(JaxepiWarning, match="once the susceptibles have run out"):
+        assert jaxepi.r0(model.replace(doses=500)) == pytest.approx(0, abs=1e-6)
 
 
 def test_tuberculosis_in_plain_functions_with_fast_and_slow_progression():
