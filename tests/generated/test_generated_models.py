@@ -4,7 +4,7 @@ import pytest
 
 from . import cases, judge
 
-SEEDS = [seed for seed in range(10) if cases.check_of(seed) != "likelihood"]
+SEEDS = range(10)
 FAST = (1, 2)  # a probability of extinction and a growth rate; a likelihood's gradient compiles for longer
 
 
