@@ -38,20 +38,30 @@ def _has_jump_at_a_count(model: Model, scheme: Scheme) -> bool:
     return scheme.name == "binomial" and has_switch_on_counts(model, scheme, switches_of(model, observed=True))
 
 
+def _whole_starts(model: Model) -> list[np.ndarray]:
+    known = starts_despite(model, traced_names(model)).known
+    return [known.get(name, checks.stand_in(model.initial[name])) for name in people_of(model).whole]
+
+
+def behind_rounded_sizes(model: Model, scheme: Scheme) -> Names:
+    """Return the parameters and states that move the size of an event among few people, which is rounded at random."""
+    if not (scheme.whole and structure_of(model).events):
+        return frozenset()
+    may_move_counts = scheme.name == "binomial" and not _has_jump_at_a_count(model, scheme)
+    if may_move_counts and max(map(np.min, _whole_starts(model)), default=0) >= _LARGE_STATE:
+        return frozenset()
+    return behind_sizes(model, scheme, people_of(model).whole)
+
+
 def beyond_the_backward_pass(model: Model, scheme: Scheme, paths: int) -> Names:
     """Return the parameters and states whose derivative needs differences, whatever the data are."""
-    names = behind_switches(model, scheme, switches_of(model, observed=True))
+    influences = structure_of(model).influences
+    names = behind_switches(model, scheme, switches_of(model, observed=True)) | behind_rounded_sizes(model, scheme)
     if not scheme.whole:
-        return names | set(structure_of(model).influences.rough_sizes)
-    has_jump = _has_jump_at_a_count(model, scheme)
-    if not (has_jump or structure_of(model).events):
-        return names
-    known = starts_despite(model, traced_names(model)).known
-    starts = {name: known.get(name, checks.stand_in(model.initial[name])) for name in people_of(model).whole}
-    if has_jump and sum(map(np.sum, starts.values())) > paths:  # the score's variance grows with the people
-        return names | structure_of(model).influences.reaching(frozenset(model.states))
-    is_large = scheme.name == "binomial" and not has_jump and max(map(np.min, starts.values())) >= _LARGE_STATE
-    return names if is_large else names | behind_sizes(model, scheme, starts)
+        return names | set(influences.rough_sizes)
+    if _has_jump_at_a_count(model, scheme) and sum(map(np.sum, _whole_starts(model))) > paths:
+        return names | influences.reaching(frozenset(model.states))  # the score's variance grows with the people
+    return names
 
 
 def _is_sharp_at(swarm: Swarm, measured: list[str], leg: Legs, particles: Particle) -> Array:

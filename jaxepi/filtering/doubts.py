@@ -96,6 +96,14 @@ def _window_note(timing: _Timing, scheme: Scheme, t_end: float, dt: float) -> st
     return window_note(timing.model, scheme, t_end, dt)
 
 
+def about_rounded_sizes(names: list[str]) -> str:
+    return (
+        f"An event's size moves with {', '.join(names)} and is rounded to whole people, so the likelihood has a corner "
+        "wherever that size is whole. The derivative is a mean slope over up to a quarter of the value either way. "
+        "For an exact one, draw the size, as in binomial(S, p) or poisson(k)."
+    )
+
+
 def _incomplete_vectors(problem: Problem) -> Iterator[str]:
     for each in structure_of(problem.model).observables:
         if each.joint_axes and each.name in problem.cases.values:

@@ -21,6 +21,7 @@ from ..paths.switches import series_note
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from . import doubts
 from .cases import match_cases, read_for
+from .conditions import behind_rounded_sizes
 from .problem import Problem, Result, particles_for, require_observables
 
 _SECOND_DERIVATIVES = "Second derivatives of the log likelihood are not available. Take differences of its gradient."
@@ -48,6 +49,8 @@ def _differentiable(problem: Problem, model: Model, key: Array, paths: int) -> E
         moving = {name: change for name, change in moving.items() if name not in followers(model)}
         if refused := without_slope(problem.model, problem.scheme, list(moving)):
             warn(staircase_note(refused) + " The derivative is NaN.")
+        if rounded := [name for name in moving if name in behind_rounded_sizes(problem.model, problem.scheme)]:
+            warn(doubts.about_rounded_sizes(rounded))
         with checks.precision(problem.dtype):
             result = refusing_derivatives(_SECOND_DERIVATIVES, functools.partial(run, tuple(moving)))(*primals)
             slopes = {name: jnp.where(name in refused, jnp.nan, own.sum(0)) for name, own in result.gradient.items()}

@@ -164,7 +164,8 @@ def test_the_size_of_an_event_among_few():
     )
     none, one = stats.poisson.pmf(2, [0.1, 2.1])
     truth = derivative(lambda k: np.log(none + k * np.exp(-0.25) * (one - none)), 0.4)
-    assert_slope(model, "k", {"time": [1], "y": [2]}, truth, dt=1, scheme="exact")
+    with pytest.warns(JaxepiWarning, match="rounded to whole people"):
+        assert_slope(model, "k", {"time": [1], "y": [2]}, truth, dt=1, scheme="exact")
 
 
 def constant(law, **params):

@@ -5,6 +5,7 @@ import pytest
 from . import cases, judge
 
 SEEDS = range(10)
+WARNED = (0,)  # a derivative in a share that is rounded to whole people
 FAST = (1, 2)  # a probability of extinction and a growth rate; a likelihood's gradient compiles for longer
 
 
@@ -12,4 +13,4 @@ FAST = (1, 2)  # a probability of extinction and a growth rate; a likelihood's g
 def test_a_random_model_gets_its_exact_answers(seed):
     case = cases.draw(seed)
     findings = judge.judge(case)
-    assert judge.worst(findings) == "right", judge.report(case, findings)
+    assert judge.worst(findings) == ("warned" if seed in WARNED else "right"), judge.report(case, findings)
