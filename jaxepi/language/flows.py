@@ -12,12 +12,13 @@ from ..base import checks
 from ..base.entries import inside, pointing_at, quoting, table
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..base.timeline import Timeline
+from ..model.arguments import checked_labels
 from ..model.axes import axes_of
 from ..model.closures import Closures
 from ..model.equations import Named
 from ..model.events import read_events
 from ..model.flows import Flow, demographic_noise_of, ends_of
-from ..model.model import Model, altered, checked_labels, structure_of, with_structure
+from ..model.model import Model, altered, structure_of, with_structure
 from ..model.probes import with_log_states
 from ..model.structure import Brownian, Pool
 from ..model.trees import with_trees_split

@@ -1,6 +1,5 @@
 """What a model is."""
 
-import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -13,26 +12,36 @@ import numpy as np
 from jax import Array
 
 from ..base import checks
-from ..base.errors import JaxepiError, UnknownName, require_known, suggests_keywords
+from ..base.errors import JaxepiError, require_known, suggests_keywords
 from ..base.markup import joined, tag
 from ..base.timeline import Timeline
 from ..xla.eviction import make_room_for
 from ..xla.origin import since
 from ..xla.staging import Staged
+from .arguments import (
+    Labels,
+    Starts,
+    as_leaf,
+    checked_function,
+    checked_labels,
+    checked_table,
+    declared_pools,
+    names_among,
+    settled_starts,
+    shaped_like,
+)
 from .closures import Closures
-from .equations import Equations, Named, State, unseen
+from .equations import Equations, Named, State
 from .events import Calls, Event, FunctionReader, read_events
 from .examine import examine
 from .flows import Flow
 from .observables import examine_observables
 from .people import People
 from .probes import probed_again, telling_rows
-from .structure import Pool, Structure
+from .structure import Structure
 from .trees import split_like, with_trees_split
 
 T = TypeVar("T")
-Starts = tuple[tuple[str, Callable[[Mapping[str, Any]], Any]], ...]  # initial values that follow others
-Labels = tuple[tuple[str, tuple[Hashable, ...]], ...]  # of each group
 
 
 class Theory(NamedTuple):
@@ -41,31 +50,6 @@ class Theory(NamedTuple):
     values: dict[str, float]
     conclusions: list[str]
     stochastic_r0: float | None = None
-
-
-def _leaf(value: Any, name: str) -> Any:
-    """Plain values are held in float64, so that a float64 run gets every digit."""
-    if checks.is_traced(value):
-        array = jnp.asarray(value)
-        return array if array.dtype.kind == "f" else array.astype(float)
-    plain = checks.numbers(value, name)
-    if plain.size == 0:
-        raise JaxepiError(f"{name} is empty; give it a value.")
-    plain += 0.0  # -0.0 would pass for negative
-    plain.flags.writeable = False
-    return plain
-
-
-def _function(function: Any, name: str) -> Any:
-    if not callable(function):
-        raise JaxepiError(f"{name} must be a function of (t, x, p), not {type(function).__name__}.")
-    return checks.hashable(function)
-
-
-def _table(values: Any, name: str) -> Mapping[str, Any]:
-    if not isinstance(values, Mapping) or not all(isinstance(key, str) for key in values):
-        raise JaxepiError(f"{name} must be a dict from names to values.")
-    return values
 
 
 class Model(eqx.Module):
@@ -143,7 +127,7 @@ class Model(eqx.Module):
         observe: Mapping[str, Any] | None = None,
     ) -> None:
         timeline = Timeline.make(t_start, time_unit)
-        params, initial = _table({} if params is None else params, "params"), _table(initial, "initial")
+        params, initial = checked_table({} if params is None else params, "params"), checked_table(initial, "initial")
         if not initial:
             raise JaxepiError("initial is empty; give each state its initial value.")
         for both in params.keys() & initial.keys():
@@ -152,19 +136,19 @@ class Model(eqx.Module):
         drift, diffusion, initial, events, observe = map(closures.lifted, (drift, diffusion, initial, events, observe))
         params = with_trees_split(params) | closures.params
         params, initial = ({k: timeline.without_dates(v, repr(k)) for k, v in d.items()} for d in (params, initial))
-        self.drift = _function(drift, "drift")
-        self.diffusion = None if diffusion is None else _function(diffusion, "diffusion")
-        self.infected = _among(infected, initial, "state", "infected")
-        self.signed = _among(signed, initial, "state", "signed")
-        self.transmission = _among(transmission, params, "parameter", "transmission")
-        self.nonnegative = _among(nonnegative, params, "parameter", "nonnegative")
+        self.drift = checked_function(drift, "drift")
+        self.diffusion = None if diffusion is None else checked_function(diffusion, "diffusion")
+        self.infected = names_among(infected, initial, "state", "infected")
+        self.signed = names_among(signed, initial, "state", "signed")
+        self.transmission = names_among(transmission, params, "parameter", "transmission")
+        self.nonnegative = names_among(nonnegative, params, "parameter", "nonnegative")
         self.calculus = str(calculus).lower().replace("ô", "o")
         require_known([self.calculus], ["ito", "stratonovich"], "calculus")
         self.name = str(name)
         self._theory = None
-        self.params = Named({k: _leaf(v, f"The parameter {k!r}") for k, v in params.items()})
+        self.params = Named({k: as_leaf(v, f"The parameter {k!r}") for k, v in params.items()})
         rules = tuple((k, v) for k, v in initial.items() if callable(v))
-        self.initial, self._starts = _settled(self.params, initial, rules)
+        self.initial, self._starts = settled_starts(self.params, initial, rules)
         self.groups = checked_labels(groups or {})
         require_signs(self, {**self.params, **self.initial})
         structure = examine(
@@ -177,7 +161,7 @@ class Model(eqx.Module):
             events=read_events(events, FunctionReader(tuple(params), timeline)),
             finds_pools=pools is None,
         )
-        own_pools = structure.pools if pools is None else _pools(pools, self.initial)
+        own_pools = structure.pools if pools is None else declared_pools(pools, self.initial)
         observables = tuple(examine_observables(observe, self.initial, self.params, self.signed))
         self._structure = dataclasses.replace(structure, timeline=timeline, pools=own_pools, observables=observables)
 
@@ -202,9 +186,9 @@ class Model(eqx.Module):
         values = split_like(self.params, values)
         require_known(values, current, "parameter or state")
         values = {k: timeline_of(self).without_dates(v, repr(k)) for k, v in values.items()}
-        leaves = {k: _shaped(_leaf(v, repr(k)), np.shape(current[k]), k) for k, v in values.items()}
+        leaves = {k: shaped_like(as_leaf(v, repr(k)), np.shape(current[k]), k) for k, v in values.items()}
         model = assign(self, leaves)
-        model = altered(model, initial=_settled(model.params, model.initial, model._starts)[0])
+        model = altered(model, initial=settled_starts(model.params, model.initial, model._starts)[0])
         require_signs(model, {**model.params, **model.initial})
         return valid_for(model, {name: value[None] for name, value in leaves.items()})
 
@@ -215,55 +199,6 @@ class Model(eqx.Module):
         from .display import model_html  # which needs this class
 
         return str(joined([tag("h3", self.name), model_html(self, {})]))
-
-
-def _among(value: Any, known: Mapping[str, Any], what: str, where: str) -> tuple[str, ...]:
-    found = checks.names(value, where)
-    require_known(found, known, what, where)
-    return found
-
-
-def checked_labels(groups: Mapping[str, Any]) -> Labels:
-    for axis, labels in _table(groups, "groups").items():
-        if np.ndim(np.asarray(labels, object)) != 1 or not 0 < len(labels) == len(set(map(str, labels))):
-            raise JaxepiError(f"The group {axis!r} needs a list of distinct labels, not {labels!r:.80}.")
-    return tuple((axis, tuple(np.asarray(labels).tolist())) for axis, labels in groups.items())
-
-
-def _pools(pools: Sequence[Sequence[str]], initial: Mapping[str, Any]) -> tuple[Pool, ...]:
-    found = [_among(pool, initial, "state", "pools") for pool in pools]
-    return tuple(Pool(pool, len({initial[name].shape for name in pool}) == 1) for pool in found)
-
-
-def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Any:
-    if value.shape == shape:
-        return value
-    if value.ndim == 0:
-        return (jnp if checks.is_traced(value) else np).broadcast_to(value, shape)
-    raise JaxepiError(
-        f"{name!r} has shape {shape}, but the new value has shape {value.shape}. "
-        "To run several values, use simulate's grid or jax.vmap."
-    )
-
-
-def _settled(params: Mapping[str, Any], initial: Mapping[str, Any], starts: Starts) -> tuple[Named, Starts]:
-    """The initial values as leaves, and the rules in an order in which each finds what it reads."""
-    waiting, ordered = dict(starts), []
-    known = {k: _leaf(v, f"The initial value of {k!r}") for k, v in initial.items() if k not in waiting}
-    while waiting:
-        for name, rule in waiting.items():
-            try:
-                with contextlib.nullcontext() if checks.is_traced((params, known)) else checks.on_host():
-                    values = Named({k: unseen(v) for k, v in {**params, **known}.items()})
-                    known[name] = _leaf(rule(values), f"The initial value of {name!r}")
-                break
-            except UnknownName as error:
-                if error.name not in waiting:
-                    raise
-        else:
-            raise JaxepiError(f"The initial values of {', '.join(waiting)} depend on each other. Give one a number.")
-        ordered.append((name, waiting.pop(name)))
-    return Named({name: known[name] for name in initial}), tuple(ordered)
 
 
 def require_signs(model: Model, values: Mapping[str, Any]) -> None:

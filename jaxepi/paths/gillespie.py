@@ -21,7 +21,8 @@ from ..xla.loops import FEW, counted_loop, row
 from . import agenda, faults, variates
 from .breakpoints import Breakpoints
 from .noise import threefry
-from .people import Part, Rates, RatesAt, Walk, WholePath, with_moves
+from .people import Part, RatesAt, Walk, WholePath, with_moves
+from .rates import Rates
 from .score import Score, moving
 
 # Events are proposed a little faster than they happen, so that rounding cannot squeeze out the last flow.

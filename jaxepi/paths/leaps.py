@@ -18,7 +18,8 @@ from ..xla import guards, series
 from ..xla.fusion import in_any_lane
 from ..xla.loops import counted_loop, for_each, row, with_row
 from . import faults, shadows, variates
-from .people import Rates, RatesAt, Walk, WholePath, with_moves
+from .people import RatesAt, Walk, WholePath, with_moves
+from .rates import Rates
 from .score import Score, binomial_score, moving, poisson_score
 from .shadows import Slopes
 

@@ -25,13 +25,13 @@ from .diffusion import Peak, Snapshot
 from .effects import Effect, in_people
 from .environment import Environment, Weather, continuous_change, environment, guarded, weather_requests
 from .headcount import initial_counts
-from .score import Score, idle, moving, no_score
+from .rates import Rates, checked_rates, source_sizes
+from .score import Score, moving, no_score
 from .time_grid import TimeGrid
 from .variates import count_type
 
 T = TypeVar("T")
 _OPERANDS = 20  # about as many arrays as a stage of a step reads
-_ROUNDING = 1e-5  # a rate that is negative by less than this share of all rates is a zero
 
 
 class Walk(NamedTuple):
@@ -53,18 +53,6 @@ class Draws(NamedTuple):
 
     words: Any
     weather: Weather | None
-
-
-class Rates(NamedTuple):
-    """Of the flows of whole people, at one state; and then of the random events, if they are reactions too."""
-
-    usable: list[Array]  # 0 where the source is empty, and in place of a bad rate
-    per_head: list[Array | None]  # where that is known without a division; 0 in place of a bad one
-    sources: State  # how many could leave each
-    suspect: Array  # whether any rate is negative or not finite, which is quicker to tell than the fault
-    fault: Array  # a code
-    idle: Array  # see `Score`
-    usual: list[Array] | None = None  # without their gamma noise, if they have any and the counts have shadows
 
 
 # Its `counts` also have the net number of people that each continuous state has gained in this step.
@@ -95,42 +83,6 @@ def state_of(counts: State, amounts: State) -> State:
     """As floats, for the equations. Where a name is in both, they add up."""
     whole = {name: count.astype(float) for name, count in counts.items()}
     return whole | {name: amount + whole[name] if name in whole else amount for name, amount in amounts.items()}
-
-
-def _sources(model: Model, counts: State, amounts: State) -> State:
-    def people_in(name: str) -> Array:
-        return (
-            counts[name] + jnp.clip(amounts[name], 0, 2.0**30).astype(count_type()) if name in amounts else counts[name]
-        )
-
-    return {flow.source: people_in(flow.source) for flow in people_of(model).flows if flow.source}
-
-
-def _is_valid(rate: Array) -> Array:
-    return (rate >= 0) & (rate < jnp.inf)
-
-
-def _checked(
-    model: Model, given: list[Array], per_head: list[Array | None], sources: State, of_events: dict[int, Array]
-) -> Rates:
-    possible = [sources[flow.source] > 0 if flow.source else True for flow in people_of(model).flows]
-    rates = [*(jnp.where(can, rate, 0) for can, rate in zip(possible, given)), *of_events.values()]
-    per_head = [*per_head, *[None] * len(of_events)]
-    codes = [
-        *range(faults.FIRST_FLOW, faults.FIRST_FLOW + len(given)),
-        *(faults.of_event(i, faults.RATE) for i in of_events),
-    ]
-    usable = [jnp.where(_is_valid(rate), rate, 0) for rate in rates]
-    least = -_ROUNDING * sum(rate.sum() for rate in usable)
-    plainest = [rate if own is None else own for rate, own in zip(rates, per_head)]
-    return Rates(
-        usable=usable,
-        per_head=[None if own is None else jnp.where(_is_valid(own), own, 0) for own in per_head],
-        sources=sources,
-        suspect=functools.reduce(operator.or_, [~_is_valid(rate).all() for rate in plainest], jnp.array(False)),
-        fault=faults.first_code({code: ~((rate >= least) & (rate < jnp.inf)) for code, rate in zip(codes, rates)}),
-        idle=idle(rates),
-    )
 
 
 class WholePath(eqx.Module):
@@ -266,7 +218,7 @@ class WholePath(eqx.Module):
             x = self.state(model, walk)
             of_events = agenda.rates(model, walk.agenda, t, x) if walk.agenda and self.has_events_as_reactions else {}
             given, per_head = rates(x)
-            found = _checked(model, given, per_head, _sources(model, walk.counts, walk.amounts), of_events)
+            found = checked_rates(model, given, per_head, source_sizes(model, walk.counts, walk.amounts), of_events)
             if self.interval is None or not factors:
                 return found
             return found._replace(usual=guarded(lambda y: equations.rates(t, y, model.params, {}), x)(x))
