@@ -32,7 +32,7 @@ from .timeline import Timeline
 
 IF_UNKNOWN = "If its value is not known, leave the cell empty: an empty cell is a missing value."
 _MISSING = re.compile(r"#?n/?a|n\.a\.|<na>|nan|null|\.{1,3}", re.IGNORECASE)  # a dash often means 0
-VALUE_HEADERS = ("value", "count", "obsvalue")  # of a table in long format
+VALUE_HEADERS = ("value", "count", "obsvalue", "weeklycount", "dailycount", "metricvalue")  # of a table in long format
 _HEADER_SEARCH = 50  # rows with text that may stand above the header
 
 

@@ -16,7 +16,7 @@ from .tables import Table, is_time
 from .timeline import Timeline
 
 _PARTS = {  # the headers of calendar columns, from the coarsest to the finest
-    "year": ("year", "isoyear", "mmwryear", "epiyear", "yr"),
+    "year": ("year", "isoyear", "mmwryear", "currentmmwryear", "epiyear", "yr"),
     "quarter": ("quarter",),
     "month": ("month",),
     "week": ("isoweek", "mmwrweek", "cdcweek", "epiweek", "week", "weeknumber", "weekno", "weekofyear", "wk"),
@@ -24,6 +24,7 @@ _PARTS = {  # the headers of calendar columns, from the coarsest to the finest
 }
 CALENDAR_HEADERS = (*(name for names in _PARTS.values() for name in names), "yearweek", "yearmonth", "datetime")
 _MOST = {"week": 53, "day": 31}
+_PACKED_DATE = re.compile(r"[12]\d{3}(0[1-9]|1[0-2])[0-3]\d")
 _STARTS_A_WEEK = re.compile(r"week.*(start|begin|commenc)|(start|begin).*week")
 
 
@@ -92,11 +93,30 @@ class _Search:
         cells = self.table.columns[header]
         if is_period(cells[0].value, header):
             return TimeColumn(header, [header], cells, None, *parse_periods(cells, header, self.source, self.near))
-        if folded(header) != "date" and not self.table.shows_dates(header):
+        if folded(header) != "date" and not self.table.shows_dates(header) and not self._has_packed_dates(header):
             return TimeColumn(header, [header], cells, self.table.numbers(header, percent=False), [], [])
         length = dt.timedelta(6 if _STARTS_A_WEEK.search(folded(header)) else 0)
         dates = parse_dates(cells, header, self.near, self.table.epoch)
-        return TimeColumn(header, [header], cells, None, [Period(date, date + length) for date in dates], [])
+        notes = [] if length else self._about_first_days(header, dates)
+        return TimeColumn(header, [header], cells, None, [Period(date, date + length) for date in dates], notes)
+
+    def _has_packed_dates(self, header: str) -> bool:
+        """Tell whether a column such as `week_ending` holds dates such as 20201220."""
+        texts = (label_of(cell.value) or "" for cell in self.table.columns[header])
+        return bool(self.near and re.search("date|week", folded(header))) and all(map(_PACKED_DATE.fullmatch, texts))
+
+    def _about_first_days(self, header: str, dates: Sequence[dt.datetime]) -> list[str]:
+        """Warn of dates that seem to stand for the month or the week which they begin."""
+        name = folded(header)
+        begin_months = "month" in name and all(date.day == 1 for date in dates)
+        begin_weeks = "week" in name and "end" not in name and all(date.weekday() == 0 for date in dates)
+        if not (begin_months or begin_weeks):
+            return []
+        period, way = ("month", "write it as 2021-01") if begin_months else ("week", "name the column `week_start`")
+        return [
+            f"{self.source}: each row stands at the date in {header!r}, which is the first day of a {period}. If a row "
+            f"covers that whole {period}, {way}. If the dates are meant as they are, name the column `date`."
+        ]
 
     def _clock(self) -> str | None:
         """Find a column `time` that holds times of day."""
@@ -153,7 +173,8 @@ class _Search:
     def _holds_dates(self, header: str) -> bool:
         """A column that repeats one date, such as that of the export, does not count."""
         values = [cell.value for cell in self.table.columns[header]]
-        return is_time(values[0], header) and (len(values) == 1 or len(set(map(str, values))) > 1)
+        is_dated = is_time(values[0], header) or self._has_packed_dates(header)
+        return is_dated and (len(values) == 1 or len(set(map(str, values))) > 1)
 
     def _other_dates(self) -> TimeColumn | None:
         """Take the only column of dates or periods, whatever its header is."""

@@ -66,6 +66,7 @@ def slope_notes(model: Model, name: str, value: np.ndarray, found: Slope, paths:
     if name in (*followers(model), *structure_of(model).switching) or not np.isfinite(found.chance).all():
         return
     stderr = np.sqrt(np.maximum(found.slope_variance, 0) / paths)
+    size = np.maximum(np.abs(value), 0.01).reshape(-1, 1)
     if np.isnan(found.slope).any():
         yield (
             f"The derivative in {name} is NaN. The probability is too steep in it for differences, or the paths' "
@@ -73,5 +74,7 @@ def slope_notes(model: Model, name: str, value: np.ndarray, found: Slope, paths:
         )
     elif not found.slope.any() and not stderr.any():
         yield f"The derivative in {name} is exactly 0. That is right if it has no effect, but not if it acts by a jump."
-    elif (np.abs(found.slope) <= 2 * stderr).all() and (stderr * np.abs(value).reshape(-1, 1)).max() > 0.05:
+    elif (np.abs(found.slope) <= 2 * stderr).all() and (
+        stderr * size
+    ).max() > 0.05:
         yield f"The derivative in {name} is lost in its Monte Carlo error. Use more paths."

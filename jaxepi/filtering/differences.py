@@ -2,7 +2,7 @@
 
 Resampling makes the estimate rough at the scale of its standard error s, so a difference over a width δ has an error of
 about s/δ. Its bias grows with δ². The width is sought at which the second difference is a few times s, which balances
-the two. That takes about six filters for each value.
+the two. That takes four to ten filters for each value.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,9 @@ from jax.flatten_util import ravel_pytree
 from ..base import checks
 from ..model.equations import State
 
-_ROUNDS = 10
-_FIRST, _WIDEST = 0.05, 0.25  # as shares of the value
+_ROUNDS = 12
+_FIRST, _WIDEST = 0.0625, 0.25  # as shares of the value
+_SMALL = 0.25  # a value below which a width of up to 1 is tried, if its own scale shows nothing
 _LEAST_BEND = 0.02  # the second difference that is aimed at, however small the error
 
 
@@ -40,6 +41,7 @@ class Wanted(NamedTuple):
 
 class _Search(NamedTuple):
     width: Array
+    widest: Array
     side: Array  # 0 for both
     slope: Array  # for each cohort, from the last width that was not too wide
     rounds: Array
@@ -50,31 +52,36 @@ def _slope(
 ) -> Array:
     """Return the derivative of each cohort's log likelihood. `filter_at` gives those for a change in the value."""
     size = jnp.where(value == 0, 1, jnp.abs(value))
-    widest = jnp.where(reach != 0, jnp.abs(reach) / 2, jnp.where(value == 0, 100, _WIDEST * size))
     narrowest = jnp.where(reach != 0, 0, least * jnp.abs(value))
 
     def next_round(search: _Search) -> _Search:
-        width, side = search.width, search.side
+        width, side, widest = search.width, search.side, search.widest
         first, second = lax.map(filter_at, width * jnp.where(side == 0, jnp.array([1, -1]), side * jnp.array([1, 2])))
         first, second = first - centre, second - centre
         slope = jnp.where(side == 0, first - second, side * (4 * first - second)) / (2 * width)
+        bend = jnp.abs(jnp.where(side == 0, first + second, second - 2 * first).sum())
         # A one-sided difference has more bias, and so must be narrower.
-        bend = jnp.maximum(3 * stderr, jnp.maximum((4 * stderr) ** (2 / 3), _LEAST_BEND) / jnp.where(side == 0, 1, 4))
-        excess = jnp.abs(jnp.where(side == 0, first + second, second - 2 * first).sum()) / bend
-        excess = jnp.nan_to_num(excess, nan=jnp.inf, posinf=jnp.inf)
-        is_usable = (excess <= 2) | ((width <= narrowest) & (excess < 100 / bend))
+        aim = jnp.maximum(1.5 * stderr, jnp.maximum((4 * stderr) ** (2 / 3), _LEAST_BEND) / jnp.where(side == 0, 1, 4))
+        excess = jnp.nan_to_num(jnp.maximum(bend - 2 * stderr, 0) / aim, nan=jnp.inf, posinf=jnp.inf)
+        is_usable = (excess <= 2) | ((width <= narrowest) & (bend < 100))
         is_done = is_usable & ((excess >= 0.3) | (width >= widest))
-        following = jnp.minimum(width * jnp.clip(lax.rsqrt(excess), 1 / 8, 8), widest)
-        cannot_fall = (value == 0) & (side == 0) & jnp.isnan(second).any()
+        following = jnp.minimum(width * jnp.clip(lax.rsqrt(excess), 1 / 8, 4), widest)
+        following = jnp.where(width > narrowest, jnp.maximum(following, narrowest), following)
+        # A value may be far nearer to 0 than the scale on which it matters. Then it can only be moved away from 0.
+        is_faint = jnp.maximum(bend, jnp.abs((first - second).sum())) <= jnp.maximum(8 * stderr, 1e-4)
+        is_near_zero = (side == 0) & (width >= widest) & is_faint & (size < _SMALL)
+        cannot_fall = (side == 0) & (value == 0) & jnp.isnan(second).any()
         return _Search(
-            jnp.where(width > narrowest, jnp.maximum(following, narrowest), following),
-            jnp.where(cannot_fall, 1, side),
+            jnp.where(is_near_zero, jnp.maximum(2 * size, 0.01), following),
+            jnp.where(is_near_zero, 1, widest),
+            jnp.where(is_near_zero, jnp.sign(value), jnp.where(cannot_fall, 1, side)),
             jnp.where(is_usable, slope, search.slope),
-            jnp.where(is_done, _ROUNDS, search.rounds + 1),
+            jnp.where(is_done & ~is_near_zero, _ROUNDS, search.rounds + 1),
         )
 
     width = jnp.where(reach != 0, jnp.abs(reach) / 30, _FIRST * size)
-    start = _Search(width, jnp.sign(reach), jnp.full_like(centre, jnp.nan), jnp.int32(0))
+    widest = jnp.where(reach != 0, jnp.abs(reach) / 2, jnp.where(value == 0, 100, _WIDEST * size))
+    start = _Search(width, widest, jnp.sign(reach), jnp.full_like(centre, jnp.nan), jnp.int32(0))
     return lax.while_loop(lambda search: search.rounds < _ROUNDS, next_round, start).slope
 
 

@@ -32,6 +32,8 @@ from .particles import Pace, Swarm
 
 T = TypeVar("T")
 MOST_PATHS = 2**24
+_SHARP = 0.03  # a share of effective particles
+_MOST_FOR_LESS_NOISE = 16  # values in which differences are taken only because they are less noisy
 _WORKING_COPIES = 4  # of the particles, while they are resampled and moved
 _WORTH_A_CORE = 12_000  # particle-steps between two stops
 
@@ -176,6 +178,18 @@ class Problem:
         work = paths * effort(self.model, self.scheme, self.course.steps.t.shape[1]) // self.course.legs.first.shape[1]
         return on_cores(run, inputs, min(work // _WORTH_A_CORE, paths // 128, most))
 
+    def _unless_too_noisy(self, result: Result, paths: int) -> State:
+        """Return a diffusion's gradient, or NaN if most measurements are far sharper than the noise between them.
+
+        The share of effective particles is about the ratio of the two, and differences are less noisy by as much.
+        """
+        if self.scheme.whole or sum(own[0].size for own in result.gradient.values()) > _MOST_FOR_LESS_NOISE:
+            return result.gradient
+        xp: Any = jnp if checks.is_traced(result) else np
+        effective = xp.median(xp.asarray(result.stops.effective)[self.course.legs.is_observed])
+        is_sharp = (effective > 0) & (effective < _SHARP * paths)
+        return {name: xp.where(is_sharp, np.nan, own) for name, own in result.gradient.items()}
+
     def run(
         self,
         model: Model,
@@ -201,6 +215,7 @@ class Problem:
         result = self._on_cores(_filter, inputs, paths, cores, moving=smooth, look=look)
         if not moving or (checks.is_traced(result) and smooth == moving and reaches is None):
             return result
+        result = result._replace(gradient=self._unless_too_noisy(result, paths))
         wanted = Wanted.make(
             {name: {**model.params, **model.initial}[name] for name in moving}, result.gradient, reaches or {}
         )

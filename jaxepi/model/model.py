@@ -1,6 +1,5 @@
 """What a model is."""
 
-import copy
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -284,8 +283,8 @@ def with_structure(model: Model, **known: Any) -> Model:
 
 def altered(model: Model, **fields: Any) -> Model:
     """A copy with other fields, unchecked."""
-    other = copy.copy(model)
-    for name, value in fields.items():
+    other = object.__new__(type(model))  # Equinox would keep a `copy.copy` for ever, as one that is being built
+    for name, value in (vars(model) | fields).items():
         object.__setattr__(other, name, value)
     return other
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..base import checks
 from ..model.equations import State
@@ -14,6 +14,7 @@ from ..model.flows import Flow, reduced
 from ..model.model import Model, cast, flow_rate, start, structure_of
 from ..xla import guards
 from ..xla.compiling import jit_quickly
+from .score import moving
 
 
 class Source(NamedTuple):
@@ -41,11 +42,14 @@ def within_sources(model: Model, t: Array, h: Array, x: State, drift: State) -> 
         rates = [(flow, fixed_rate(flow, source)) for flow in flows if flow.source == source]
         outflow = sum((rate for _, rate in rates), jnp.zeros(()))
         shortfall = -(x[source] / h + drift[source])
-        share = jnp.clip(guards.divide(shortfall, jnp.where(outflow > 0, outflow, 1)), 0, 1)
+        # A larger shortfall is from other flows, and a coarse step.
+        emptied = (outflow > 0) & (shortfall >= 0) & (shortfall <= outflow * (1 + 1e-5))
+        ratio = guards.divide(shortfall, jnp.where(outflow > 0, outflow, 1))
+        # The targets take over an emptied source's whole derivative, even where the ratio is just 0 or 1.
+        share = lax.stop_gradient(jnp.clip(ratio, 0, 1)) + moving(jnp.where(emptied, ratio, 0))
         for flow, rate in rates:
             drift = reduced(drift, flow, share * rate)
-        # A larger shortfall is from other flows, and a coarse step.
-        sources[source] = Source(outflow > 0, (outflow > 0) & (shortfall >= 0) & (shortfall <= outflow * (1 + 1e-5)))
+        sources[source] = Source(outflow > 0, emptied)
     return drift, sources
 
 

@@ -19,6 +19,7 @@ from ..paths.dice import Dice
 from ..xla import guards
 from ..xla.increments import with_increments
 from ..xla.staging import Staged
+from .rare_draws import ImportanceSampler
 
 T = TypeVar("T")
 POINTS = 4096  # of the quasi-random rule for a mean over an event's draws
@@ -69,7 +70,7 @@ def mean_over_draws(calls: Calls, t: Array, x: State, function: Callable[[State]
         return function(typical_jump(calls, t, x).increments)
 
     def at(number: Array) -> T:
-        jump = jump_of(calls, t, x, lambda number: Dice(_SobolPoint(number), False), number)  # type: ignore[arg-type]
+        jump = jump_of(calls, t, x, lambda number: ImportanceSampler(Dice(_SobolPoint(number), False)), number)  # type: ignore[arg-type]
         return jax.tree.map(lambda value: value * (1 + jump.score.of_path), function(jump.increments))
 
     return jax.tree.map(lambda values: values.mean(0), jax.vmap(at)(jnp.arange(points, dtype=jnp.int32)))

@@ -220,3 +220,19 @@ def test_a_covariate_holds_throughout_its_month(tmp_path, text):
         time_unit="day",
     )
     assert [float(model.drift(t, model.initial, model.params)["X"]) for t in (0.5, 30.5, 31.5)] == [1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "table, days, note",
+    [
+        ("WeekEnding,reported|20200301,3|20200308,5", [6, 13], "taken from 'WeekEnding'"),
+        ("Current MMWR Year,MMWR WEEK,reported|2020,9,3|2020,10,5", [5, 12], ""),
+        ("indicator,weekly_count,year_week|reported,3,2020-09|beds,1,2020-09|reported,5,2020-10", [6, 13], "ISO"),
+        ("month,reported|2020-03-01,3|2020-04-01,5", [6, 37], "first day of a month"),
+        ("week,reported|2020-03-02,3|2020-03-09,5", [7, 14], "first day of a week"),
+    ],
+)
+def test_headers_that_agencies_use(read, table, days, note):
+    cases = read(table)
+    assert cases.elapsed.tolist() == days and cases.values["reported"].tolist() == [3, 5]
+    assert note in " ".join(cases.notes)

@@ -120,9 +120,16 @@ def walk(law, drift="r", **keywords):
     )
 
 
-def test_a_moving_edge_of_a_law():
-    truth = derivative(lambda r: np.log(stats.norm.cdf(2.2 - r) - stats.norm.cdf(1.2 - r)), 0.5)
-    assert_slope(walk("uniform(X - 0.5, X + 0.5)"), "r", {"time": [1], "y": [1.7]}, truth, dt=0.1, scheme="euler")
+@pytest.mark.parametrize("r", [0.5, 0.0, 1e-6, -1e-3])
+def test_a_moving_edge_of_a_law(r):
+    truth = derivative(lambda r: np.log(stats.norm.cdf(2.2 - r) - stats.norm.cdf(1.2 - r)), r)
+    model = walk("uniform(X - 0.5, X + 0.5)").replace(r=r)
+    assert_slope(model, "r", {"time": [1], "y": [1.7]}, truth, dt=0.1, scheme="euler")
+
+
+@pytest.mark.slow
+def test_a_measurement_far_sharper_than_a_diffusions_noise():
+    assert_slope(walk("normal(X, 0.01)"), "r", {"time": [1], "y": [1.5]}, 1, dt=0.1, scheme="euler", paths=100_000)
 
 
 @pytest.mark.slow

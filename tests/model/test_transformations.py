@@ -1,7 +1,9 @@
 """The pure functions under JAX's transformations and strict settings, with closures and pytrees."""
 
 import functools
+import gc
 import pickle
+import weakref
 
 import equinox as eqx
 import jax
@@ -251,3 +253,27 @@ def test_a_fit_of_a_pytree_is_the_least_squares_line():
     fit = jaxepi.calibrate(model, table, fit=["line"], bounds={"line": (-10, 10)}, dt=1)
     found = fit.model.params["line"]
     np.testing.assert_allclose([found.weight.item(), found.bias.item()], np.polyfit(range(5), table["y"], 1), atol=0.01)
+
+
+def test_a_replaced_model_is_not_kept_alive():
+    kept = weakref.ref(ward().replace(b=2.0))
+    gc.collect()
+    assert kept() is None
+
+
+def test_no_tracer_leaks():
+    with jax.checking_leaks():
+        found = jax.jit(lambda beta: jaxepi.r0(jaxepi.models.sis().replace(beta=beta, gamma=0.5)))(1.0)
+    assert found == pytest.approx(
+            2
+        )
+
+
+@pytest.mark.parametrize("doses", [25.0, 50.0])
+def test_the_derivative_when_doses_run_out_just_at_the_end_of_a_step(doses):
+    """V(5) = 2 v (1 - exp(-50 / v)) exp(50 / v - 2.5), and V + R is 100."""
+    model = from_flows({"S -> V": "v", "V -> R": "0.5 * V"}, params={"v": 1.0}, initial={"S": 100, "V": 0, "R": 0})
+    slopes = jax.jacrev(lambda v: dict(jaxepi.integrate(model.replace(v=v), t_end=5, dt=0.01).states))(doses)
+    growth = np.exp(50 / doses)
+    assert slopes["V"][-1] == pytest.approx(2 * np.exp(-2.5) * (growth - 1 - 50 / doses * growth), rel=0.02)
+    assert slopes["V"][-1] + slopes["R"][-1] == pytest.approx(0, abs=1e-3)

@@ -243,3 +243,19 @@ def test_the_stationary_law_of_whole_people():
     assert found.settled
     assert_within(found.I_mean, law @ np.arange(21), found.I_mean_stderr)
     assert_within(found.I_density, law[found.I.values.astype(int)], found.I_density_stderr + 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("draw, sign", [("- binomial(1, p)", 1), ("+ poisson(p)", -1)])
+def test_the_derivative_in_a_draw_that_is_certain(draw, sign):
+    """At p = 0 the chance is 1 - deaths / births, and the event adds p / 2 to one of those rates."""
+    model = jaxepi.from_flows(
+        {"-> I": "2 * I", "I ->": "I"},
+        params={"p": 0.5},
+        initial={"I": 1},
+        infected=["I"],
+        demographic_noise=True,
+        events={"visit": {"rate": "0.5 * I", "set": {"I": f"I {draw}"}}},
+    )
+    found = jax.value_and_grad(lambda p: jaxepi.outbreak_probability(model.replace(p=p)).value)(0.0)
+    np.testing.assert_allclose(found, [0.5, -0.25 if sign > 0 else 0.125], rtol=0.03)
