@@ -117,7 +117,8 @@ def _header(rows: Sequence[Row], known: Collection[str], hints: Collection[str])
 
     def score(cells: list[Any]) -> tuple[int, int]:
         names = {folded(element(cell)[0]) for cell in cells if isinstance(cell, str)}
-        return len(names & wanted), len(names & hinted)
+        is_long = not names.isdisjoint(VALUE_HEADERS) and not names & wanted and len(names & hinted) > 1
+        return len(names & wanted) + is_long, len(names & hinted)  # in long format, the rows below hold the names
 
     candidates = itertools.islice((i for i, row in enumerate(rows) if not is_comment(row)), _HEADER_SEARCH)
     scores = {i: score(rows[i][1]) for i in candidates}

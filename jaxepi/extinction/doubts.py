@@ -74,7 +74,5 @@ def slope_notes(model: Model, name: str, value: np.ndarray, found: Slope, paths:
         )
     elif not found.slope.any() and not stderr.any():
         yield f"The derivative in {name} is exactly 0. That is right if it has no effect, but not if it acts by a jump."
-    elif (np.abs(found.slope) <= 2 * stderr).all() and (
-        stderr * size
-    ).max() > 0.05:
+    elif (np.abs(found.slope) <= 2 * stderr).all() and (stderr * size).max() > 0.05:
         yield f"The derivative in {name} is lost in its Monte Carlo error. Use more paths."

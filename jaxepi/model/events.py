@@ -40,7 +40,6 @@ class Event(NamedTuple):
     sets: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
     laws: tuple[str, ...] = ()  # of its draws, in their order
-    reads_infected: tuple[bool, ...] = ()  # for each draw, whether its arguments do
 
     @property
     def is_timed(self) -> bool:

@@ -140,7 +140,7 @@ def examine(
     """Check the equations and find their structure. Values that cannot be read have stand-ins."""
     x, p = ({name: stand_in(value) for name, value in values.items()} for values in (initial, params))
     is_plain = not is_traced((initial, params))
-    events_tried = try_events(events, equations.start, x, p, infected, signed, plain=is_plain)
+    events_tried = try_events(events, equations.start, x, p, signed, plain=is_plain)
     equations = dataclasses.replace(equations, optional=tuple(name for trial in events_tried for name in trial.sets))
     traced, closes_over_tracers = _trace(equations, x, p, signed)
     outline = _with_events(_outline(traced, x, p, independent, signed), events_tried, traced, x, p)

@@ -47,7 +47,7 @@ class Trial(NamedTuple):
     switches: tuple[Names, ...] = ()  # in its rate
 
 
-def _try_change(event: Event, x: Values, p: Values, infected: Sequence[str], signed: Sequence[str]) -> Trial:
+def _try_change(event: Event, x: Values, p: Values, signed: Sequence[str]) -> Trial:
     laws: list[str] = []
 
     def change(t: Array, x: State, p: Values) -> tuple[dict[str, Array], list[Array]]:
@@ -79,7 +79,6 @@ def _try_change(event: Event, x: Values, p: Values, infected: Sequence[str], sig
     event = event._replace(
         sets=tuple(name for name in x if name in sets),
         laws=tuple(laws),
-        reads_infected=tuple(not names.isdisjoint(infected) for names in arguments),
     )
     return Trial(event, frozenset(), sets, frozenset().union(*discrete), compared - {TIME}, sizes)
 
@@ -118,11 +117,9 @@ def _require_possible(calls: Calls, x: State) -> None:
         raise JaxepiError(f"Its rate must be zero or more, but is {first.min():g} at the start.")
 
 
-def _try(
-    event: Event, start: float, x: Values, p: Values, infected: Sequence[str], signed: Sequence[str], plain: bool
-) -> Trial:
+def _try(event: Event, start: float, x: Values, p: Values, signed: Sequence[str], plain: bool) -> Trial:
     with inside("set"):
-        trial = _try_change(event, x, p, infected, signed)
+        trial = _try_change(event, x, p, signed)
     shapes: list[tuple[int, ...]] = []
 
     def trigger(t: Array, x: State, p: Values) -> list[Array]:
@@ -148,7 +145,6 @@ def try_events(
     start: float,
     x: Values,
     p: Values,
-    infected: Sequence[str],
     signed: Sequence[str],
     plain: bool,
 ) -> list[Trial]:
@@ -156,7 +152,7 @@ def try_events(
     trials = []
     for name, event in events.items():
         with inside("events"), inside(name, title(name)):
-            trials.append(_try(event, start, x, p, infected, signed, plain))
+            trials.append(_try(event, start, x, p, signed, plain))
     return trials
 
 

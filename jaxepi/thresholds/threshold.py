@@ -14,6 +14,7 @@ from .critical import report_dtype
 from .disease_free import DiseaseFree, Inspection, NotInvariant, inspect
 from .equilibria import Equilibrium, search
 from .events import is_random, on_hosts
+from .full_run import full_run_doubts
 from .invasion import PATHS, Assessment, assess, left_out
 from .large_population import as_written, large_population, reactions_of
 from .outbreak import plain_outbreak
@@ -128,6 +129,8 @@ def threshold_of(
             assessment = assess(model, inspection, seed_words(seed), count)
     except NotInvariant as error:
         notes = [str(error)]
+    if assessment and assessment.confirmed and (parted := full_run_doubts(model, free)):
+        assessment = assessment._replace(doubts=assessment.doubts + parted, confirmed=False)
     numbers, doubts = _reproduction(model, free)
     doubts = (assessment.doubts if assessment else []) + doubts + left_out(model)
     for doubt in doubts:

@@ -264,9 +264,7 @@ def test_a_replaced_model_is_not_kept_alive():
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         found = jax.jit(lambda beta: jaxepi.r0(jaxepi.models.sis().replace(beta=beta, gamma=0.5)))(1.0)
-    assert found == pytest.approx(
-            2
-        )
+    assert found == pytest.approx(2)
 
 
 @pytest.mark.parametrize("doses", [25.0, 50.0])

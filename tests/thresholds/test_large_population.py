@@ -9,6 +9,7 @@ from scipy import integrate, special
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, from_flows
+from jaxepi.thresholds import reactions
 
 
 def sis(event, **keywords):
@@ -197,3 +198,19 @@ def test_noise_that_starts_an_epidemic_is_explained():
     report = jaxepi.threshold(model, paths=64)
     assert report.verdict == "persistence" and "grows only through the noise" in str(report)
     assert jaxepi.sensitivity(model, paths=32)["a"].value == 0
+
+
+@pytest.mark.slow
+def test_the_model_as_written_exposes_a_wrong_limit(monkeypatch):
+    """A limit that loses an event on the hosts passes every check that starts from the limit."""
+    model = jaxepi.from_flows(
+        {"S -> I": "3 * S * I / 4000", "I -> S": "I", "V -> S": "V"},
+        events={"dose": {"rate": "S", "set": {"S": "S - 1", "V": "V + 1"}}},
+        initial={"S": 4000, "I": 1, "V": 0},
+        infected=["I"],
+        demographic_noise=True,
+    )
+    drift = reactions.Reaction.drift
+    monkeypatch.setattr(reactions.Reaction, "drift", lambda *at: {k: 0 * v for k, v in drift(*at).items()})
+    with pytest.warns(jaxepi.JaxepiWarning, match="its mean infection after"):
+        assert jaxepi.threshold(model).verdict == "undefined"
