@@ -166,7 +166,8 @@ def _earliest_random(carrier: Carrier, model: Model, walk: Walk, t: Array, end: 
     fixed = lax.stop_gradient(before)
     ago = {i: jnp.where(own.left < 0, -own.left * guards.reciprocal(fixed[i]), -1) for i, own in agenda.hazards.items()}
     longest = jnp.maximum(functools.reduce(jnp.maximum, [own.max() for own in ago.values()]), 0)
-    left = {}
+    # The rest of the step leaves the score now, since the event may end the path, and its score with it.
+    walk, left = carrier.with_score(walk, Score(moving(_total(before)) * longest, jnp.zeros(()))), {}
     for i, own in ago.items():
         fires = own >= longest
         wait = variates.exponential(_stream(agenda, i, _SIZES).words(0, own.shape, carrier.on_cpu)).astype(float)
@@ -176,7 +177,7 @@ def _earliest_random(carrier: Carrier, model: Model, walk: Walk, t: Array, end: 
     after = rates(model, walk.agenda, t, carrier.state(model, walk))
     passed = {i: lax.stop_gradient(jnp.where(_is_valid(rate), rate, 0)) * longest for i, rate in after.items()}
     walk = _noted(walk, hazards={i: own._replace(left=left[i] - passed[i]) for i, own in agenda.hazards.items()})
-    return carrier.with_score(walk, Score(moving(_total(before) - _total(after)) * longest, jnp.zeros(())))
+    return carrier.with_score(walk, Score(-moving(_total(after)) * longest, jnp.zeros(())))
 
 
 def _holding(carrier: Carrier, model: Model, walk: Walk, t: Array) -> dict[int, Array]:

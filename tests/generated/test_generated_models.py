@@ -4,7 +4,7 @@ import pytest
 
 from . import cases, judge
 
-SEEDS = range(10)
+SEEDS = (*range(10), 73)  # in the last, a random event within a leap may be the extinction
 WARNED = (0,)  # a derivative in a share that is rounded to whole people
 FAST = (1, 2)  # a probability of extinction and a growth rate; a likelihood's gradient compiles for longer
 
