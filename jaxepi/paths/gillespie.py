@@ -105,8 +105,9 @@ class Gillespie(WholePath):
         def next_part(carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
             walk, done = carry
             until = breakpoints.next_after(self.state(model, walk), t + done, t + held - slack, slack / 2) - t
-            until = jnp.where(until < held - 2 * slack, until + slack / 2, held)
-            reached = jnp.minimum(until, h)
+            is_cut = until < held - 2 * slack
+            until = jnp.where(is_cut, jnp.maximum(until, done) + slack / 2, held)
+            reached = jnp.where(is_cut, jnp.minimum(until, h), h)  # rounding may make `h` longer than `held`
             length = jnp.where(done < h, reached - done, 0)
             own = jax.tree.map(lambda whole: whole * guards.divide(length, h), dw)
             after = part(walk, t + (done + until) / 2, t + done, length, own)
