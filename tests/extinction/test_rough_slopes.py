@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_within
+from helpers import assert_within, whole_sir
 from scipy import linalg, stats
 
 import jaxepi
@@ -32,6 +32,14 @@ def test_a_rate_of_zero(eps):
         {"-> I": "eps", "I ->": "I"}, params={"eps": eps}, initial={"I": 3}, infected=["I"], demographic_noise=True
     )
     assert_slope(model, "eps", (chance(1e-6) - chance(0)) / 1e-6, times=2, extinct_below=0, dt=1, scheme="exact")
+
+
+@pytest.mark.slow
+def test_no_transmission():
+    """One case's line has ended by the time 1 with the chance q = 1 - 1/e, whose derivative is -(S / N) / e²."""
+    truth = -3 * (1 - np.exp(-1)) ** 2 * np.exp(-2) * 197 / 200
+    model = whole_sir(I=3).replace(beta=0, gamma=1)
+    assert_slope(model, "beta", truth, times=1, extinct_below=0, dt=1, scheme="exact")
 
 
 @pytest.mark.slow

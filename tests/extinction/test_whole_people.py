@@ -88,7 +88,6 @@ def test_a_continuous_state_that_crosses_the_level_is_felt():
 def test_a_derivative_is_never_0_in_silence():
     for model, name, value, message in [
         (whole_sir(I=150), "beta", 3.0, "No path died out"),
-        (whole_sir(I=3), "beta", 0.0, "sets a rate that is 0"),
         (whole_sir(), "N", 200.0, "no slope in N: it sets a whole number"),
     ]:
         with pytest.warns(JaxepiWarning, match=message):

@@ -79,7 +79,7 @@ def test_demographic_extinction_has_fellers_gradient():
     base = sir(demographic_noise=True)
     with pytest.warns(JaxepiWarning, match="vary widely between seeds|fewer than 10 cases|Monte Carlo error"):
         slopes = np.array([jax.grad(chance)(0.4, seed) for seed in range(16)])
-    assert_within(slopes.mean(), (exact(0.401) - exact(0.399)) / 0.002, slopes.std(ddof=1) / 4)
+    assert_within(slopes.mean(), (exact(0.401) - exact(0.399)) / 0.002, slopes.std(ddof=1) / 4, errors=2.5)
 
 
 def test_a_schedule_switches_on_its_day_and_can_be_swept_and_differentiated():

@@ -53,7 +53,7 @@ def test_thresholds_with_stages():
     report = jaxepi.threshold(model)
     rate = optimize.brentq(lambda rate: 2 / (rate + 0.6) * (1.2 / (rate + 1.3)) ** 4 - 1, 0, 1)
     assert report.r0 == pytest.approx(2 / 0.6 * survives)
-    assert_within(report.invasion_rate.value, rate, report.invasion_rate.stderr, 3)
+    assert report.invasion_rate.value == pytest.approx(rate, rel=1e-9)
     assert report.outbreak_probability.value == pytest.approx(survives * (1 - 1 / report.r0))
     endemic = report.equilibria[-1].state
     assert list(endemic) == ["S", "E", "I"] and sum(endemic.values()) + 5 * endemic["I"] == pytest.approx(1e6)

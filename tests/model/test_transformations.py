@@ -250,7 +250,8 @@ def test_a_fit_of_a_pytree_is_the_least_squares_line():
     observe = {"y": "normal(change(X), 0.3)"}
     model = from_flows(equations=equations, params={"line": line}, initial={"X": 0}, signed=["X"], observe=observe)
     table = {"time": [1, 2, 3, 4, 5], "y": [1.2, 1.4, 2.1, 2.4, 3.1]}
-    fit = jaxepi.calibrate(model, table, fit=["line"], bounds={"line": (-10, 10)}, dt=1)
+    with pytest.warns(JaxepiWarning, match="The step dt = 1 biases"):  # it takes the line at each step's start
+        fit = jaxepi.calibrate(model, table, fit=["line"], bounds={"line": (-10, 10)}, dt=1)
     found = fit.model.params["line"]
     np.testing.assert_allclose([found.weight.item(), found.bias.item()], np.polyfit(range(5), table["y"], 1), atol=0.01)
 
