@@ -61,9 +61,9 @@ def _keep_their_pace(model: Model) -> list[Array]:
     typical = jnp.max(jnp.stack([jnp.max(value) for value in x.values()]))
 
     def keeps_pace(flow: Flow, t: Array) -> Array:
-        low, lower = ({name: jnp.full_like(x[name], share * typical) for name in x} for share in (1e-3, 1e-5))
+        low, lower = ({name: jnp.full_like(x[name], share * typical) for name in x} for share in (1e-2, 1e-3))
         before, after = flow_rate(model, flow, t, low), flow_rate(model, flow, t, lower)
-        return ((before > 0) & (after > before / 2)).any()
+        return ((before > 0) & (after > 0.9 * before)).any()
 
     times = jnp.asarray(np.r_[0, np.geomspace(1e-2, 1e4, 400)], float)
     return [jax.vmap(functools.partial(keeps_pace, flow))(times).any() for flow in structure_of(model).flows]

@@ -216,7 +216,7 @@ def _cause_in_steps(model: Model, scheme: Scheme) -> str:
     if flow := flow_that_runs_out(model):
         return (
             f"The flow {flow.name!r} keeps its pace until {flow.source!r} runs out, as a fixed number of doses does, "
-            "so no smaller step avoids this. To let it taper off, limit it by those who are left, as in "
+            "so a smaller step will hardly avoid this. To let it taper off, limit it by those who are left, as in "
             "min(doses, S + R)."
         )
     stopped = {flow.source for flow in structure.overdrawing_flows}

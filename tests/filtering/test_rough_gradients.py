@@ -227,3 +227,16 @@ def test_distributions_of_categories_and_of_incomplete_vectors():
     with pytest.warns(JaxepiWarning, match="lacks some of its elements in 1 of the rows"):
         joint = value(lambda x: dist.MultivariateNormal(x, np.eye(2)), table)
     assert joint == pytest.approx(densities[:2].sum(), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_gradient_long_after_doses_have_run_out():
+    flows = {"S -> I": "b * S * I / 1e4", "I -> R": "I / 4", "S -> V": "200 * S / max(S, 1)"}
+    initial = {"S": 1e4, "I": 10, "R": 0, "V": 0}
+    model = from_flows(flows, params={"b": 0.5}, initial=initial, observe={"y": "normal(R, 100)"})
+
+    def value(b):
+        return jaxepi.log_likelihood(model.replace(b=b), {"time": [100], "y": [3000]}, dt=0.25, paths=1).value
+
+    with jax.enable_x64():
+        assert jax.grad(value)(0.5) == pytest.approx(float(derivative(value, 0.5)), rel=1e-3)
