@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from ..model.equations import State
 from ..model.model import assign, structure_of
+from ..paths.diffusion import Path
 from ..paths.loop import time_loop
 from ..paths.score import no_score
 from ..xla.cpu_kernel import one_kernel
@@ -112,7 +113,12 @@ class _Pass:
 
         differentiable = in_forward_mode(step) if self.has_loops else step
         inputs = self.process.differentiable(walk), table
-        return jax.vjp(lambda inputs: differentiable(inputs, (still, walk, draws)), inputs)[1]((after, weight))[0]
+        before, own = jax.vjp(lambda inputs: differentiable(inputs, (still, walk, draws)), inputs)[1]((after, weight))[
+            0
+        ]
+        if isinstance(self.process, Path):
+            before = self.process.without_empty(self.swarm.model, walk, before)
+        return before, own
 
     def _back_over_leg(
         self, leg: Legs, walks: Any, numbers: Array, weights: Array, after: Any

@@ -185,7 +185,7 @@ class Path(eqx.Module):
         signs = self._with_signs_of(model, walk.signs, walk.y)
         if self._repays(model):
             after, signs = after._replace(y=self._conserved(model, now.y, y)), self._with_signs_of(model, signs, y)
-        if self.barrier is None and (self.is_reversible or self.scored):  # where reverse mode may run
+        if self.is_reversible:
             after = after._replace(y=boundary.left_empty(after.y, (walk.y, y), clippable_states(model, self.scheme)))
         return after._replace(signs=signs)
 
@@ -260,10 +260,14 @@ class Path(eqx.Module):
         return {"y": walk.y}
 
     def for_derivatives(self, model: Model, walk: Walk) -> Walk:
-        """A state that is empty on a path that has been clipped is taken to have been clipped; see `left_empty`."""
-        names = clippable_states(model, self.scheme)
-        signs = {name: jnp.where(jnp.signbit(walk.signs[walk.y[name].shape]), -1.0, 1.0) for name in names}
-        return walk._replace(score=no_score(), y=boundary.left_empty(walk.y, (walk.y, signs), names))
+        return walk._replace(score=no_score())
+
+    def without_empty(self, model: Model, walk: Walk, adjoints: dict[str, Any]) -> dict[str, Any]:
+        """Drop the adjoints of the empty states on a path that has been clipped; see `boundary.left_empty`."""
+        y = dict(adjoints["y"])
+        for name in clippable_states(model, self.scheme):
+            y[name] = jnp.where((walk.y[name] == 0) & jnp.signbit(walk.signs[y[name].shape]), 0, y[name])
+        return {"y": y}
 
     def untouched(self, model: Model, walk: Walk) -> Walk:
         """As if it had not been at the level before now."""
