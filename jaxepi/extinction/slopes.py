@@ -83,9 +83,8 @@ def _both_runs(run: Callable[[Array], Array], offsets: Array) -> Array:
 def _observed(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: PathRange, first: Array) -> Any:
     """Return what the walker observes on one tile, with zeros for the lanes beyond the paths."""
     tile, numbers, valid = tile_of_paths(placement, model, walker, paths, first)
-    seen = tile.run(clock, numbers, placement.shape, lambda walks, t: (walks, tile.observe(walks, t, placement.shape)))[
-        1
-    ]
+    shape = placement.shape
+    _, seen = tile.run(clock, numbers, shape, lambda walks, t: (walks, tile.observe(walks, t, shape)))
     return jax.tree.map(lambda channels: jnp.where(valid, channels, 0), seen)
 
 

@@ -113,9 +113,8 @@ class _Pass:
 
         differentiable = in_forward_mode(step) if self.has_loops else step
         inputs = self.process.differentiable(walk), table
-        before, own = jax.vjp(lambda inputs: differentiable(inputs, (still, walk, draws)), inputs)[1]((after, weight))[
-            0
-        ]
+        _, pull = jax.vjp(lambda inputs: differentiable(inputs, (still, walk, draws)), inputs)
+        before, own = pull((after, weight))[0]
         if isinstance(self.process, Path):
             before = self.process.without_empty(self.swarm.model, walk, before)
         return before, own
