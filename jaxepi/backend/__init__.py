@@ -1,0 +1,1 @@
+"""How the function of one path is run on a device."""

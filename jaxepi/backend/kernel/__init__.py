@@ -1,0 +1,1 @@
+"""The compiler that turns the function of one path into one kernel."""
