@@ -4,8 +4,8 @@ They take float32 or float64, and use no wider type than their operands'. They a
 fuses a multiplication with an addition, and whether or not the device flushes subnormal numbers to zero. The compiler
 must not reassociate floating-point arithmetic.
 
-Only `sin`, `cos` and `tan` of a large angle, `rem` with a large quotient, and `lgamma` and `digamma` of a negative number
-take a branch.
+Only `sin`, `cos` and `tan` of a large angle, `rem` with a large quotient, and `lgamma` and `digamma` of a negative
+number take a branch.
 """
 
 from collections.abc import Callable

@@ -60,7 +60,8 @@ def power(x: Value, y: Value) -> Value:
     y_head = upper_half(bounded)
     result = _scaled_exp(y_head * log_head, (bounded - y_head) * log_head + bounded * log_tail)
 
-    ordinary = (size > 0) & (size < math.inf)
+    # The sum is zero if the device flushes a subnormal base. A compiler may test the base itself by its bits.
+    ordinary = (size + size > 0) & (size < math.inf)
     growth = (size - 1) * y
     result = where(ordinary, result, where(growth < 0, 0, growth * math.inf))
 

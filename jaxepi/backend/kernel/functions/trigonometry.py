@@ -82,7 +82,7 @@ def _reduce_large(x: Value) -> tuple[Value, Value, Value]:
 
 
 def _reduce(x: Value) -> list[Value]:
-    """Write a non-negative `x` as n π/2 + head + tail, and return an integer with n's low bits, the head and the tail."""
+    """Write `x` ≥ 0 as n π/2 + head + tail, and return an integer with n's low bits, the head and the tail."""
     first, second, third, fourth = _QUADRANT_PARTS[x.width]
     n = (x * (2 / math.pi)).round()
     exact, term = (x - n * first) - n * second, n * third
