@@ -126,7 +126,7 @@ def reference_digamma(x):
     """SciPy's `digamma` loses digits just above its poles, so the reflection formula is applied here."""
     t = x - np.rint(x)
     reflected = by_scipy(special.digamma)(1 - x) - np.pi / np.tan(np.pi * t)
-    return np.select([x > 0, t != 0], [by_scipy(special.digamma)(x), reflected], np.nan)
+    return np.select([x >= 0, t != 0], [by_scipy(special.digamma)(x), reflected], np.nan)
 
 
 # Each has its reference, the largest error allowed in units in the last place, and the range to sample most densely.
@@ -247,6 +247,8 @@ def edges(dtype, count):
 def test_edges_mean_what_they_do_in_jax(name, dtype):
     operands = edges(dtype, 1 + (name in BINARY))
     expected = np.asarray((jax.numpy.log2 if name == "log2" else getattr(lax, name))(*operands))
+    if name == "digamma":  # JAX 0.10 gives NaN at zero, and JAX 0.12 the limit from that side.
+        expected = np.where(operands[0] == 0, -1 / operands[0], expected)
     result = in_numpy(name, *operands)
     np.testing.assert_allclose(result, expected, rtol=2e-5, atol=np.finfo(dtype).tiny if name != "lgamma" else 1e-6)
     zeros = (expected == 0) & (name != "lgamma")

@@ -18,7 +18,7 @@ def _recurrence_factor(x: Value, n: Value) -> Value:
 
     It divides if n is below 2, and otherwise multiplies.
     """
-    below = where(n < 1, x * x + x, x)
+    below = where(n < 1, x * (x + 1), x)
     above = where(n > 3, (x - 1) * (x - 2), x - 1)
     return where(n < 2, below, where(n > 2, above, 1))
 
@@ -51,7 +51,7 @@ def lgamma(x: Value) -> Value:
 
 
 def _digamma_of_positive(x: Value) -> Value:
-    """Return ψ(x) for x > 0, as the derivative of each case of `_lgamma_of_positive`."""
+    """Return ψ(x) for x ≥ 0, as the derivative of each case of `_lgamma_of_positive`."""
     n = x.round()
     below = where(n < 1, -2 * x - 1, -1)
     above = where(n > 3, 2 * x - 3, (n > 2).convert(x.dtype))
@@ -63,8 +63,8 @@ def _digamma_of_positive(x: Value) -> Value:
 
 
 def digamma(x: Value) -> Value:
-    """Return ψ(x), the derivative of log Γ(x), which is NaN at the poles."""
-    negative = x <= 0
+    """Return ψ(x), the derivative of log Γ(x). It is ∓∞ at ±0, and NaN at the other poles."""
+    negative = x < 0
     positive = _digamma_of_positive(where(negative, 1 - x, x))
 
     def reflect() -> list[Value]:
