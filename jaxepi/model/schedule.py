@@ -21,6 +21,7 @@ from .model import Model, equations_of, start, structure_of
 
 _MOST_MULTIPLES = 64  # of the longest period, among which a common one is sought
 _MOST_CYCLES = 512  # of the shortest period in it; a quarter of that if they do not fit exactly
+_LANES = 64  # times at which the rates are evaluated side by side
 
 
 def just_after(t: Array) -> Array:
@@ -191,9 +192,17 @@ class Schedule:
         octaves = np.arange(-20, 50 if self._eps < 1e-10 else 30, 1 / 8)
         times = just_after(after) + jnp.maximum(after, 1) * np.r_[0, 2**octaves]
         phases = after + period * jnp.array([0.137, 0.411, 0.779])
-        terms = lax.map(lambda t: jax.vmap(functools.partial(self.terms, t))(phases).ravel(), times, batch_size=64)
-        size = jnp.where(jnp.isfinite(terms), jnp.abs(terms), 0).max(0)
-        differs = ~(jnp.abs(terms - terms[-1]) <= max(1e-10, 16 * self._eps) * size).all(1)
+
+        def terms_at(t: Array) -> Array:
+            return jax.vmap(functools.partial(self.terms, t))(phases).ravel()
+
+        # Two compiled copies of a term may round differently, which looks like a trend where flows nearly cancel.
+        # So one loop takes all the times, and its last batch evaluates the final time in every lane.
+        batches = jnp.pad(times, (0, -len(times) % _LANES + _LANES), "edge").reshape(-1, _LANES)
+        terms = lax.map(jax.vmap(terms_at), batches)
+        size = jnp.where(jnp.isfinite(terms), jnp.abs(terms), 0).max((0, 1))
+        is_final = jnp.abs(terms - terms[-1]) <= max(1e-10, 16 * self._eps) * size
+        differs = ~is_final.all(-1).ravel()[: len(times)]
         last = jnp.where(differs, jnp.arange(len(times)), -1).max()
         return jnp.where(last < 0, after, times[last + 1]), last < len(times) - 16
 

@@ -13,6 +13,8 @@ from helpers import among_people, assert_within
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, from_flows
+from jaxepi.model.model import cast
+from jaxepi.model.schedule import Schedule
 from jaxepi.xla.origin import low_digits, since
 
 HOUR = 1 / 8766
@@ -143,3 +145,16 @@ def test_a_date_needs_a_calendar():
         jaxepi.simulate(jaxepi.models.sis(), t_end="2020-01-05", dt=0.1, paths=1)
     with pytest.warns(JaxepiWarning, match="2020-03-15 is read as a subtraction"):
         from_flows(equations={"X": "t > 2020-03-15"}, initial={"X": 0})
+
+
+def test_rounding_in_flows_that_nearly_cancel_is_no_trend():
+    rates = np.random.default_rng(0).uniform(1, 2, 16)
+    model = from_flows(
+        {"-> S": "a * S", "S ->": "b * S"},
+        params={"a": rates, "b": 1.001 * rates, "period": 1.709},
+        initial={"S": rates[::-1]},
+        events={"pulse": {"every": "period", "set": {"S": "0.4 * S"}}},
+    )
+    constant = cast(model)
+    found = jax.jit(lambda: Schedule(constant, long_run=True).long_run())()
+    assert found.exists and found.onset == 0 and found.period == pytest.approx(1.709)
