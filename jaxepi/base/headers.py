@@ -18,6 +18,12 @@ def label_key(label: Hashable) -> str:
     return re.sub(r"[\W_]+", ".", re.sub(r"^x(?=[\d.])", "", str(label).casefold())).strip(".") or str(label)
 
 
+def are_opposed(written: str, label: Hashable) -> bool:
+    """Tell whether only one of two labels is an upper limit, as with <65 and 65+. R writes any sign as `X.`."""
+    first, second = (str(own).lstrip().startswith(("<", "≤")) for own in (written, label))
+    return first != second and not written.startswith("X.")
+
+
 def element(header: str) -> tuple[str, tuple[str, ...]]:
     """Split a header such as `beta.1` or `contacts[1,2]` into a name and its indices. Other headers have none."""
     if found := re.fullmatch(r"(.+?)(?:((?:\.\d+)+)|\[(.+)\])", header):

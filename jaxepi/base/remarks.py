@@ -25,6 +25,11 @@ def _is_datum(cell: Any) -> bool:
     return is_number(cell) or is_date(cell) or is_period(cell)
 
 
+def _opens_with_a_date(text: str) -> bool:
+    word = text.split()[0]
+    return _is_datum(word) and not is_number(word)
+
+
 def _is_footnote(cells: list[Any], stands_apart: bool, sample: list[Any]) -> bool:
     """Tell whether a row is a note, given a `sample` row of the data."""
     place = next(i for i, cell in enumerate(cells) if cell is not None)
@@ -38,7 +43,7 @@ def _is_footnote(cells: list[Any], stands_apart: bool, sample: list[Any]) -> boo
     if _OPENS_A_NOTE.match(first):
         return True
     if data:
-        return is_prose and stands_apart and is_misplaced
+        return is_prose and stands_apart and is_misplaced and not _opens_with_a_date(first)
     if _LIKE_A_VALUE.match(first):
         return is_prose and (stands_apart or len(first.split()) > 3)
     return stands_apart or (is_prose and (is_misplaced or not rest))

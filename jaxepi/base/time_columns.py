@@ -11,7 +11,7 @@ from .dates import month_number, parse_dates, time_of_day
 from .errors import JaxepiError
 from .headers import folded, header_for
 from .numerals import Cell, is_number, label_of
-from .periods import Label, Period, is_period, parse_periods, periods_of
+from .periods import Label, Period, is_period, label_in, parse_periods, periods_of
 from .tables import Table, is_time
 from .timeline import Timeline
 
@@ -62,7 +62,7 @@ class _Search:
 
     def __init__(self, table: Table, timeline: Timeline | None, taken: Collection[str]) -> None:
         self.table, self.source = table, table.source
-        claimed = {*taken, *(folded(name) for name in taken if len(name) > 1)} - {"time", "date"}
+        claimed = {*taken, *(folded(name) for name in taken if len(name) > 1), "cohort"} - {"time", "date"}
         self.free = [header for header in table.columns if claimed.isdisjoint([header, folded(header)])]
         self.unit = timeline.unit if timeline else None
         self.near = timeline.date.year if timeline and timeline.date else None  # None if the model has no calendar
@@ -176,11 +176,28 @@ class _Search:
         is_dated = is_time(values[0], header) or self._has_packed_dates(header)
         return is_dated and (len(values) == 1 or len(set(map(str, values))) > 1)
 
+    def _is_coarse(self, header: str) -> bool:
+        """Tell whether calendar columns or a count give a finer time than this column, as they do beside a season."""
+        finest: str | None = next((part for part in ("week", "month", "quarter") if part in self.parts), None)
+        if finest and "year" in self.parts:
+            unit, rivals = finest, [self.parts["year"], self.parts[finest]]
+        elif self.unit in _MOST and self.unit in self.parts:
+            unit, rivals = self.unit, [self.parts[self.unit]]
+        else:
+            return False
+
+        def distinct(headers: list[str]) -> int:
+            return len(set(zip(*([str(cell.value) for cell in self.table.columns[own]] for own in headers))))
+
+        label = label_in(self.table.columns[header][0].value, header)
+        is_longer = label is not None and unit in _MOST and label.kind != unit
+        return is_longer or distinct([header]) < distinct(rivals)
+
     def _other_dates(self) -> TimeColumn | None:
         """Take the only column of dates or periods, whatever its header is."""
         if self.near is None and self.unit and self._header(self.unit):
             return None
-        headers = [header for header in self.free if self._holds_dates(header)]
+        headers = [header for header in self.free if self._holds_dates(header) and not self._is_coarse(header)]
         ends = [header for header in headers if re.search(r"week.*end|end.*week", folded(header))]
         usual = [header for header in headers if folded(header) in CALENDAR_HEADERS]
         choices = ends or (usual if len(usual) == 1 and folded(usual[0]) not in ("month", "quarter") else headers)
@@ -225,7 +242,8 @@ class _Search:
                 f"{self.source}: {header} starts again with each {self._coarser(unit)[-1]}, so it is not the time. "
                 "Give a column `date`, or all of `year`, `month` and `day`, or `year` and `iso_week`."
             )
-        could_be_calendar = self._coarser(unit) or (unit != "day" and column.numbers.min() > 1)
+        has_calendar = self._coarser(unit) or any(map(self._holds_dates, self.free))
+        could_be_calendar = has_calendar or (unit != "day" and column.numbers.min() > 1)
         if folded(header) == "t" or (self.near and could_be_calendar):
             note = (
                 f"{self.source}: the column {header!r} is taken as the time on the model's clock. "

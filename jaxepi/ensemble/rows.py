@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.errors import JaxepiError, hint, warn
-from ..base.headers import element, label_key, match_settings
+from ..base.headers import are_opposed, element, label_key, match_settings
 from ..base.tables import read_table
 from ..model.model import Model, timeline_of
 
@@ -24,7 +24,7 @@ def label_places(written: Collection[str], labels: Sequence[Hashable]) -> dict[s
     keys = {label_key(label): i for i, label in enumerate(labels)}
     alike = keys if len(keys) == len(labels) else {}
     places = {text: exact.get(text, alike.get(label_key(text))) for text in written}
-    return {text: place for text, place in places.items() if place is not None}
+    return {text: i for text, i in places.items() if i is not None and not are_opposed(text, labels[i])}
 
 
 def _index(indices: list[str], size: int, model: Model, first: int) -> list[str]:

@@ -62,6 +62,7 @@ def dates_of(cases):
         ("date,beds|2020-Q2,3|2020-Q3,5", "2020-09-30"),
         ("year,beds|2020,3|2021,5", "2021-12-31"),
         ("day,beds|3,3|7,5", "2020-03-02"),
+        ("cohort,day,beds|2020-03-01,7,3|2020-04-01,7,5", "2020-03-02"),
         ("Year,Week,Month|2020,9,3|date,beds|2020-03-01,3|2020-03-02,5", "2020-03-02"),
         (",beds|2020-03-01,3|2020-03-02,5", "2020-03-02"),
         ("date,beds*|2020-03-01,3|2020-03-02†,5*|* Provisional|† Revised on 4 March, 2020", "2020-03-02"),
@@ -118,6 +119,9 @@ def test_a_workbook_that_counts_from_1904(read, tmp_path):
         ("dateRep,beds|31/03/2020,3", "2020-03-31", "taken from 'dateRep'"),
         ("week_start,beds|2020-03-02,3", "2020-03-08", "last day of the week that it starts"),
         ("week_start,week_end,beds|2020-03-01,2020-03-07,3", "2020-03-07", "taken from 'week_end'"),
+        ("season,year,iso_week,beds|2019-20,2020,20,3|2020-21,2020,41,5", "2020-10-11", "Not used.* 'season'"),
+        ("sent,year,month,beds|2020-06-01,2020,3,3|2020-06-01,2020,4,4|2020-07-01,2020,5,5", "2020-05-31", "'sent'"),
+        ("month,day,beds|2020-03,8,3|2020-04,40,5", "2020-04-04", "'day' is taken as the time"),
         ("T,beds|7,3", "2020-03-02", "'T' is taken as the time"),
         ("date,beds,n|2020-03-02,3,500", "2020-03-02", "'n' is not used"),
         ("date,beds,cases|2020-03-01,3,3|2020-03-02,4,7", "2020-03-02", "'cases' is not used. It changes"),
@@ -147,6 +151,7 @@ def test_a_loosely_spelt_name_sets_its_parameter_with_a_warning(read):
         ("time,beds|18:00,3", "no column `date`"),
         ("date,beds|2020-03-01,3|2020-03-0x,5", "line 3: .* no date"),
         ("date,beds|2020-03-01,3|not known,5", "line 3: .* no date"),
+        ("date,beds|2020-03-01,3||2020-03-02 (part of the day),5", "line 4: .* no date"),
         ("time,beds|1,<5", "an empty cell is a missing value"),
         ("time,beds|1,-2", "corrects earlier counts.* an empty cell is a missing value"),
         ("time,county,beds|1,a,3|1,b,3", "twice. The rows differ in 'county'"),
@@ -166,6 +171,16 @@ def test_long_format_with_cohorts_and_a_value_for_each_group(read, header):
     assert cases.values["reported"][first.rows].tolist() == [[1, 2], [3, 4]] and not cases.notes
     np.testing.assert_equal(cases.values["beds"][first.rows], [np.nan, 9])
     assert first.settings["N"].tolist() == [30, 70] and second.settings["N"].tolist() == [10, 20]
+
+
+def test_the_sign_of_an_age_class_counts(read):
+    def ages(*labels):
+        observe, groups = {"beds": "poisson(I)"}, {"age": labels}
+        return jaxepi.from_flows({"I ->": "I"}, params={}, initial={"I": [5, 5]}, observe=observe, groups=groups)
+
+    with pytest.raises(JaxepiError, match="'<65', which is not in the group"):
+        read("time,age,beds|1,<65,3", ages("0-64", "65+"))
+    assert read("time,age,beds|1,>=65,4|1,< 5,3", ages("<5", "65+")).values["beds"].tolist() == [[3, 4]]
 
 
 @pytest.mark.slow
