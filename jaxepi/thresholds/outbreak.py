@@ -222,8 +222,8 @@ def _checked(model: Model, origins: np.ndarray, free: DiseaseFree) -> _Checked:
         near, far = _plain_triggers(model, origins, free)
     if near and not can_be_simulated(model):
         raise JaxepiError(
-            "The first few cases set off an event, switch a rate or remove one another. That is followed only where "
-            f"the rates do not depend on time and no state is continuous. {_INSTEAD}"
+            "The first few cases set off an event, are changed by one, switch a rate or remove one another. That is "
+            f"followed only where nothing depends on time and no state is continuous. {_INSTEAD}"
         )
     notes = [
         f"The chance of an outbreak leaves out the event {event.name!r}: one that sets it off counts as major."

@@ -56,7 +56,8 @@ def _variate(treatment: Treatment, law: str, given: tuple[Any, ...], draw: Draw)
     first, second = broadcast(given)
     zero, one = jnp.zeros_like(first), jnp.ones_like(first)
     if treatment == "mixed":
-        return draw("gamma", second, 1 / second)
+        size = jnp.where(jnp.isinf(second), 1, second)  # an infinite one gives Poisson's law, with no gamma factor
+        return jnp.where(jnp.isinf(second), 1, draw("gamma", size, 1 / size))
     return draw(law, *{"lognormal": (one, second), "gamma": (first, one)}.get(law, (zero, one)))
 
 

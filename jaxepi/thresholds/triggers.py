@@ -114,7 +114,7 @@ def _with_cases(model: Model, t: Array, x: State, counts: Array) -> State:
 
 
 class Triggers(NamedTuple):
-    are_near: Array  # the first cases set one off
+    are_near: Array  # the first cases set one off, or meet one that changes them
     far: Array  # for each of the `triggered_events`: only a larger outbreak does
 
 
@@ -138,6 +138,9 @@ def find_triggers(model: Model, t: Array, x: State) -> Triggers:
 
     counts = jnp.minimum(jnp.concatenate([jnp.arange(1.0, _FEW + 1), level ** np.linspace(0, 1, 9)]), jnp.floor(level))
     near = jax.vmap(is_set_off)(_with_cases(model, t, x, counts)).any()
+    for event, holds in zip(events, conditions(few)):
+        if set(event.sets) & set(model.infected):  # it changes the cases without waiting for them, as `t >= 5` does
+            near |= holds.any()
     for reaction in reactions_of(model, once=True):
         calls = calls_of(model, reaction.event)
         increments = reaction.mean_increments(calls, t, few)

@@ -55,6 +55,7 @@ def test_it_stays_one_under_jit_vmap_and_grad():
         ({"every": 2, "set": {"I": "round(0.5 * I)"}}, np.log(0.5) / 2),
         ({"rate": "c", "set": {"I": "I + S * (1 - exp(-I / 1000))"}}, 0.2 * np.log(2)),
         ({"rate": "c", "set": {"I": "negative_binomial(I, 2)"}}, 0.2 * (special.digamma(2) - np.log(2))),
+        ({"every": 1, "set": {"I": "negative_binomial(2 * I, 1 / (0 * c))"}}, np.log(2)),
     ],
 )
 def test_events_have_their_true_linearisation(event, gain):

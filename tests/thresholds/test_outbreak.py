@@ -218,8 +218,20 @@ def test_other_things_that_the_first_cases_set_off(trigger, contacts, truth):
 def test_a_trigger_that_is_not_followed_is_named():
     with pytest.warns(JaxepiWarning, match="leaves out the event 'control'"):
         assert outbreak_probability(controlled({"when": "I > 1e4"})).value == pytest.approx(0.5)
-    with pytest.raises(JaxepiError, match="only where the rates do not depend on time"):
+    with pytest.raises(JaxepiError, match="only where nothing depends on time"):
         outbreak_probability(controlled({"when": "R >= 5"}, "where(Z, after, 2 + sin(t))"))
+
+
+@pytest.mark.slow
+def test_a_condition_that_changes_the_cases_without_waiting_for_them():
+    def model(when, cases):
+        flows, events = {"S -> I": "2 * S * I / 1e6", "I ->": "I"}, {"e": {"when": when, "set": {"I": cases}}}
+        return among_people(flows, dict(S=1e6, I=1), {}, infected=["I"], events=events)
+
+    found = outbreak_probability(model("S > 5", "2 * I"))
+    assert_within(found.value, 1 - 0.5**2, found.stderr)
+    with pytest.raises(JaxepiError, match="are changed by one"):
+        outbreak_probability(model("t >= 1", "0"))
 
 
 def test_what_it_leaves_out_or_cannot_do_is_said():
