@@ -1,13 +1,31 @@
 """The operations of a jaxpr that hold other jaxprs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core
 
 _BODIES = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}  # the last is jax.checkpoint
 _BODIES_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 CONTROL_FLOW = ("cond", "scan", "while")
+
+
+def parts_of(function: Any) -> tuple[Any, Sequence[Any]]:
+    """Return the jaxpr that has the variables and equations of a traced function, and the values of its constants."""
+    if isinstance(function, core.Jaxpr):  # from JAX 0.12 it holds its own constants
+        return function, getattr(function, "consts", ())
+    return function.jaxpr, function.consts
+
+
+def opened(function: Any) -> tuple[Any, list[Any]]:
+    """Return a jaxpr that takes a traced function's constants as its first arguments, and those constants."""
+    jaxpr, constants = parts_of(function)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]), list(constants)
+
+
+def evaluate(function: Any, *arguments: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(*parts_of(function), *arguments)
 
 
 def body_of(equation: Any, *, with_custom_rules: bool = False) -> core.ClosedJaxpr | None:

@@ -1,0 +1,121 @@
+"""Writes loops and branches. A branch is skipped if no lane takes it, and a loop runs until no lane wants more."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+
+from . import arithmetic
+from .code import Scalar, constant
+from .emitter import Emitter
+from .graph import Node, Region, Value
+from .memory import Array, View
+
+
+def _passed_through(node: Node, place: int) -> Value | None:
+    """Return a value from outside a `cond` that one of its branches gives as this result."""
+    outside = [branch.results[place] for branch in node.regions if branch.results[place].region is not branch]
+    return next((value for value in outside if value.constant is None), outside[0] if outside else None)
+
+
+def _continued(value: Value) -> Value | None:
+    """Return the value whose memory this one can take over."""
+    node = value.node
+    if node is None:
+        return None
+    if node.op == "while":
+        return node.inputs[1 + node.outputs.index(value)]
+    if node.op == "cond":
+        return _passed_through(node, node.outputs.index(value))
+    return node.inputs[0] if node.op in ("update", "scatter") else None
+
+
+def direct_to(emitter: Emitter, region: Region, result: Value, place: View) -> None:
+    """Ask that a region's result be computed in its final place."""
+    value: Value | None = result
+    while value is not None and value.region is region and value.size > 1:
+        emitter.destinations.setdefault(value, place)
+        value = _continued(value)
+
+
+@contextlib.contextmanager
+def _reserved(places: Sequence[View]) -> Iterator[None]:
+    for place in places:
+        place.buffer.reservations += 1
+    yield
+    for place in places:
+        place.buffer.reservations -= 1
+
+
+@contextlib.contextmanager
+def _in_lanes(emitter: Emitter, lanes: Scalar) -> Iterator[None]:
+    outer = emitter.mask
+    emitter.mask = lanes if lanes.varies else outer
+    yield
+    emitter.mask = outer
+
+
+def _within_mask(emitter: Emitter, flag: Scalar) -> Scalar:
+    """Leave out the lanes that are not here, in which a loop might never end."""
+    return flag if emitter.mask is None else arithmetic.apply(emitter.code, "and", flag, emitter.mask)
+
+
+def loop(emitter: Emitter, node: Node) -> list[Array]:
+    code, memory, (body,) = emitter.code, emitter.memory, node.regions
+    ends_vary = node.inputs[0].varies or body.results[0].varies
+    go = _within_mask(emitter, emitter.scalar(node.inputs[0])) if ends_vary else emitter.scalar(node.inputs[0])
+    going, captured = memory.variable(go, ends_vary), set(node.captures)
+    initial = node.inputs[1:]
+    places = [emitter.take(a, b, may_overwrite=a not in captured) for a, b in zip(initial, node.outputs)]
+    # A lane that has left the loop must keep its results, so the body may not compute those in place.
+    is_kept = [ends_vary and output.is_live for output in node.outputs]
+    with _reserved(places):
+        for value, place in zip(initial, places):
+            if emitter.holds(value, place):
+                emitter.release(value)
+        with code.when(code.any_lane(go)), code.repeat() as again:
+            active = memory.load(going)
+            for parameter, result, place, kept in zip(body.parameters, body.results[1:], places, is_kept):
+                emitter.define(parameter, place)
+                place.buffer.readers += kept
+                direct_to(emitter, body, result, place)
+
+            def finish() -> None:
+                go = emitter.scalar(body.results[0])
+                go = arithmetic.apply(code, "and", go, active) if ends_vary else go
+                emitter.assign(places, body.results[1:], [active if kept else None for kept in is_kept])
+                memory.store(going, (), go)
+                again.append(code.any_lane(go))
+
+            with _in_lanes(emitter, active):
+                emitter.run(body, finish)
+            for place, kept in zip(places, is_kept):
+                place.buffer.readers -= kept
+    return list(places)
+
+
+def _place_of_result(emitter: Emitter, output: Value, passed: Value | None) -> View:
+    if passed is not None:
+        return emitter.take(passed, output, may_overwrite=True)
+    place = emitter.allocate(output)
+    if output.size <= emitter.target.unrolled:  # in registers, an unset lane would be undefined to LLVM
+        emitter.memory.copy([(place, constant(0, output.dtype))], 1)
+    return place
+
+
+def branch(emitter: Emitter, node: Node) -> list[Array]:
+    code, index = emitter.code, emitter.scalar(node.inputs[0])
+    passed = [_passed_through(node, i) for i in range(len(node.outputs))]
+    places = [_place_of_result(emitter, output, value) for output, value in zip(node.outputs, passed)]
+    with _reserved(places):
+        for i, region in enumerate(node.regions):
+            changed = [(place, new) for place, new, old in zip(places, region.results, passed) if new is not old]
+            if not changed:
+                continue
+            taken = arithmetic.apply(code, "eq", index, i)
+            lanes = _within_mask(emitter, taken) if taken.varies else taken
+            for place, result in () if taken.varies else changed:
+                direct_to(emitter, region, result, place)
+            masks = [taken if taken.varies else None] * len(changed)
+            with code.when(code.any_lane(lanes)), _in_lanes(emitter, lanes):
+                emitter.run(region, functools.partial(emitter.assign, *zip(*changed), masks))
+    return list(places)

@@ -1,0 +1,111 @@
+"""Compiles a program for this CPU, with a vector lane for each path, and calls it from inside `jit`."""
+
+import itertools
+import math
+import os
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from . import llvm, runtime
+from .emitter import Target
+from .memory import ALIGNMENT
+from .program import Program, Source
+
+MOST_SHARED = 512  # elements; larger work that all paths share is done once by XLA, and not once for each tile
+_ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" "probe-stack"="inline-asm"'
+_UNROLLED = 4
+_STACK_BYTES = 2**17
+_WORTH_A_THREAD = 2**15  # numbers in the rows that a thread takes at a time
+
+
+class _Kernel:
+    def __init__(self, compiled: llvm.Compiled) -> None:
+        self.compiled = compiled
+
+
+_KERNELS: weakref.WeakValueDictionary[str, _Kernel] = weakref.WeakValueDictionary()  # by their text
+
+
+def register_lanes() -> int:
+    """Return how many float32 numbers a vector register holds."""
+    features = llvm.host_features()
+    return 16 if features.get("avx512f") else 8 if features.get("avx") else 4
+
+
+def _target(program: Program, width: int | None) -> Target:
+    """Give a short step several registers for each value, since one would leave the processor waiting."""
+    lanes = program.grid.lanes
+    if lanes is None:
+        return Target(1, _UNROLLED, 1, 4, _STACK_BYTES, vectorises=True)
+    operations, carried = program.hot_operations()
+    registers = 4 if carried <= 16 and operations <= 1500 else 2 if carried <= 24 and operations <= 3000 else 1
+    registers = int(os.environ.get("REGS", registers))
+    if os.environ.get("SHOW"): print("ops", operations, "carried", carried, "regs", registers)
+    return Target(math.gcd(lanes, width or registers * register_lanes()), _UNROLLED, int(os.environ.get("TOG", 4)) // registers or 1, 8 // registers, _STACK_BYTES)
+
+
+def _entry(source: Source, width: int, tiles: int) -> str:
+    """Return `@run`, which takes the addresses of the count, the operands and the results, and a range of tiles."""
+    arguments, lines = [], []
+    for i in range(source.pointers):
+        lines += [f"%at{i} = getelementptr ptr, ptr %addresses, i64 {i + 1}", f"%p{i} = load ptr, ptr %at{i}"]
+        arguments.append(f"ptr %p{i}")
+    for i, offset in enumerate(_heap_offsets(source)[:-1]):
+        lines.append(f"%h{i} = getelementptr i8, ptr %heap, i64 {offset}")
+        arguments.append(f"ptr %h{i}")
+    return f"""
+define void @run(ptr %addresses, ptr %heap, i64 %first, i64 %stop) {_ATTRIBUTES} {{
+entry:
+  %at_count = load ptr, ptr %addresses
+  %short_count = load i32, ptr %at_count
+  %count = sext i32 %short_count to i64
+  {os.linesep.join(lines)}
+  br label %next
+next:
+  %tile = phi i64 [%first, %entry], [%following, %done]
+  %member = udiv i64 %tile, {tiles}
+  %place = urem i64 %tile, {tiles}
+  %lane = mul i64 %place, {width}
+  %is_wanted = icmp slt i64 %lane, %count
+  br i1 %is_wanted, label %work, label %done
+work:
+  call void @tile({", ".join([*arguments, "i64 %member", "i64 %lane"])})
+  br label %done
+done:
+  %following = add i64 %tile, 1
+  %more = icmp slt i64 %following, %stop
+  br i1 %more, label %next, label %end
+end:
+  ret void
+}}"""
+
+
+def _heap_offsets(source: Source) -> list[int]:
+    return list(itertools.accumulate([0, *(size + -size % ALIGNMENT for size in source.heap)]))
+
+
+def call(
+    program: Program, count: Array, arguments: Sequence[Array], results: Sequence[Any], width: int | None, keep: Any
+) -> Sequence[Array]:
+    """Trace a call of the kernel. `keep` is given what must live as long as the calling program."""
+    grid, target = program.grid, _target(program, width)
+    source = program.source(target, f"noinline {_ATTRIBUTES}")
+    tiles = (grid.lanes or 1) // target.width
+    text = source.text + _entry(source, target.width, tiles)
+    if os.environ.get("DUMP"):
+        name = f"{os.environ['DUMP']}{len(_KERNELS)}"; own = llvm.host_machine(); print(name, source.scratch_bytes, text.count("\n"), target)
+        open(name + ".ll", "w").write(text); open(name + ".s", "w").write(own.emit_assembly(llvm.optimised(text, own, "vectorising" if target.vectorises else "usual")))
+    with llvm.LOCK:
+        runtime.registered()
+        if (kernel := _KERNELS.get(text)) is None:
+            effort: llvm.Effort = "vectorising" if target.vectorises else "usual"
+            kernel = _KERNELS[text] = _Kernel(llvm.for_host(text, "run", effort))
+    keep(kernel)
+    numbers = sum(value.size for value in (*program.operands, *program.root.results))
+    grain = 1 if grid.lanes else max(_WORTH_A_THREAD // max(numbers, 1), 1)
+    header = runtime.header(kernel.compiled.address, _heap_offsets(source)[-1], math.prod(grid.batch) * tiles, grain)
+    return jax.ffi.ffi_call(runtime.TARGET, results)(header, count, *program.operand_arrays(arguments))

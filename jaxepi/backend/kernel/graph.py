@@ -1,0 +1,98 @@
+"""The compiler's form of a function: values, the operations that make them, and nested regions for control flow.
+
+A region reads the values of the regions around it directly. There are only two kinds of control flow:
+
+- `while` has the inputs `[go, *initial]` and one region, whose results are `[go, *next]`.
+- `cond` has the input `[index]` and one region for each branch.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Shape = tuple[int, ...]
+
+
+class Unsupported(Exception):
+    """The function has an operation that the compiler lacks. The message names it."""
+
+
+class Recipe(NamedTuple):
+    """How JAX can compute a value that all paths share: as a result of an equation."""
+
+    equation: Any
+    operands: tuple["Value", ...]
+    result: int
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Value:
+    """An array of one path."""
+
+    shape: Shape
+    dtype: Any
+    region: "Region"
+    node: "Node | None" = None  # None for a constant, an operand of the kernel and a loop's parameter
+    constant: np.ndarray | None = None
+    filling: "Value | None" = None  # the scalar that each element equals
+    recipe: Recipe | None = None
+    is_shared: bool = False  # it is an operand without lanes, a constant, or has a recipe
+    varies: bool = False  # between the lanes of a vector
+    is_live: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Node:
+    op: str
+    inputs: list[Value]
+    params: Any = None
+    outputs: list[Value] = dataclasses.field(default_factory=list)
+    regions: list["Region"] = dataclasses.field(default_factory=list)
+    captures: list[Value] = dataclasses.field(default_factory=list)  # what its regions read from outside them
+
+    @property
+    def reads(self) -> list[Value]:
+        return self.inputs + self.captures
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Region:
+    parent: "Region | None" = None
+    is_branch: bool = False
+    depth: int = 0
+    owner: Node | None = None
+    parameters: list[Value] = dataclasses.field(default_factory=list)
+    nodes: list[Node] = dataclasses.field(default_factory=list)
+    results: list[Value] = dataclasses.field(default_factory=list)
+    known: dict[Any, Value] = dataclasses.field(default_factory=dict)  # by operation, so that each is done once
+
+    def child(self, *, is_branch: bool) -> "Region":
+        return Region(self, is_branch, self.depth + 1)
+
+    def all_nodes(self) -> Iterator[Node]:
+        """Yield the nodes at any depth."""
+        for node in self.nodes:
+            yield node
+            for region in node.regions:
+                yield from region.all_nodes()
+
+
+class Axis(NamedTuple):
+    """One step along an axis of a `view` takes `step` steps along the axis `source` of its operand."""
+
+    source: int
+    step: int
+
+
+class Layout(NamedTuple):
+    """The parameters of a `view`. Any further inputs of the node are added to the starts of the first axes."""
+
+    starts: tuple[int, ...]
+    axes: tuple[Axis | None, ...]  # None for an axis along which the operand is repeated

@@ -1,0 +1,161 @@
+"""Turns the function of one path into LLVM's function `@tile`, which runs it on the lanes of one tile."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from ...xla.calls import parts_of
+from ...xla.staging import bind
+from . import analysis, control
+from .arrays import RULES
+from .emitter import Emitter, Target
+from .graph import Region, Unsupported, Value
+from .memory import Buffer, View
+from .translation import Translator, has_known_type
+
+_MOST_ELEMENTS = 2**31 - 1  # of one batch member's part of an array, since offsets have 32 bits
+
+
+class Axes(NamedTuple):
+    """The axes of the `Grid` that an array has. Its shape is those of the batch, its own, and then the lanes."""
+
+    batch: tuple[bool, ...]
+    lanes: bool
+
+
+class Grid(NamedTuple):
+    """The function runs once for each member of the `batch` and each of the `lanes`, if there are any."""
+
+    batch: tuple[int, ...]
+    lanes: int | None
+    operands: tuple[Axes, ...]
+
+    @property
+    def of_results(self) -> Axes:
+        return Axes((True,) * len(self.batch), self.lanes is not None)
+
+    def shape(self, axes: Axes, own: Sequence[int]) -> tuple[int, ...]:
+        batch = [length for length, has_it in zip(self.batch, axes.batch) if has_it]
+        return (*batch, *own, *([self.lanes] if axes.lanes and self.lanes is not None else []))
+
+
+class Source(NamedTuple):
+    """`@tile` takes a pointer to each operand, each result and each part of the `heap`, and then two numbers.
+
+    Those are its place in the flattened batch, and its first lane.
+    """
+
+    text: str
+    pointers: int  # to operands and results
+    heap: list[int]  # bytes
+    scratch_bytes: int  # on the stack and the heap together
+
+
+class Program:
+    """A function as a graph. It raises `Unsupported` if the compiler lacks one of its operations."""
+
+    def __init__(self, function: Any, grid: Grid, platform: str, most_shared: float) -> None:
+        translator, jaxpr = Translator(platform, most_shared), parts_of(function)[0]
+        self.grid, self.root = grid, translator.graph.root
+        self._arguments = [
+            Value(variable.aval.shape, variable.aval.dtype, self.root, is_shared=not axes.lanes)
+            for variable, axes in zip(jaxpr.invars, grid.operands)
+        ]
+        self.root.results = translator.call(function, self._arguments)
+        analysis.remove_dead_code(self.root)
+        self._axes = dict(zip(self._arguments, grid.operands))
+        self.operands = [value for value in (*self._arguments, *translator.precomputed) if value.is_live and value.size]
+        for value in (*self.operands, *self.root.results):
+            if not has_known_type(value):
+                raise Unsupported(f"an array of the type {value.dtype}")
+            if value.size * (1 if value.is_shared and value in self.operands else grid.lanes or 1) > _MOST_ELEMENTS:
+                raise Unsupported("an array of more than 2³¹ numbers")
+
+    def axes_of(self, value: Value) -> Axes:
+        if value not in self._axes:
+            sources = [self.axes_of(own).batch for own in (value.recipe.operands if value.recipe else ())]
+            self._axes[value] = Axes(tuple(any(own[i] for own in sources) for i in range(len(self.grid.batch))), False)
+        return self._axes[value]
+
+    def operand_arrays(self, arguments: Sequence[Array]) -> list[Array]:
+        """Return the kernel's operands: the arguments that it reads, and the shared work that is left to XLA."""
+        known: dict[Value, Any] = dict(zip(self._arguments, arguments))
+        done: dict[Any, Sequence[Any]] = {}
+
+        def compute(value: Value) -> Any:
+            if value in known or value.recipe is None:
+                return known.get(value, value.constant)
+            equation, operands, place = value.recipe
+            if place < 0:
+                return equation
+            if (key := (id(equation), *operands)) not in done:
+                function: Any = lambda *own: bind(equation, own)  # noqa: E731
+                for i in reversed(range(len(self.grid.batch))):
+                    if self.axes_of(value).batch[i]:
+                        function = jax.vmap(function, [0 if self.axes_of(own).batch[i] else None for own in operands])
+                done[key] = function(*map(compute, operands))
+            return done[key][place]
+
+        return list(map(compute, self.operands))
+
+    def _external(self, emitter: Emitter, name: str, value: Value, axes: Axes, *, is_result: bool) -> View:
+        """Return this tile's part of an operand or a result."""
+        code, pitch = emitter.code, self.grid.lanes if axes.lanes and self.grid.lanes else 1
+        offset, stride, members = "%lane" if axes.lanes else "0", value.size * pitch, 1
+        for length, has_it in zip(self.grid.batch[::-1], axes.batch[::-1]):
+            if has_it:
+                index = code.pure(f"urem i64 {code.pure(f'udiv i64 %member, {members}')}, {length}")
+                offset = code.pure(f"add i64 {offset}, {code.pure(f'mul i64 {index}, {stride}')}")
+                stride *= length
+            members *= length
+        pointer = code.pure(f"getelementptr [{value.dtype.itemsize} x i8], ptr {name}, i64 {offset}")
+        buffer = Buffer(pointer, value.dtype, axes.lanes and code.width > 1, value.size, pitch, is_writable=is_result)
+        return buffer.view(value.shape)
+
+    def source(self, target: Target, attributes: str) -> Source:
+        """Write the code. This can be done only once."""
+        emitter, results = Emitter(target, RULES), self.root.results
+        for value in self._arguments:
+            value.varies = self._axes[value].lanes and target.width > 1
+        analysis.mark_varying(self.root)
+        names = [f"%p{i}" for i in range(len(self.operands) + len(results))]
+        for name, value in zip(names, self.operands):
+            emitter.define(value, self._external(emitter, name, value, self.axes_of(value), is_result=False))
+        for value in self._arguments:
+            if not value.size:
+                emitter.define(value, emitter.memory.allocate((0,), value.dtype, False))
+        places = [
+            self._external(emitter, name, value, self.grid.of_results, is_result=True)
+            for name, value in zip(names[len(self.operands) :], results)
+        ]
+        for value, place in zip(results, places):
+            if _is_record(value):
+                control.direct_to(emitter, self.root, value, place)
+        emitter.run(self.root, lambda: emitter.assign(places, results, [None] * len(results)))
+        code, heap = emitter.code, emitter.memory.heap
+        parameters = ", ".join([*(f"ptr noalias {name}" for name in (*names, *heap)), "i64 %member", "i64 %lane"])
+        lines = [f"define internal void @tile({parameters}) {attributes} {{", "entry:", *code.allocations, *code.lines]
+        text = "\n".join([*code.globals, *lines, "ret void", "}"])
+        return Source(text, len(names), list(heap.values()), emitter.memory.bytes)
+
+    def hot_operations(self) -> tuple[int, int]:
+        """Return how many operations on scalars the loops have, and the most elements that one of them carries."""
+        loops = [node for node in self.root.all_nodes() if node.op == "while"]
+        carried = [sum(value.size for value in node.outputs if not _is_record(value)) for node in loops]
+        return _operations(self.root, in_loop=not loops), max(carried, default=0)
+
+
+def _operations(region: Region, *, in_loop: bool) -> int:
+    inner = [_operations(own, in_loop=in_loop or node.op == "while") for node in region.nodes for own in node.regions]
+    return sum(inner) + in_loop * sum(math.prod(node.outputs[0].shape) == 1 for node in region.nodes)
+
+
+def _is_record(value: Value) -> bool:
+    """Tell whether a loop fills the value piece by piece. Such a result is best written straight to its place."""
+    if value.node is None or value.node.op != "while":
+        return False
+    following = value.node.regions[0].results[1 + value.node.outputs.index(value)]
+    return following.node is not None and (following.node.op == "update" or _is_record(following))

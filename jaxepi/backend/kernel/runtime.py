@@ -1,0 +1,76 @@
+"""The handler through which XLA calls a CPU kernel. It shares the tiles with the idle threads of XLA's own pool.
+
+It is written in LLVM's language against XLA's foreign function interface, so that no C compiler is needed.
+"""
+
+import contextlib
+import ctypes
+import functools
+import re
+import string
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...base import resources
+from . import llvm
+
+TARGET = "jaxepi_kernel"
+_FIELDS_BEFORE_FUNCTIONS = 6  # words of the table of XLA's functions
+
+
+def _interface() -> dict[str, int]:
+    """Read the interface's version, and the places of its functions, from the header that jaxlib ships."""
+    text = (Path(jax.ffi.include_dir()) / "xla" / "ffi" / "api" / "c_api.h").read_text(encoding="utf-8")
+    functions = re.findall(r"_XLA_FFI_API_STRUCT_FIELD\(XLA_FFI_(\w+)\);", text)
+    version = {name: int(number) for name, number in re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", text)}
+    return version | {name: _FIELDS_BEFORE_FUNCTIONS + i for i, name in enumerate(functions)}
+
+
+class _Cores:
+    """Counts the threads of this package that are busy, so that a kernel asks only for the cores that are left."""
+
+    def __init__(self) -> None:
+        self._lock, self._busy = threading.Lock(), 0
+        self.for_kernel = ctypes.c_int32()
+
+    def add(self, threads: int) -> None:
+        with self._lock:
+            self._busy += threads
+            self.for_kernel.value = resources.cores() - max(self._busy - 1, 0)
+
+
+_CORES = _Cores()
+
+
+@contextlib.contextmanager
+def occupying_a_core() -> Iterator[None]:
+    _CORES.add(1)
+    try:
+        yield
+    finally:
+        _CORES.add(-1)
+
+
+@functools.cache
+def registered() -> Any:
+    """Compile and register the handler, and return what keeps its code alive. Call it with `llvm.LOCK`."""
+    library: Any = ctypes.CDLL("kernel32" if sys.platform == "win32" else None)
+    pause = library.SwitchToThread if sys.platform == "win32" else library.sched_yield
+    _CORES.add(0)
+    llvm.define_symbol("jaxepi_yield", ctypes.cast(pause, ctypes.c_void_p).value)
+    llvm.define_symbol("jaxepi_cores", ctypes.addressof(_CORES.for_kernel))
+    text = string.Template(Path(__file__).with_name("handler.ll").read_text(encoding="utf-8")).substitute(_interface())
+    compiled = llvm.for_host(text, "handler", effort="least")
+    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(compiled.address)))
+    return compiled
+
+
+def header(address: int, heap_bytes: int, tiles: int, grain: int) -> np.ndarray:
+    """Return the first operand of a call. A thread takes `grain` tiles at a time."""
+    return np.array([address, heap_bytes + 64, tiles, grain], np.uint64).view(np.uint32)
