@@ -26,7 +26,7 @@ from jax.experimental import topologies
 
 import jaxepi
 from jaxepi.ensemble import histograms, kernels
-from jaxepi.xla import devices
+from jaxepi.backend import devices
 
 PATHS, STEPS, SAVES = 2**20, 1000, 101
 A100 = {

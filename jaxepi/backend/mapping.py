@@ -40,6 +40,9 @@ choice = jax.make_user_context(Choice())  # use it in a `with` block; JAX compil
 
 
 def backend() -> str:
+    """Return the back end's name. JAX's checks for NaN and infinity need the plain one, which can name their source."""
+    if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
+        return "scan"
     name = choice.value.backend or os.environ.get("JAXEPI_BACKEND", "").strip().lower() or "kernel"
     require_known([name], BACKENDS, "back end", "JAXEPI_BACKEND")
     return name
@@ -65,24 +68,27 @@ def map_paths(function: Callable[..., Any], *arrays: Any, count: Array | None = 
     jaxpr, shared, leaves, tree = _traced(function, arrays, -1)
     lanes = np.shape(leaves[0])[-1]
     spare = -lanes % _LANES_AT_LEAST if lanes > 1 else 0
-    leaves = [jnp.pad(leaf, [(0, 0)] * (np.ndim(leaf) - 1) + [(0, spare)], "edge") for leaf in leaves] if spare else leaves
+    leaves = (
+        [jnp.pad(leaf, [(0, 0)] * (np.ndim(leaf) - 1) + [(0, spare)], "edge") for leaf in leaves] if spare else leaves
+    )
     grid = Grid((), lanes + spare, (Axes((), False),) * len(shared) + (Axes((), True),) * len(leaves))
     wanted = np.int32(lanes) if count is None else jnp.asarray(count, jnp.int32)
     results = _map.bind(wanted, *shared, *leaves, function=jaxpr, grid=grid, width=choice.value.width)
     return jax.tree.unflatten(tree, [result[..., :lanes] for result in results] if spare else results)
 
 
-def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:
+def map_rows(function: Callable[..., Any], *arrays: Any, count: Array | None = None) -> Any:
     """Return `jax.vmap(function)(*arrays)`, for a function of long rows, such as the values of many paths.
 
-    A CPU takes the rows in turn, and gives its vector lanes to their elements.
+    A CPU takes the rows in turn, and gives its vector lanes to their elements. For `count`, see `map_paths`.
     """
     if backend() == "scan":
         return jax.vmap(function)(*arrays)
     jaxpr, shared, leaves, tree = _traced(function, arrays, 0)
     axes = (Axes((False,), False),) * len(shared) + (Axes((True,), False),) * len(leaves)
     grid = Grid((len(leaves[0]),), None, axes)
-    return jax.tree.unflatten(tree, _map.bind(np.int32(1), *shared, *leaves, function=jaxpr, grid=grid, width=None))
+    wanted = np.int32(len(leaves[0])) if count is None else jnp.asarray(count, jnp.int32)
+    return jax.tree.unflatten(tree, _map.bind(wanted, *shared, *leaves, function=jaxpr, grid=grid, width=None))
 
 
 def map_elements(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -109,7 +115,9 @@ def _plain_nested(*operands: Array, function: Any, is_mapped: tuple[bool, ...]) 
 
 
 def _map_types(*_: Any, function: Any, grid: Grid, width: int | None) -> list[Any]:
-    return [jax.core.ShapedArray(grid.shape(grid.of_results, own.aval.shape), own.aval.dtype) for own in function.outvars]
+    return [
+        jax.core.ShapedArray(grid.shape(grid.of_results, own.aval.shape), own.aval.dtype) for own in function.outvars
+    ]
 
 
 def _nested_types(*operands: Any, function: Any, is_mapped: tuple[bool, ...]) -> list[Any]:
@@ -166,7 +174,8 @@ def _lower_for_cpu(context: Any, *operands: Any, function: Any, grid: Grid, widt
         try:
             program = Program(function, grid, "cpu", math.inf if grid.lanes is None else cpu.MOST_SHARED)
         except Unsupported as error:
-            if os.environ.get("SHOW"): print("FALLBACK", error)
+            if os.environ.get("SHOW"):
+                print("FALLBACK", error)
         else:
             keep = context.module_context.add_keepalive
             run = lambda count, *arguments: cpu.call(program, count, arguments, context.avals_out, width, keep)  # noqa: E731

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..backend import devices
 from ..base import checks
 from ..base.errors import JaxepiError, warn
 from ..base.progress import progress_bar
@@ -15,7 +16,6 @@ from ..paths.clock import step_count
 from ..paths.refusals import for_means, no_slope, refused
 from ..paths.schemes import find_scheme
 from ..paths.switches import series_note
-from ..xla import devices
 from . import diagnostics, journal
 from .likelihood import Cells
 from .observations import Observations, match

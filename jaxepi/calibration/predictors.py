@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from ..backend.compiling import jit_quickly
+from ..backend.devices import DeviceThreads
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..ensemble.design import Design
@@ -26,13 +28,12 @@ from ..paths.process import with_extras
 from ..paths.schemes import Scheme
 from ..thresholds.disease_free import Plan, disease_free, inspect, require_process
 from ..thresholds.invasion import invasion
-from ..xla.compiling import jit_for_speed, jit_quickly
-from ..xla.devices import DeviceThreads
 from ..xla.forward_mode import value_and_slopes
 from .journal import Journal
 from .observations import Observations
 from .unknowns import Scale, Unknowns
 
+_ROUGH_PATHS = 32  # for the growth rate behind a first guess
 BATCHES = 16  # whose scatter gives the Monte Carlo error
 NO_DERIVATIVE = (JaxepiError, NotImplementedError, TypeError, ValueError)  # what differentiating a model may raise
 
@@ -74,7 +75,7 @@ def _settings(model: Model, observations: Observations, scheme: Scheme | None = 
     return [{name: column[i] for name, column in values.items()} for i in range(observations.groups)]
 
 
-@functools.partial(jit_for_speed, static_argnames=("scale", "placement"))
+@functools.partial(jax.jit, static_argnames=("scale", "placement"))
 def _simulated(
     model: Model,
     setting: Any,
@@ -97,7 +98,7 @@ def _simulated(
     return jnp.concatenate([found.chance[:1], found.slope, found.slope_variance])
 
 
-@functools.partial(jit_for_speed, static_argnames=("scale", "placement"))
+@functools.partial(jax.jit, static_argnames=("scale", "placement"))
 def _simulated_without_slopes(
     model: Model, setting: Any, theta: Array, *run: Any, scale: Scale, placement: Placement
 ) -> Array:
@@ -134,7 +135,7 @@ class Simulator:
     def _batches(self, thetas: Sequence[np.ndarray], paths: int, batches: int, has_slopes: bool) -> np.ndarray:
         """Return `_simulated`'s fields as [theta, batch, field, row]."""
         settings, size = self.settings, paths // batches
-        fixed = dict(scale=self.unknowns.scale, placement=place(self.model, self.paths // BATCHES, sharded=False))
+        fixed = dict(scale=self.unknowns.scale, placement=place(self.paths // BATCHES, self.clock.times, sharded=False))
         program = _simulated if has_slopes else _simulated_without_slopes
 
         def simulate(theta: np.ndarray, group: int, batch: int) -> list[float]:
@@ -227,9 +228,7 @@ def _approximated(
 ) -> tuple[Array, Array]:
     def odds(theta: Array) -> Array:
         own = assign(cast(model), setting | scale.values(theta))
-        growth = invasion(
-            own, disease_free(own, origins, plan), jnp.asarray(words(0)), placement.width, plan, placement
-        )
+        growth = invasion(own, disease_free(own, origins, plan), jnp.asarray(words(0)), _ROUGH_PATHS, plan, placement)
         distance = jnp.maximum(jnp.log(infected_total(own, start(own)) / level), 1e-3)
         return _passage_odds(distance, growth.rate, growth.variance + 1e-12, jnp.maximum(times, 1e-9))
 
@@ -255,7 +254,7 @@ def approximation(
 
     def predict(theta: np.ndarray, _: Prediction | None) -> Prediction:
         with checks.on_host():
-            placement = place(model, 32, sharded=False)
+            placement = place(_ROUGH_PATHS, sharded=False)
             found = [_approximated(model, s, theta, level, times, origins, scale, plan, placement) for s in settings]
             odds, slope = (np.array(part) for part in zip(*found))
         rows = np.arange(len(times))

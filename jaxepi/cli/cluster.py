@@ -9,8 +9,8 @@ from typing import Any
 import click
 import jax
 
+from ..backend import devices
 from ..base.errors import JaxepiError, warn
-from ..xla import devices
 
 _HEARTBEAT = 30  # seconds of silence after which a process counts as dead
 

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from .. import models
+from ..backend import devices
 from ..base import checks, resources
 from ..base.errors import JaxepiError
 from ..base.version import __version__
 from ..ensemble.simulate import simulate
 from ..extinction.probability import extinction_probability
 from ..language.flows import from_flows
-from ..xla import devices
 from . import output
 from .options import flags
 

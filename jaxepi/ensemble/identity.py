@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.version import __version__
 from ..model.equations import State
@@ -18,7 +19,6 @@ from ..paths.dice import Dice, Stream, owner
 from ..paths.diffusion import Path, Walk
 from ..paths.readings import Reading, drawn, marks_of
 from ..paths.schemes import SCHEMES
-from ..xla.compiling import jit_quickly
 from .job import Job
 
 _PROBES = 256
@@ -76,9 +76,9 @@ def _observed_terms(model: Model, t: Any, x: State) -> list[Array]:
     if not structure_of(model).observables:
         return []
     process, zero = Path(SCHEMES["euler"]), jnp.zeros(())
-    walks = [Walk({k: share * v for k, v in x.items()}, None, None, None, {}) for share in (1, 0.9)]
+    walks = [Walk({k: share * v for k, v in x.items()}, None, None, None, zero > 0) for share in (1, 0.9)]
     reading = Reading(zero + t, x, *(marks_of(process, model, walk, zero + t) for walk in walks))
-    return list(drawn(model, reading, jnp.zeros(2, jnp.uint32), zero, False).values())
+    return list(drawn(model, reading, jnp.zeros(2, jnp.uint32), zero).values())
 
 
 def _everything(t: Any, model: Model) -> Any:

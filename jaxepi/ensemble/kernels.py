@@ -10,22 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.mapping import map_paths, map_rows
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, structure_of
 from ..model.stages import shown_states, with_totals
 from ..paths.clock import Clock
 from ..paths.diffusion import Path, Snapshot
 from ..paths.faults import NONE, earliest
+from ..paths.loop import run_path
+from ..paths.noise import PathNumber, path_key
 from ..paths.people import is_known
 from ..paths.process import Process, halved
 from ..paths.schemes import HANDFUL, log_states
-from ..paths.tile import Numbers, Tile, Walks
-from ..xla.compiling import jit_for_speed
-from ..xla.devices import LoopShape
-from ..xla.fusion import materialize
-from ..xla.loops import row, scan_first
+from ..xla.loops import counted_loop, empty_rows, row, with_row
 from . import moments
-from .measured import Noted, noted, observations
+from .measured import noted, observations
 from .outcomes import COUNTER
 from .stacks import Source, Stack
 
@@ -33,12 +32,12 @@ from .stacks import Source, Stack
 class Plan(NamedTuple):
     """What a chunk's code depends on, beside the model and the walker. The numbers of paths and steps are not in it."""
 
-    room: int  # for tiles
-    points: int  # of a tile
-    lanes: int  # of each of those points
-    shape: LoopShape
+    groups: int  # of grid points that there is room for
+    points: int  # of a group
+    lanes: int  # paths of each of those points in a tile
+    has_one_tile: bool  # in each group
     stacks: tuple[Stack, ...]
-    returned: int  # how many of each tile's paths come back whole
+    returned: int  # how many of the last tile's paths come back whole
     check_step: bool
 
 
@@ -48,22 +47,23 @@ class Chunk(NamedTuple):
     first: Array | np.ndarray  # two words
     count: Array | np.int32  # type: ignore[assignment]
     groups: Array | np.int32
+    times: Array | np.int32  # that are saved
 
 
-class Tiles(NamedTuple):
-    """The results of one tile; or of a chunk's along a first axis, group by group, and then zeros."""
+class Totals(NamedTuple):
+    """The results of one group, or of a chunk's groups along a first axis. Beyond those in use they mean nothing."""
 
-    sums: list[Array]  # for each stack, [time, field of `moments.Sums`, element, point]
+    sums: list[moments.Sums]  # for each stack, [time, element, point]
     flags: Array  # [3, point]: the numbers of paths that were clipped, that failed, and that had a handful of cases
     faults: Array | None  # [point, 2]: the time and code of the earliest; for whole people and events
     values: list[Array]  # for each distributed stack, [time, element, point, path]
 
 
-class _Summary(NamedTuple):
-    """Of one stack in one tile."""
-
-    sums: Array
-    values: Array | None
+class _PathResults(NamedTuple):
+    stacked: dict[int, Array]  # by the stack's place, [time, element]
+    flags: Array
+    fault: Array | None
+    notes: Any  # for the observations
 
 
 def _states(model: Model) -> list[str]:
@@ -74,98 +74,106 @@ def _difference(a: Array, b: Array) -> Array:
     return a - b if a.dtype.kind == "f" else jnp.where(is_known(a) & is_known(b), (a - b).astype(float), jnp.nan)
 
 
-def _timed_values(tile: Tile, path: Process, plan: Plan, walks: Walks, t: Array) -> list[Array]:
-    """The variables that have a value at each time, in the job's order."""
+def _timed_values(model: Model, path: Process, plan: Plan, seen: Any) -> list[Array]:
+    """Return the variables that have a value at each time, in the job's order."""
 
     def listed(snapshot: Snapshot, y: State, logs: tuple[str, ...] = ()) -> list[Array]:
-        y = with_totals(tile.model, y, logs)
-        return [y[name] for name in _states(tile.model)] + ([] if snapshot.extinct is None else [snapshot.extinct])
+        y = with_totals(model, y, logs)
+        return [y[name] for name in _states(model)] + ([] if snapshot.extinct is None else [snapshot.extinct])
 
-    seen = tile.observe(walks, t, plan.shape)
-    logs = log_states(tile.model, path.scheme) if isinstance(path, Path) else ()
+    logs = log_states(model, path.scheme) if isinstance(path, Path) else ()
     if not plan.check_step:
         return listed(seen, seen.y, logs)
-    coarse, fine = (listed(side, path.natural(tile.model, side.y)) for side in seen)
+    coarse, fine = (listed(side, path.natural(model, side.y)) for side in seen)
     # With weak order 1, the bias at dt is twice its difference from the result at dt / 2.
     return listed(seen.coarse, seen.coarse.y, logs) + [2 * _difference(a, b) for a, b in zip(coarse, fine)]
 
 
 def _outcome_values(last: Snapshot) -> list[Array]:
-    counters = [v.reshape(-1, v.shape[-1]).sum(0) for name, v in last.y.items() if name.startswith(COUNTER)]
+    counters = [value.sum() for name, value in last.y.items() if name.startswith(COUNTER)]
     final_size = [sum(counters[1:], counters[0])] if counters else []
     return [*(last.peak or ()), *final_size]
 
 
-def _flags(last: Snapshot, valid: Array, plan: Plan) -> Array:
-    width = plan.points * plan.lanes
-    finite = functools.reduce(operator.and_, [is_known(value).reshape(-1, width).all(0) for value in last.y.values()])
-    handful = jnp.zeros(width, bool) if last.fewest is None else last.fewest < HANDFUL
-    flagged = jnp.stack([(last.clipped > 0) & finite, ~finite, handful]).reshape(-1, plan.points, plan.lanes)
-    return (flagged & valid).sum(-1, dtype=jnp.int32)
+def _flags(last: Snapshot) -> Array:
+    finite = functools.reduce(operator.and_, [is_known(value).all() for value in last.y.values()])
+    handful = jnp.array(False) if last.fewest is None else last.fewest < HANDFUL
+    return jnp.stack([(last.clipped > 0) & finite, ~finite, handful]).astype(jnp.int32)
 
 
-def _faults(last: Snapshot, valid: Array, plan: Plan) -> Array | None:
-    if last.fault is None:
-        return None
-    code, time = (field.reshape(plan.points, plan.lanes) for field in last.fault)
-    return earliest(jnp, jnp.stack([jnp.where((code != NONE) & valid, time, jnp.inf), code.astype(float)], -1), 1)
-
-
-def _stacked(plan: Plan, source: Source, values: Sequence[Array], leading: tuple[int, ...] = ()) -> dict[int, Array]:
-    """The stacks of a source by their places, as [*leading, element, point, lane], from its variables' `values`."""
-    parts = [value.reshape(*leading, -1, plan.points, plan.lanes) for value in values]
+def _stacked(plan: Plan, source: Source, values: Sequence[Array]) -> dict[int, Array]:
+    """Return the stacks of a source by their places, from its variables' values at one time."""
     own = {place: stack for place, stack in enumerate(plan.stacks) if stack.source == source}
-    return {place: jnp.concatenate([parts[i] for i in stack.members], -3) for place, stack in own.items()}
+    return {place: jnp.concatenate([jnp.ravel(values[i]) for i in stack.members]) for place, stack in own.items()}
 
 
-def _summaries(plan: Plan, stacked: dict[int, Array], valid: Array) -> dict[int, _Summary]:
-    def summary(stack: Stack, values: Array) -> _Summary:
-        kept = values[..., : plan.returned] if stack.distributed and plan.returned else None
-        return _Summary(jnp.stack(moments.sums(values, valid, stack.kind), -3), kept)
+def _one_path(model: Model, path: Process, clock: Clock, key: Array, number: PathNumber, plan: Plan) -> _PathResults:
+    walker = halved(path) if plan.check_step else path
 
-    return {place: summary(plan.stacks[place], values) for place, values in stacked.items()}
+    def look(walk: Any, t: Array) -> tuple[dict[int, Array], Any]:
+        values = _timed_values(model, path, plan, walker.observe(model, walk, t))
+        return _stacked(plan, "timed", values), noted(model, path, walk.coarse if plan.check_step else walk, t)
 
-
-def _run_loop(
-    tile: Tile, path: Process, clock: Clock, numbers: Numbers, valid: Array, plan: Plan
-) -> tuple[Any, dict[int, _Summary], Noted | None]:
-    """What is seen at the end, the timed stacks' summaries, and the notes for the observations.
-
-    A CPU takes the sums while the values are in its first cache; an accelerator all at once.
-    """
-    shapes: dict[int, jax.ShapeDtypeStruct] = {}  # of each stack at one time
-
-    def summarise(walks: Walks, t: Array) -> dict[int, _Summary]:
-        stacked = _stacked(plan, "timed", _timed_values(tile, path, plan, walks, t))
-        return _summaries(plan, stacked, valid)
-
-    def store(walks: Walks, t: Array) -> Array:
-        stacked = _stacked(plan, "timed", _timed_values(tile, path, plan, walks, t))
-        shapes.update((place, jax.ShapeDtypeStruct(each.shape, each.dtype)) for place, each in stacked.items())
-        common = jnp.result_type(int if any(stack.kind == "whole" for stack in plan.stacks) else float)
-        return jnp.concatenate([each.view(common) for each in stacked.values()])  # one array is one kernel
-
-    def pause(walks: Walks, t: Array) -> tuple[Walks, Any]:
-        return walks, ((summarise if plan.shape == "tiled" else store)(walks, t), noted(tile, path, walks, t))
-
-    last, (records, notes) = tile.run(clock, numbers, plan.shape, pause)
-    if plan.shape == "tiled":
-        return last, records, notes
-    parts = jnp.split(records, np.cumsum([each.shape[0] for each in shapes.values()])[:-1], 1)
-    stacked = {place: part.view(each.dtype) for (place, each), part in zip(shapes.items(), parts)}
-    return last, _summaries(plan, stacked, valid), notes
+    walk, (stacked, notes) = run_path(walker, model, clock, key, number, look)
+    last = path.observe(model, walk.coarse if plan.check_step else walk, clock.t_end)
+    stacked |= {place: own[None] for place, own in _stacked(plan, "outcome", _outcome_values(last)).items()}
+    fault = last.fault and jnp.stack(
+        [jnp.where(last.fault.code != NONE, last.fault.time, jnp.inf), last.fault.code.astype(float)]
+    )
+    return _PathResults(stacked, _flags(last), fault, notes)
 
 
-def _run_tile(tile: Tile, path: Process, clock: Clock, numbers: Numbers, valid: Array, plan: Plan) -> Tiles:
-    last, summaries, notes = _run_loop(tile, path, clock, numbers, valid, plan)
-    if plan.check_step:
-        last = last.coarse
-    if drawn := observations(tile, path, numbers.keys, notes, clock.used):
-        summaries |= _summaries(plan, _stacked(plan, "observed", drawn, drawn[0].shape[:1]), valid)
-    summaries |= _summaries(plan, _stacked(plan, "outcome", _outcome_values(last), (1,)), valid)
-    in_order = [summaries[place] for place in range(len(plan.stacks))]
-    values = [each.values for each in in_order if each.values is not None]
-    return Tiles([each.sums for each in in_order], _flags(last, valid, plan), _faults(last, valid, plan), values)
+def _run_tile(
+    model: Model, path: Process, clock: Clock, varied: State, key: Array, tile: Chunk, plan: Plan
+) -> _PathResults:
+    """Return the results as [..., point, path]. `varied` has the points along its first axis."""
+    if plan.points == 1:
+        model, varied = assign(model, {name: values[0] for name, values in varied.items()}), {}
+    varied = {name: jnp.repeat(jnp.moveaxis(values, 0, -1), plan.lanes, -1) for name, values in varied.items()}
+    places = np.tile(np.arange(plan.lanes, dtype=np.uint32), plan.points)
+    count = tile.count + (plan.points - 1) * plan.lanes
+
+    def number(place: Array) -> PathNumber:
+        return PathNumber(tile.first[0], tile.first[1] + place)
+
+    def run(values: State, place: Array) -> _PathResults:
+        return _one_path(assign(model, values), path, clock, key, number(place), plan)
+
+    def measure(values: State, place: Array, notes: Any) -> dict[int, Array]:
+        arrange = functools.partial(_stacked, plan, "observed")
+        return observations(assign(model, values), path, path_key(key, number(place)), notes, tile.times, arrange)
+
+    results = map_paths(run, varied, places, count=count)
+    if results.notes is not None:
+        drawn = map_paths(measure, varied, places, results.notes, count=count)
+        results = results._replace(stacked=results.stacked | drawn, notes=None)
+    return jax.tree.map(lambda own: own.reshape(*own.shape[:-1], plan.points, plan.lanes), results)
+
+
+def _added(before: Totals | None, done: Array, results: _PathResults, tile: Chunk, plan: Plan) -> Totals:
+    """Return the totals of a tile's paths and of the `done` paths `before` them."""
+
+    def sums(place: int, stack: Stack) -> moments.Sums:
+        values = results.stacked[place]
+
+        def of_row(values: Array, earlier: moments.Sums | None) -> moments.Sums:
+            own = moments.sums(values, tile.count, stack.kind)
+            return own if earlier is None else moments.pooled(earlier, done, own, tile.count, stack.kind)
+
+        rows = values.reshape(-1, plan.lanes), before and jax.tree.map(jnp.ravel, before.sums[place])
+        found = map_rows(of_row, *rows, count=tile.times * values.shape[1] * plan.points)
+        return jax.tree.map(lambda field: field.reshape(values.shape[:-1]), found)
+
+    valid = (jnp.arange(plan.lanes, dtype=jnp.int32) < tile.count)[None, None]
+    flags, faults = jnp.where(valid, results.flags, 0).sum(-1, dtype=jnp.int32), None
+    if results.fault is not None:
+        faults = earliest(jnp, jnp.moveaxis(jnp.where(valid, results.fault, jnp.inf), 0, -1), 1)
+    if before is not None:
+        flags += before.flags
+        faults = None if faults is None else earliest(jnp, jnp.stack([before.faults, faults]), 0)  # type: ignore[list-item]
+    kept = [place for place, stack in enumerate(plan.stacks) if stack.distributed and plan.returned]
+    values = [results.stacked[place][..., : plan.returned] for place in kept]
+    return Totals([sums(place, stack) for place, stack in enumerate(plan.stacks)], flags, faults, values)
 
 
 def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
@@ -178,30 +186,31 @@ def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
     return altered(model, params=Named(model.params | constants(model.params))), varied
 
 
-def _lane_values(varied: State, group: Array, plan: Plan) -> State:
-    """One group's values of the varied names, with a lane for each path of each of its points."""
-    by_point = {k: row(v.reshape(-1, plan.points, *v.shape[1:]), group) for k, v in varied.items()}
-    return {k: jnp.repeat(jnp.moveaxis(v, 0, -1), plan.lanes, -1) for k, v in by_point.items()}
-
-
-@functools.partial(jit_for_speed, static_argnames="plan")
-def run_chunk(model: Model, path: Process, clock: Clock, varied: State, key: Array, chunk: Chunk, plan: Plan) -> Tiles:
-    """At the points whose values `varied` has along its first axis."""
+@functools.partial(jax.jit, static_argnames="plan")
+def run_chunk(model: Model, path: Process, clock: Clock, varied: State, key: Array, chunk: Chunk, plan: Plan) -> Totals:
+    """Run the chunk at the points whose values `varied` has along its first axis."""
     model, varied = _with_constants(cast(model), varied)
-    walker = halved(path) if plan.check_step else path
     lanes = np.int32(plan.lanes)
-    tiles = lax.div(chunk.count + (lanes - 1), lanes)  # of each group
 
-    def next_tile(_: None, index: Array) -> tuple[None, Tiles]:
-        offset = lax.rem(index, tiles) * lanes
-        tile = Tile(walker, model, _lane_values(varied, lax.div(index, tiles), plan), plan.points * plan.lanes)
-        first = jnp.stack([chunk.first[0], chunk.first[1] + offset.astype(jnp.uint32)])
-        valid = offset + jnp.arange(lanes, dtype=jnp.int32) < chunk.count
-        return None, _run_tile(tile, path, clock, tile.numbers(key, first, plan.lanes), valid, plan)
+    @jax.jit
+    def tile_at(group: Array, done: Array) -> tuple[_PathResults, Chunk]:
+        own = {name: row(values.reshape(-1, plan.points, *values.shape[1:]), group) for name, values in varied.items()}
+        first = jnp.stack([chunk.first[0], chunk.first[1] + done.astype(jnp.uint32)])
+        tile = chunk._replace(first=first, count=jnp.minimum(chunk.count - done, lanes))
+        return _run_tile(model, path, clock, own, key, tile, plan), tile
 
-    def all_tiles() -> Tiles:
-        used = chunk.groups * tiles if plan.room > 1 else None
-        return scan_first(used, next_tile, None, jnp.arange(plan.room, dtype=jnp.int32))[1]
+    zero = jnp.int32(0)
+    if plan.has_one_tile:
+        return jax.tree.map(lambda own: own[None], _added(None, zero, *tile_at(zero, zero), plan))
+    like = jax.eval_shape(lambda: _added(None, zero, *tile_at(zero, zero), plan))
+    nothing = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), like)
+    nothing = nothing._replace(faults=None if like.faults is None else nothing.faults + jnp.inf)
 
-    # Every core already has a chunk, so XLA's own threads would only get in the way.
-    return materialize(tiles > 0, all_tiles) if plan.shape == "tiled" else all_tiles()
+    def add_group(group: Array, totals: Totals) -> Totals:
+        def add_tile(i: Array, before: Totals) -> Totals:
+            return _added(before, i * lanes, *tile_at(group, i * lanes), plan)
+
+        own = counted_loop(0, lax.div(chunk.count + (lanes - 1), lanes), add_tile, nothing)
+        return jax.tree.map(lambda rows, new: with_row(rows, group, new), totals, own)
+
+    return counted_loop(0, chunk.groups, add_group, empty_rows(plan.groups, like))

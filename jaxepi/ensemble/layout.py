@@ -1,38 +1,34 @@
-"""How large a chunk is on each kind of device, and whether a study fits in memory."""
+"""How large a chunk is, and whether a study fits in memory."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backend import devices
 from ..base import resources
 from ..base.errors import JaxepiError
-from ..model.model import structure_of
-from ..paths.tile import tile_width
-from ..xla import devices
 from .job import Job
-from .moments import Sums
 from .quantiles import BINS
 
-_CPU_BYTES, _CPU_BYTES_OF_SUMS = 12 * 2**20, 2 * 2**20  # of a chunk's results, with and without all paths' values
-_CPU_WORK = 2**26  # in a chunk, so that progress and Ctrl-C stay prompt; the unit is that of `Job.work`
-_A_MOMENT = 2**23  # of work, which may be wasted to spare a compilation
+_A_MOMENT = 2**23  # of work, which may be wasted to spare a compilation; the unit is that of `Job.work`
 _USUAL_TIMES = 128
-_WIDEST = 2**21  # lanes on an accelerator: enough to fill one, and to hide a launch
+_FULL_VECTORS = 64  # paths
+_MOST_GROUPS = 64
+_MOST_COUNTS = 2**26  # in the histograms of one tile
 
 
 class Layout(NamedTuple):
-    """A chunk is at most `groups` × `tiles` tiles, each of `points` grid points × `lanes` paths.
+    """A chunk is at most `groups` × `points` grid points with `paths` paths each. It runs in tiles of `points` × `lanes`.
 
-    On a CPU its code has room for more tiles and saved times, so that other studies can use it too.
+    Its code has room for more saved times than the study's, so that other studies can use it too.
     """
 
     groups: int
-    tiles: int
     points: int
     lanes: int
-    tile_room: int = 1
-    time_room: int | None = None
+    paths: int
+    time_room: int
 
     @property
     def block(self) -> int:
@@ -40,9 +36,9 @@ class Layout(NamedTuple):
         return self.groups * self.points
 
     @property
-    def paths(self) -> int:
-        """The paths of each grid point in a chunk."""
-        return self.tiles * self.lanes
+    def grain(self) -> int:
+        """The paths of a point of which a task should have a multiple, so that no work is wasted."""
+        return self.lanes if self.points > 1 else min(self.lanes, _FULL_VECTORS)
 
 
 def _floor_power(number: float) -> int:
@@ -52,10 +48,6 @@ def _floor_power(number: float) -> int:
 def _even_share(total: int, most: int) -> int:
     """The size of the fewest equal parts of `total` that are no larger than `most`."""
     return math.ceil(total / math.ceil(total / max(most, 1)))
-
-
-def _path_bytes(job: Job) -> int:
-    return (job.rows + 8 * job.distributed_rows // len(job.span.times)) * np.dtype(job.dtype).itemsize
 
 
 def _time_room(job: Job) -> int:
@@ -70,67 +62,30 @@ def _time_room(job: Job) -> int:
     return (times // step + 1) * step
 
 
-def _is_tiny(job: Job) -> bool:
-    """Whether a tile of twice the width stays in the first cache, is brief, and has no lane that waits for another."""
-    structure = structure_of(job.model)
-    is_plain = not (job.scheme.whole or structure.events) and sum(noise.size for noise in structure.all_noises) <= 2
-    return is_plain and job.size == 1 and 2 * tile_width(job.model) * job.work <= _A_MOMENT
-
-
-def _cpu_tile(job: Job, paths: int, threads: int) -> tuple[int, int]:
-    """A tile's grid points, and its lanes for each, when a chunk has at most `paths` paths of a point."""
-    width = tile_width(job.model) * (2 if job.design.points < 4 and _is_tiny(job) else 1)
-    if job.design.points * job.work * width * math.ceil(job.paths / paths) <= _A_MOMENT:
-        paths = max(paths, width)
-    elif job.design.points >= 4 and job.design.points * job.paths < 2 * width * threads:
-        width = max(_floor_power(job.design.points * job.paths / threads / 2), 8)
-    if job.design.points >= 4:  # a point's statistics are cheaper on more lanes
-        width *= 2
-    # Points of a tile share their noise; each also brings a histogram.
-    sharing = (4 if job.distributed_rows < 1024 else 1) if job.quantiles and paths > width else 8
-    points = _even_share(job.design.points, max(min(sharing, width // 8), _floor_power(width / paths)))
-    lanes = max(width // _floor_power(points), 1)
-    if points >= 8 and paths < 8 * lanes:  # then the points fill the vectors, and no lane need be idle
-        return points, _even_share(paths, lanes)
-    if job.design.points < 4 and job.work * lanes > _A_MOMENT:  # even one tile is worth sharing
-        paths = min(paths, max(math.ceil(job.paths / threads), 16))
-    return points, min(lanes, 8 * math.ceil(paths / 8))
-
-
-def _cpu_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
-    paths = min(job.paths, chunk_paths or job.paths)
-    points, lanes = _cpu_tile(job, paths, threads)
-    time_room = _time_room(job)
-    numbers = len(Sums._fields) + (lanes if job.quantiles else min(job.keep_paths, lanes))  # of a row at a point
+def _path_bytes(job: Job) -> int:
     elements = sum(math.prod(v.shape[1:]) for v in job.variables if v.origin != "outcome")
-    tile_bytes = time_room * elements * points * numbers * np.dtype(job.dtype).itemsize
-    tile_room = _floor_power(min((_CPU_BYTES if job.quantiles else _CPU_BYTES_OF_SUMS) / tile_bytes, 256))
-    most_tiles = min(tile_room, _floor_power(_CPU_WORK / (job.work * points * lanes)))
-    tiles = min(math.ceil(paths / lanes), most_tiles)
-    all_groups = math.ceil(job.design.points / points)
-    groups = 1 if job.binned else _even_share(all_groups, min(most_tiles // tiles, all_groups // (4 * threads)))
-    return Layout(groups, tiles, points, lanes, tile_room, time_room)
+    return _time_room(job) * elements * np.dtype(job.dtype).itemsize
 
 
-def _device_bytes() -> int:
-    return int((devices.local()[0].memory_stats() or {}).get("bytes_limit", 2**32))
-
-
-def _accelerator_layout(job: Job, chunk_paths: int | None, device_count: int) -> Layout:
-    # Two chunks are in flight, each with its values, their bins and the compiler's scratch space.
-    width = _floor_power(min(_device_bytes() / (16 * _path_bytes(job)), _WIDEST))
-    width = min(width, math.ceil(job.design.points * job.paths / device_count))
-    paths = min(job.paths, chunk_paths or width)
-    points = max(width // paths, 1)
-    if job.binned:
-        points = min(points, max(2**26 // (job.distributed_rows * BINS), 1))
-    return Layout(1, 1, _even_share(job.design.points, points), paths if chunk_paths else _even_share(job.paths, paths))
-
-
-def make_layout(job: Job, chunk_paths: int | None, hosts: int) -> Layout:
-    if devices.loop_shape() == "tiled":
-        return _cpu_layout(job, chunk_paths, hosts * len(devices.thread_devices()))
-    return _accelerator_layout(job, chunk_paths, hosts * len(devices.local()))
+def make_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
+    """Return tiles that fill a device, in chunks that are brief enough for progress and Ctrl-C to stay prompt."""
+    capacity, all_points = devices.capacity(), job.design.points
+    brief = max(capacity.work // job.work // _FULL_VECTORS, 1) * _FULL_VECTORS  # paths
+    paths = min(job.paths, chunk_paths or job.paths, brief)
+    width = capacity.tile(min(all_points * paths, brief, math.ceil(all_points * job.paths / threads)), _path_bytes(job))
+    points, lanes = 1, min(width, capacity.tile(paths, _path_bytes(job)))
+    if all_points > 1 and paths <= max(width // 8, 8):  # several points must share a tile to fill it
+        most = _MOST_COUNTS // (job.distributed_rows * BINS) if job.binned else all_points
+        points, lanes = _even_share(all_points, min(width // paths, most)), paths
+        lanes += -lanes % (16 // math.gcd(points, 16)) if lanes >= 64 else 0
+        while points * lanes % 16:
+            points += 1
+    if job.quantiles:  # they need the values of each tile
+        return Layout(1, points, lanes, min(paths, lanes), _time_room(job))
+    room = capacity.bytes // (points * _path_bytes(job) * (5 + min(job.keep_paths, lanes)))
+    all_groups = math.ceil(all_points / points)
+    groups = _floor_power(min(brief // (points * paths), room, all_groups // (4 * threads), _MOST_GROUPS))
+    return Layout(groups, points, lanes, paths, _time_room(job))
 
 
 def _require_room(needed: float, available: int, where: str, fewer: str) -> None:
@@ -146,13 +101,13 @@ def require_memory(job: Job, layout: Layout, threads: int) -> None:
     per_point = 40 * job.rows + job.distributed_rows * (24 * len(job.quantiles) + 12 * job.kept)
     result = job.design.points * per_point
     sketch = bool(job.quantiles) * job.distributed_rows * (12 * job.sampled_paths + 24 * BINS * job.binned)
-    chunk = layout.block * 3 * layout.paths * _path_bytes(job)
+    chunk = 3 * layout.points * layout.lanes * _path_bytes(job)
     working = threads * layout.block * 2 * sketch
     smaller_chunks = "save_at times or chunk_paths, or quantiles=()"
-    if devices.loop_shape() == "tiled":
+    if (own_memory := devices.capacity().memory) is None:
         working += threads * chunk
     else:
-        _require_room(2 * chunk, _device_bytes(), "the device", smaller_chunks)
+        _require_room(2 * chunk, own_memory, "the device", smaller_chunks)
     smaller_result = "grid points, save_at times, quantiles or keep_paths"
     fewer = smaller_result if result > working else smaller_chunks
     _require_room(result + working, resources.memory_bytes(), "this machine", fewer)

@@ -1,6 +1,7 @@
-"""Draws a tile's observations at the saved times, once its run is over."""
+"""Draws a path's observations at the saved times, once its run is over."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,47 +11,45 @@ from ..model.equations import State
 from ..model.model import Model, structure_of
 from ..paths.process import Process
 from ..paths.readings import Marks, Reading, drawn, marks_of
-from ..paths.tile import Tile, Walks
-from ..paths.walkers import Pair
-from ..xla.loops import scan_first
+from ..xla.loops import counted_loop, empty_rows, row, with_row, with_strong_types
+
+T = TypeVar("T")
 
 
 class Noted(NamedTuple):
-    """Of a path at one time."""
+    """What the observations need of a path at one time."""
 
     t: Array
     x: State
     marks: Marks
 
 
-def noted(tile: Tile, process: Process, walks: Walks, t: Array) -> Noted | None:
-    def in_lane(model: Model, walk: Any) -> Noted:
-        walk = walk.coarse if isinstance(walk, Pair) else walk
-        time = t if process.grid is None else process.grid.time(t)
-        x = process.state(model, walk)
-        failed = walk.fault is not None and walk.fault.code != 0
-        return Noted(
-            time, {name: jnp.where(failed, jnp.nan, x[name]) for name in x}, marks_of(process, model, walk, time)
-        )
-
-    return tile.in_each_lane(in_lane, walks) if structure_of(tile.model).observables else None
+def noted(model: Model, process: Process, walk: Any, t: Array) -> Noted | None:
+    if not structure_of(model).observables:
+        return None
+    time = t if process.grid is None else process.grid.time(t)
+    failed = walk.fault is not None and walk.fault.code != 0
+    x = {name: jnp.where(failed, jnp.nan, value) for name, value in process.state(model, walk).items()}
+    return Noted(time, x, marks_of(process, model, walk, time))
 
 
-def observations(tile: Tile, process: Process, keys: Array, notes: Noted | None, used: Array | None) -> list[Array]:
-    """Each as [time, ..., lane], from the first `used` of the `notes`. A change is from the one before."""
-    if notes is None:
-        return []
+def observations(
+    model: Model, process: Process, key: Array, notes: Noted, times: Array, arrange: Callable[[list[Array]], T]
+) -> T:
+    """Return `arrange` of the observations at each of the first `times` of the `notes`, along a first axis."""
 
-    def in_lane(model: Model, key: Array, now: Noted, before: Marks, turn: Array) -> list[Array]:
-        values = drawn(model, Reading(now.t, now.x, now.marks, before), key, turn, process.on_cpu)
+    @jax.jit
+    def at_time(turn: Array, before: Marks) -> tuple[Marks, T]:
+        now = jax.tree.map(lambda rows: row(rows, turn), notes)
+        values = drawn(model, Reading(now.t, now.x, now.marks, before), key, turn.astype(jnp.uint32))
         failed = jnp.stack([jnp.isnan(value).any() for value in now.x.values()]).any()
-        return [jnp.where(failed, jnp.nan, value) for value in values.values()]
+        return now.marks, arrange([jnp.where(failed, jnp.nan, value) for value in values.values()])
 
-    def at_time(before: Marks, both: tuple[Noted, Array]) -> tuple[Marks, list[Array]]:
-        now, turn = both
-        return now.marks, tile.in_each_lane(in_lane, keys, now, before, jnp.full(tile.width, turn))
+    def record(turn: Array, carry: tuple[Marks, T]) -> tuple[Marks, T]:
+        marks, values = at_time(turn, carry[0])
+        return marks, jax.tree.map(lambda rows, new: with_row(rows, turn, new), carry[1], values)
 
-    first = noted(tile, process, tile.in_each_lane(tile.walker.begin, keys), jnp.zeros(()))
+    first = noted(model, process, process.begin(model, key), jnp.zeros(()))
     assert first is not None
-    marks = jax.tree.map(lambda mark: mark.astype(mark.dtype), first.marks)
-    return scan_first(used, at_time, marks, (notes, jnp.arange(len(notes.t), dtype=jnp.uint32)))[1]
+    marks = with_strong_types(first.marks)
+    return counted_loop(0, times, record, (marks, empty_rows(len(notes.t), at_time.eval_shape(times, marks)[1])))[1]

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from ..paths.logspace import EMPTY
-from ..xla.fusion import folded, lane_maximum, lane_sums
 from .job import Kind
 
 
@@ -24,39 +23,41 @@ class Sums(NamedTuple):
     squares: Any  # the sum of their squares
 
 
-def sums(values: Array, valid: Array, kind: Kind) -> Sums:
-    """Over the `valid` paths along the last axis."""
-    shift = jnp.zeros(())
-    count = jnp.maximum(valid.sum(), 1).astype(float)
+def sums(values: Array, count: Array, kind: Kind) -> Sums:
+    """Return the sums of the first `count` values."""
+    valid, shift = jnp.arange(len(values), dtype=jnp.int32) < count, jnp.zeros(())
     if kind == "whole":
-        offset = jnp.maximum(values[..., :1], 0) & ~0xFF  # which a float holds exactly
-        shift = offset[..., 0].astype(float)
+        offset = jnp.maximum(values[0], 0) & ~0xFF  # which a float holds exactly
+        shift = offset.astype(float)
         values = jnp.where(values < 0, jnp.nan, (values - offset).astype(float))
     if kind == "log":
-        shift = lane_maximum(jnp.where(valid, values, EMPTY))
-        values = jnp.exp(values - shift[..., None])
-    values = jnp.where(valid, values, 0)
-    centre, size = (total / count for total in lane_sums(*folded(values, jnp.abs(values))))
-    scale = size + jnp.finfo(values.dtype).tiny * 2**24
-    deviation = jnp.where(valid, (values - centre[..., None]) * (1 / scale)[..., None], 0)
-    return Sums(*jnp.broadcast_arrays(shift, centre, scale, *lane_sums(*folded(deviation, deviation * deviation))))
+        shift = jnp.where(valid, values, EMPTY).max()
+        values = jnp.exp(values - shift)
+    values, share = jnp.where(valid, values, 0), 1 / count.astype(float)
+    centre, scale = values.sum() * share, jnp.abs(values).sum() * share + jnp.finfo(values.dtype).tiny * 2**24
+    deviation = jnp.where(valid, (values - centre) * (1 / scale), 0)
+    return Sums(shift, centre, scale, deviation.sum(), (deviation * deviation).sum())
 
 
-def _pooled(tiles: Sums, counts: np.ndarray, kind: Kind) -> Sums:
-    shifts, centres, scales, deviations, squares = tiles
-    counts = counts.astype(deviations.dtype).reshape(-1, *[1] * (shifts.ndim - 1))
-    shift = shifts[0]
-    if kind == "log":
-        shift = shifts.max(0)
-        centres, scales = (values * np.exp(shifts - shift) for values in (centres, scales))
-    if kind == "whole":
-        centres = centres + (shifts - shift)
-    centre = (counts * centres).sum(0) / counts.sum()
-    scale = scales.max(0)
-    gap = (centres - centre) * (1 / scale)
-    ratio = scales * (1 / scale)
-    squares = counts * gap * gap + ratio * (2 * gap * deviations + ratio * squares)
-    return Sums(shift, centre, scale, (counts * gap + ratio * deviations).sum(0), squares.sum(0))
+def pooled(a: Sums, a_count: Array, b: Sums, b_count: Array, kind: Kind) -> Sums:
+    """Return the sums of two sets of values, of which the first may be empty."""
+    a = Sums(*(jnp.where(a_count > 0, own, other) for own, other in zip(a[:3], b)), *a[3:])  # type: ignore[call-arg]
+    shift = jnp.maximum(a.shift, b.shift) if kind == "log" else a.shift
+
+    def shifted(own: Sums) -> Sums:
+        if kind == "log":
+            factor = jnp.exp(own.shift - shift)
+            return own._replace(centre=own.centre * factor, scale=own.scale * factor)
+        return own._replace(centre=own.centre + (own.shift - shift))
+
+    a, b, counts = shifted(a), shifted(b), (a_count.astype(float), b_count.astype(float))
+    centre, scale = a.centre + (b.centre - a.centre) * (counts[1] / sum(counts)), jnp.maximum(a.scale, b.scale)
+    deviations = squares = jnp.zeros(())
+    for own, count in zip((a, b), counts):
+        gap, ratio = (own.centre - centre) * (1 / scale), own.scale * (1 / scale)
+        deviations += count * gap + ratio * own.deviations
+        squares += count * gap * gap + ratio * (2 * gap * own.deviations + ratio * own.squares)
+    return Sums(shift, centre, scale, deviations, squares)
 
 
 class Moments(NamedTuple):
@@ -65,12 +66,9 @@ class Moments(NamedTuple):
     spread: np.ndarray  # the root of the sum of squared deviations
 
     @classmethod
-    def of_tiles(cls, tiles: Sums, counts: np.ndarray, kind: Kind) -> "Moments":
-        """From their sums as [tile, ...], and their numbers of valid paths."""
-        count = int(counts.sum())
+    def of_sums(cls, sums: Sums, count: int, kind: Kind) -> "Moments":
         with np.errstate(invalid="ignore", over="ignore"):
-            pooled = _pooled(tiles, counts, kind) if len(counts) > 1 else [field[0] for field in tiles]
-            shift, centre, scale, deviations, squares = (field.astype(np.float64) for field in pooled)
+            shift, centre, scale, deviations, squares = (field.astype(np.float64) for field in sums)
             about_mean = squares - deviations * deviations / count
             about_mean[about_mean < 1e-5 * squares] = 0  # all values are equal, but their centre was rounded
             mean, spread = centre + scale * deviations / count, scale * np.sqrt(about_mean)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import State
@@ -17,7 +18,6 @@ from ..paths.headcount import most_people, require_whole
 from ..paths.process import coarse_leap_note
 from ..paths.schemes import clippable_states, whole_states
 from ..paths.switches import series_note, window_note
-from ..xla.compiling import jit_quickly
 from .job import Job
 
 _MOST_POINTS = 4096

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..backend import devices
 from ..base import resources
 from ..base.errors import HostLost
 from ..base.progress import progress_bar
 from ..base.threads import Stopped
-from ..xla.devices import LoopShape
 from . import hosts
 from .checkpoint import Checkpoint
 from .job import Job
@@ -24,7 +24,6 @@ from .quantiles import BINS
 from .totals import RunningTotals, Task, TaskTotals
 from .worker import Worker
 
-_TASK_WORK = {"tiled": 2**26, "unrolled": 2**34}  # in the unit of `Job.work`: a fraction of a second
 _TURNS = 12  # tasks that each thread gets at least, if they stay large, so that none waits long for the last
 
 
@@ -72,41 +71,41 @@ def _task_paths(paths: int, ideal: float, least_tasks: int, threads: int, layout
     tasks = max(math.ceil(paths / ideal), least_tasks)
     if tasks > 1:
         tasks += -tasks % threads  # so that all finish together
-    return layout.lanes * min(math.ceil(paths / tasks / layout.lanes), max(2**30 // layout.lanes, 1))
+    return layout.grain * min(math.ceil(paths / tasks / layout.grain), max(2**30 // layout.grain, 1))
 
 
-def _task_work(job: Job, threads: int, shape: LoopShape) -> float:
-    most = _TASK_WORK[shape]
+def _task_work(job: Job, threads: int) -> float:
+    most = devices.capacity().work
     if job.binned:  # each task has histograms to clear and to add
-        return max(2 * most, 16 * BINS * job.distributed_rows) if shape == "tiled" else 2 * most
+        return max(2 * most, 16 * BINS * job.distributed_rows)
     return float(np.clip(job.design.points * job.paths * job.work / (_TURNS * threads), most / 4, most))
 
 
-def _whole_blocks(totals: RunningTotals, layout: Layout, shape: LoopShape, most: int) -> list[Task]:
+def _whole_blocks(totals: RunningTotals, layout: Layout, most: int) -> list[Task]:
     """Tasks that have all paths of their points, so that no histogram reaches the main thread or the network.
 
-    That pays where the host would lag, on accelerators and among processes, for points with little work.
+    That pays where the host would lag, behind a device with its own memory and among processes, for points with little work.
     """
-    job = totals.job
-    lags = shape == "unrolled" or jax.process_count() > 1
-    brief = job.paths < 2**31 and layout.block * job.paths * job.work <= 16 * _TASK_WORK[shape]
+    job, capacity = totals.job, devices.capacity()
+    lags = capacity.memory is not None or jax.process_count() > 1
+    brief = job.paths < 2**31 and layout.block * job.paths * job.work <= 16 * capacity.work
     if not (job.binned and lags and brief) or totals.keeps_sketches:
         return []
     fresh = itertools.takewhile(lambda block: not block.done, _unfinished_blocks(totals, layout.block))
     return [Task(block.begin, block.end, 0, job.paths) for block in itertools.islice(fresh, most)]
 
 
-def next_tasks(totals: RunningTotals, layout: Layout, threads: int, shape: LoopShape) -> list[Task]:
+def next_tasks(totals: RunningTotals, layout: Layout, threads: int) -> list[Task]:
     """Tasks that can run side by side. Few histograms are open at a time, which bounds memory."""
     job = totals.job
     most = threads * (64 if jax.process_count() == 1 else 4)
-    whole = _whole_blocks(totals, layout, shape, most)
+    whole = _whole_blocks(totals, layout, most)
     if whole and job.design.points >= layout.block * threads // 2:
         return whole
     blocks = list(itertools.islice(_unfinished_blocks(totals, layout.block), threads if job.binned else most))
     pilots = [block for block in blocks if job.binned and block.done < job.pilot_paths]
     blocks, stop = (pilots, job.pilot_paths) if pilots else (blocks, job.paths)
-    ideal = _task_work(job, threads, shape) / (layout.block * job.work)
+    ideal = _task_work(job, threads) / (layout.block * job.work)
 
     def tasks_of(block: _Block) -> Iterator[Task]:
         size = _task_paths(stop - block.done, ideal, math.ceil(threads / len(blocks)), threads, layout)
@@ -142,7 +141,7 @@ def run(
         worker.threads,
     ):
         try:
-            while tasks := next_tasks(totals, worker.layout, threads, worker.plan.shape):
+            while tasks := next_tasks(totals, worker.layout, threads):
                 for part in hosts.share(tasks, work_all):
                     totals.add(part)
                     bar.update((part.task.end - part.task.begin) * part.task.count)

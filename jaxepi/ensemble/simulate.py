@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ..backend import devices
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.locks import locked
@@ -18,7 +19,6 @@ from ..paths.clock import make_span
 from ..paths.crossing import checked_level, level_note
 from ..paths.process import require_whole_people
 from ..paths.schemes import find_scheme, order_note
-from ..xla import devices
 from . import hosts, identity, runner
 from .checkpoint import Checkpoint
 from .design import make_design
@@ -122,7 +122,7 @@ def simulate(
 def _agreed_layout(job: Job, chunk_paths: int | None, saving: bool) -> tuple[Layout, int]:
     """The first process's layout, and the number of threads in all of them."""
     threads = len(devices.thread_devices())
-    layout = make_layout(job, chunk_paths, jax.process_count())
+    layout = make_layout(job, chunk_paths, jax.process_count() * devices.side_by_side())
     require_memory(job, layout, threads)
     if jax.process_count() == 1:
         return layout, threads
@@ -163,7 +163,7 @@ def _run(job: Job, chunk_paths: int | None, folder: Path | None, progress: bool 
     with contextlib.ExitStack() as stack:
         checkpoint = None if folder is None else _resume(totals, folder, stack)
         notes = _warned([order_note(job.model, job.scheme), about_level, *outlook.notes])
-        worker = Worker(job, layout, chunk_paths, outlook.compensates, devices.DeviceThreads(job.dtype))
+        worker = Worker(job, layout, outlook.compensates, devices.DeviceThreads(job.dtype))
         runner.run(totals, worker, threads, checkpoint, progress)
     result = make_dataset(totals)
     notes += _warned(doubts(result, totals))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..backend import devices
 from ..base.errors import JaxepiError
 from ..base.threads import Stopped
 from ..paths import faults
@@ -17,7 +18,6 @@ from ..paths.crossing import make_barrier
 from ..paths.diffusion import Path
 from ..paths.noise import words
 from ..paths.process import Process, counts_cases, padded, prepared, timed, whole_path, with_extras
-from ..xla import devices
 from . import histograms, kernels, quantiles
 from .finished import Finished
 from .job import Job
@@ -25,8 +25,6 @@ from .layout import Layout
 from .outcomes import counting_infections, counting_people
 from .stacks import Stacking
 from .totals import Task, TaskTotals, earlier, no_faults
-
-_A_COMPILATION = 2**38  # what an accelerator does meanwhile, in the unit of `Job.work`
 
 
 def chunks(first: int, count: int, most: int) -> Iterator[tuple[int, int]]:
@@ -47,7 +45,6 @@ def _process(job: Job, compensates: bool) -> Process:
         compensates=compensates,
         tracks_peak=job.outcomes,
         tracks_fewest=counts_cases(job.model),
-        repairs_on_demand=devices.loop_shape() == "tiled",
     )
 
 
@@ -57,17 +54,17 @@ class _Histograms:
     def __init__(self, worker: "Worker", scale: np.ndarray) -> None:
         """`scale` is [field, point, row]."""
         self.worker, self.scale = worker, scale
-        job, layout = worker.job, worker.layout
+        layout = worker.layout
         by_point = np.moveaxis(scale, 0, -1)[np.minimum(np.arange(layout.points), scale.shape[1] - 1)]
-        self.scales = jax.device_put(worker.stacking.by_stack(by_point, layout.time_room or len(job.span.times)))
+        self.scales = jax.device_put(worker.stacking.by_stack(by_point, layout.time_room))
         self.counts = histograms.no_counts(self.scales)
 
     def add(self, chunk: Finished) -> None:
         worker = self.worker
-        times = None if worker.layout.time_room is None else np.int32(len(worker.job.span.times))
+        times = np.int32(len(worker.job.span.times))
         with worker.threads.compiling_once("histograms"):
             self.counts = histograms.add_paths(
-                self.counts, chunk.tiles.values, self.scales, np.int32(chunk.paths), times, worker.distributed_kinds
+                self.counts, chunk.totals.values, self.scales, np.int32(chunk.paths), times, worker.distributed_kinds
             )
 
     def _by_row(self, flat: Sequence[Array], *axes: int) -> np.ndarray:
@@ -90,34 +87,35 @@ class _Histograms:
 class Worker:
     """Shared by a run's threads."""
 
-    def __init__(
-        self, job: Job, layout: Layout, chunk_paths: int | None, compensates: bool, threads: devices.DeviceThreads
-    ) -> None:
+    def __init__(self, job: Job, layout: Layout, compensates: bool, threads: devices.DeviceThreads) -> None:
         self.job = job
         self.layout = layout
-        self.chunk_paths = chunk_paths
         self.threads = threads
         self.stop = threading.Event()
         self.model = job.model
         if job.outcomes and job.model.transmission:
             self.model = (counting_people if job.scheme.whole else counting_infections)(job.model)
         self.model = prepared(self.model, job.scheme, job.dtype)
-        shape = devices.loop_shape()
-        self.path, self.clock = timed(job.model, job.scheme, _process(job, compensates), *job.span[:3], shape)
-        if layout.time_room is not None:
-            self.path, self.clock = padded(self.path, self.clock, layout.time_room)
+        path, clock = timed(job.model, job.scheme, _process(job, compensates), *job.span[:3])
+        self.path, self.clock = padded(path, clock, layout.time_room)
         self._placed: dict[devices.Device, tuple[Any, ...]] = {}
         self.stacking = Stacking(job)
         self.distributed_kinds = tuple(stack.kind for stack in self.stacking.stacks if stack.distributed)
         returned = layout.lanes if job.quantiles else min(job.keep_paths, layout.lanes)
         self.plan = kernels.Plan(
-            layout.tile_room, layout.points, layout.lanes, shape, self.stacking.stacks, returned, job.check_step
+            layout.groups,
+            layout.points,
+            layout.lanes,
+            bool(job.quantiles),
+            self.stacking.stacks,
+            returned,
+            job.check_step,
         )
 
     def totals(self, task: Task, scale: np.ndarray | None, final: bool) -> TaskTotals:
         """With the points' histogram `scale` it counts into bins. With `final` it gives quantiles."""
         job = self.job
-        finished = self._run_chunks(task)
+        finished = self._run_chunks(task, job.kept)
         if final and job.binned:
             scale, finished = self._pilot_scale(finished)
         bins = None if scale is None else _Histograms(self, scale)
@@ -137,7 +135,7 @@ class Worker:
         while sum(chunk.paths for chunk in first) < self.job.pilot_paths:
             first.append(next(finished))
         paths = tuple(min(chunk.paths, self.job.pilot_paths - chunk.first) for chunk in first)
-        scales = histograms.fit_scales([chunk.tiles.values for chunk in first], self.distributed_kinds, paths)
+        scales = histograms.fit_scales([chunk.totals.values for chunk in first], self.distributed_kinds, paths)
         scale = self.stacking.by_row(jax.device_get(scales), first[0].points)
         return np.moveaxis(scale, -1, 0), itertools.chain(first, finished)
 
@@ -148,28 +146,24 @@ class Worker:
             self._placed[device] = jax.device_put((self.model, self.path, self.clock))
         return self._placed[device]
 
-    def _plan_for(self, task: Task) -> kernels.Plan:
-        """On an accelerator, the few paths that fix the bins get a narrow program, if idle lanes would cost more."""
-        job, plan = self.job, self.plan
-        is_pilot = job.binned and task.first + task.count <= job.pilot_paths < plan.lanes
-        if is_pilot and plan.shape != "tiled" and job.design.points * plan.lanes * job.work > _A_COMPILATION:
-            return plan._replace(lanes=job.pilot_paths, returned=job.pilot_paths)
-        return plan
-
-    def _run_chunks(self, task: Task) -> Iterator[Finished]:
-        """The last point is repeated to fill the room."""
-        job, plan, points = self.job, self._plan_for(task), task.end - task.begin
-        room = min(plan.room, math.ceil(job.design.points / plan.points)) * plan.points
-        own = job.design.at(job.model, task.begin + np.minimum(np.arange(room), points - 1))
+    def _run_chunks(self, task: Task, wanted: int) -> Iterator[Finished]:
+        """The paths below the number `wanted` come one tile at a time. The last point is repeated to fill the room."""
+        job, plan, points = self.job, self.plan, task.end - task.begin
+        own = job.design.at(job.model, task.begin + np.minimum(np.arange(self.layout.block), points - 1))
         varied = with_extras(job.model, job.scheme, own, job.dtype)
         inputs = *self._on_device(), jax.device_put(varied), words(job.seed)
-        groups = np.int32(math.ceil(points / plan.points))
-        for first, count in chunks(task.first, task.count, min(self.layout.paths, self.chunk_paths or 2**31)):
+        groups, times = np.int32(math.ceil(points / plan.points)), np.int32(len(job.span.times))
+        whole = min(max(math.ceil((wanted - task.first) / plan.lanes), 0) * plan.lanes, task.count)
+        for first, count in itertools.chain(
+            chunks(task.first, whole, min(self.layout.paths, plan.lanes)),
+            chunks(task.first + whole, task.count - whole, self.layout.paths),
+        ):
             if self.stop.is_set():
                 raise Stopped
+            chunk = kernels.Chunk(words(first), np.int32(count), groups, times)
             with self.threads.compiling_once(plan):
-                tiles = kernels.run_chunk(*inputs, kernels.Chunk(words(first), np.int32(count), groups), plan)
-            yield Finished(tiles, plan, self.stacking, points, first, count)
+                totals = kernels.run_chunk(*inputs, chunk, plan)
+            yield Finished(totals, plan, self.stacking, points, first, count)
 
     def _require_few_enough_events(self, found: np.ndarray) -> None:
         """Each further tile would take minutes to say the same."""
@@ -187,7 +181,7 @@ class Worker:
                 bins.add(chunk)
             moments = chunk.moments() if moments is None else moments.merge(chunk.moments())
             flags += chunk.flags()
-            if chunk.tiles.faults is not None:
+            if chunk.totals.faults is not None:
                 first_faults = earlier(first_faults, chunk.faults())
                 self._require_few_enough_events(first_faults)
             if wanted > chunk.first:

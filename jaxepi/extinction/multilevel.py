@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend import devices
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -22,13 +23,12 @@ from ..paths.noise import seed_words
 from ..paths.process import needs_steps
 from ..paths.schemes import SCHEMES, Scheme, find_scheme
 from ..paths.switches import series_note
-from ..xla import devices
 from .doubts import failure_cause
 from .samplers import Problem, Sampler, coarsest_steps, has_few_events, plain_sampler, splitting_sampler
 from .walker import for_extinction, low_level_note
 
 _RARE = 2e-3  # below this, splitting is cheaper than plain sampling
-_BRIEF = 2**22  # path-steps; a longer batch is first timed on so many
+_BRIEF = 1 / 16  # of the work that suits a device; a longer batch is first timed on so much
 _FIRST_LEVELS = 3
 _EVENTS_WORTH_A_STEP = 100  # of the coarsest leaps, with all the finer levels that they need
 
@@ -90,7 +90,7 @@ class _Levels:
     def time(self, level: int) -> None:
         """Compile the level's code, and learn its speed on part of a batch."""
         cost = self.cost(level + 1)[level]
-        share = min(_BRIEF * (1 if devices.loop_shape() == "tiled" else 256) / (self.sampler.work * cost), 1)
+        share = min(_BRIEF * devices.capacity().work / (self.sampler.work * cost), 1)
         tries = self.threads.map(lambda _: [self._timed(level, 0, share)[1] for _ in range(2)], [0])
         self._seconds[level > 0] = min(next(tries)) / share / cost
 

@@ -1,7 +1,6 @@
 """The probability of extinction, as a differentiable function of the model."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..model.model import Model, cast, is_plain, require_model, structure_of, timeline_of
-from ..paths.averages import MOST_PATHS, SECOND_DERIVATIVES, PathRange, Placement, averages, on_all_cores, place
+from ..paths.averages import MOST_PATHS, SECOND_DERIVATIVES, PathRange, Placement, averages, place
 from ..paths.clock import Clock, step_count
 from ..paths.cost import cost_note
 from ..paths.edges import reaches_from_edges
@@ -79,9 +78,6 @@ class _Problem(NamedTuple):
             return None
         return jnp.concatenate([jnp.ravel(found.get(name, jnp.zeros_like(value))) for name, value in values.items()])
 
-    def on_all_cores(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return on_all_cores(function, self.placement, self.paths, self.steps * (4 if self.scheme.whole else 1))
-
     def judged(self, found: Slope, values: dict[str, Array]) -> Array:
         """The slopes, with NaN in place of a false 0. Where it can read them, it warns of those that are doubtful."""
         refused = doubts.without_slope(self.model, self.scheme, list(values))
@@ -102,13 +98,13 @@ class _Problem(NamedTuple):
 
 def _differentiable(problem: _Problem, moving: Moving, clock: Clock, paths: PathRange) -> _Moments:
     """Each derivative takes a forward pass of its own, so that reverse mode stores no path."""
-    moments = jax.custom_jvp(problem.on_all_cores(_moments))
+    moments = jax.custom_jvp(functools.partial(_moments, placement=problem.placement))
     names = [*moving[0].params, *moving[0].initial]  # of the leaves; the level follows them
 
     def jvp(primals: Any, tangents: Any) -> tuple[_Moments, _Moments]:
         direction = moving_tangents(tangents[0])
         leaves = jax.tree.leaves(primals[0])
-        slopes = problem.on_all_cores(functools.partial(_slopes, leaves=tuple(direction)))
+        slopes = functools.partial(_slopes, leaves=tuple(direction), placement=problem.placement)
         with checks.precision(problem.dtype):
             values = {names[i] if i < len(names) else doubts.LEVEL: leaves[i] for i in direction}
             reaches = problem.reaches(lax.stop_gradient(primals[0][0]), values)
@@ -173,7 +169,7 @@ def extinction_probability(
     count = checks.count(paths, "paths", high=MOST_PATHS)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     method, precision, key = find_scheme(scheme), checks.float_type(dtype), seed_words(seed)
-    problem = _Problem(model, method, count, place(model, count), precision, steps, t_end)
+    problem = _Problem(model, method, count, place(count, len(ordered)), precision, steps, t_end)
     notes = [series_note(model, t_end)]
     with checks.precision(precision):
         prepared, walker = for_extinction(model, method, extinct_below, steps)

@@ -6,25 +6,25 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import devices
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.model import Model, cast, start
 from ..paths.averages import PathRange, Placement, averages, place
 from ..paths.clock import equal_segments
-from ..paths.diffusion import Path
 from ..paths.faults import MOST_EVENTS
 from ..paths.noise import words
-from ..paths.process import effort, fastest_exit, fitted_to, needs_steps
+from ..paths.process import effort, fastest_exit, needs_steps
 from ..paths.schemes import Scheme
 from ..paths.switches import timetable
 from ..paths.time_grid import TimeGrid
 from ..thresholds.jacobians import rate_at, starting_rate
-from ..xla import devices
-from ..xla.compiling import jit_for_speed, jit_quickly
 from . import splitting
 from .walker import Extinction
 
@@ -104,17 +104,17 @@ class Sampler:
     work: int  # path-steps in a batch of level 0
 
 
-@functools.partial(jit_for_speed, static_argnames="placement")
+@functools.partial(jax.jit, static_argnames="placement")
 def _plain(
     model: Model, walker: Extinction, t_end: Array, steps: Array, paths: PathRange, placement: Placement
 ) -> Array:
-    clock = fitted_to(model, walker.path, equal_segments(t_end, 1, steps, burst=4))
+    clock = equal_segments(t_end, 1, steps)
     mean, variance = averages(cast(model), walker, clock, paths, placement)
     return jnp.stack([mean[0, 0], variance[0, 0]])
 
 
 def plain_sampler(problem: Problem) -> Sampler:
-    size = 4096 if devices.loop_shape() == "tiled" else 2**18
+    size = min(devices.capacity().paths // 4, 2**18)
     steps = problem.pieces.total
     work = size * steps
     if problem.scheme.name == "exact":  # its first steps tell nothing of its speed, so a small batch is timed whole
@@ -125,7 +125,7 @@ def plain_sampler(problem: Problem) -> Sampler:
     def batch(level: int, index: int, share: float) -> np.ndarray:
         paths = PathRange(problem.key, words(level << 48 | index * size), np.int32(size))
         count = math.ceil(share * (steps << max(level - 1, 0)))
-        placement = place(problem.model, size, sharded=False)
+        placement = place(size, sharded=False)
         found = _plain(problem.model, Extinction(walker.path, level > 0), t_end * share, count, paths, placement)
         return np.asarray(found, np.float64)
 
@@ -141,24 +141,15 @@ def has_few_events(problem: Problem, most: int) -> bool:
 
 
 def splitting_sampler(problem: Problem) -> Sampler:
-    shape = devices.loop_shape()
-    size = 1 if shape == "tiled" else 64  # ensembles at once
+    size = max(devices.capacity().paths // (8 * splitting.PARTICLES), 1)  # ensembles at once
     each = math.ceil(problem.pieces.total / _PAUSES)
     walker, t_end = problem.with_steps(each * _PAUSES)
-    path = walker.path
-    if isinstance(path, Path) and path.barrier is not None:
-        path = dataclasses.replace(path, barrier=dataclasses.replace(path.barrier, skips_far_tiles=False))
 
     def batch(level: int, index: int, share: float) -> np.ndarray:
-        between = math.ceil(share * (each << max(level - 1, 0)))
-        clock = fitted_to(problem.model, path, equal_segments(t_end * share, _PAUSES, between))
-        if shape == "unrolled":  # a fixed count spares a trip to the host for each block
-            clock = dataclasses.replace(clock, blocks=between // clock.block + between % 2)
+        clock = equal_segments(t_end * share, _PAUSES, math.ceil(share * (each << max(level - 1, 0))))
         numbers = [1 << 56 | level << 48 | (index * size + i) * splitting.PARTICLES for i in range(size)]
-        weighted = splitting.Weighted(path, level > 0)
-        found = splitting.ensembles(
-            problem.model, weighted, clock, problem.key, np.stack(list(map(words, numbers))), shape
-        )
+        weighted = splitting.Weighted(walker.path, level > 0)
+        found = splitting.ensembles(problem.model, weighted, clock, problem.key, np.stack(list(map(words, numbers))))
         samples = np.asarray(found, np.float64) @ ([-1, 1] if level else [1])
         return np.array([samples.mean(), samples.var()])
 

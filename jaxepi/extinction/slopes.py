@@ -16,12 +16,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..model.model import Model, people_of, structure_of
-from ..paths.averages import PathRange, Placement, channel_means, means_of, tile_of_paths
+from ..paths.averages import PathRange, Placement, channel_means, means_of, observed
 from ..paths.clock import Clock
 from ..paths.diffusion import Path
 from ..paths.people import WholePath
 from ..paths.smoothness import behind_switches, switches_of
-from ..paths.walkers import Tangent, Walker
+from ..paths.walkers import Tangent
 from ..xla import guards
 from .differences import Runs, Search, Slope
 from .walker import Extinction
@@ -80,21 +80,13 @@ def _both_runs(run: Callable[[Array], Array], offsets: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), runs, lambda side, sides: sides.at[side].set(run(offsets[side])), sides)
 
 
-def _observed(placement: Placement, model: Model, walker: Walker, clock: Clock, paths: PathRange, first: Array) -> Any:
-    """Return what the walker observes on one tile, with zeros for the lanes beyond the paths."""
-    tile, numbers, valid = tile_of_paths(placement, model, walker, paths, first)
-    shape = placement.shape
-    _, seen = tile.run(clock, numbers, shape, lambda walks, t: (walks, tile.observe(walks, t, shape)))
-    return jax.tree.map(lambda channels: jnp.where(valid, channels, 0), seen)
-
-
-def _sums_with_scores(placement: Placement, arguments: Any, paths: PathRange, first: Array) -> Array:
+def _sums_with_scores(width: int, arguments: Any, paths: PathRange) -> Array:
     """Return the sums over one tile for `_Means`."""
     model, walker, direction, clock, offsets = arguments
 
     def run(offset: Array) -> Array:
         own_model, own_walker = _nudged(model, walker, direction, offset)
-        value, tangent = _observed(placement, own_model, Tangent(own_walker, direction), clock, paths, first)
+        value, tangent = observed(width, own_model, Tangent(own_walker, direction), clock, paths)
         return jnp.concatenate([value[:, :2], tangent[:, 2:]], 1)
 
     one, other = _both_runs(run, offsets)
@@ -102,12 +94,12 @@ def _sums_with_scores(placement: Placement, arguments: Any, paths: PathRange, fi
     return jnp.stack(_Means(x, clipped, jnp.abs(idle), s, s * s, x * s, x * s * s, y, (x - y) ** 2)).sum(-1)
 
 
-def _sums_of_runs(placement: Placement, arguments: Any, paths: PathRange, first: Array) -> Array:
+def _sums_of_runs(width: int, arguments: Any, paths: PathRange) -> Array:
     """Return the sums over one tile for `Runs`."""
     model, walker, direction, clock, offsets = arguments
 
     def run(offset: Array) -> Array:
-        return _observed(placement, *_nudged(model, walker, direction, offset), clock, paths, first)[:, 0]
+        return observed(width, *_nudged(model, walker, direction, offset), clock, paths)[:, 0]
 
     x, y = _both_runs(run, offsets)
     return jnp.stack(Runs(x, y, (x - y) ** 2)).sum(-1)
@@ -164,7 +156,7 @@ def of_whole_people(
         later = search.after(Runs(means.x, means.y, means.disagree), count, advantage)
         return jax.tree.map(functools.partial(jnp.where, search.nudge == 0), begun, later)
 
-    zeros = jnp.zeros(len(clock.first if clock.saved is None else clock.saved))
+    zeros = jnp.zeros(clock.times)
     start = Search(Slope(*[zeros] * 5), zeros == 0, jnp.zeros(()), jnp.array(False), jnp.int32(1))
     return lax.while_loop(lambda search: search.goes_on, next_round, start).best
 

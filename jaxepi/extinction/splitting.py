@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.mapping import map_paths, map_rows
 from ..model.model import Model, cast
 from ..paths.clock import Clock
-from ..paths.noise import path_keys, threefry
+from ..paths.loop import sources_of, take_steps
+from ..paths.noise import PathNumber, path_key, threefry
 from ..paths.process import Process, halved
-from ..paths.tile import Tile
 from ..paths.walkers import Pair, Walker
-from ..xla import devices, guards
+from ..xla import guards
 
 PARTICLES = 4096
 _BINS = 24
@@ -63,61 +64,66 @@ class Weighted(eqx.Module):
     def advance(self, model: Model, particle: Particle, t: Array, h: Array, draws: Any) -> Particle:
         return particle._replace(walk=self.inner.advance(model, particle.walk, t, h, draws))
 
-    def on_new_lane(self, model: Model, particle: Particle, key: Array) -> Particle:
+    def with_new_key(self, model: Model, particle: Particle, key: Array) -> Particle:
         """After resampling, so that copies go their own ways."""
-        renewed = functools.partial(self.path.on_new_lane, model, key=key)
+        renewed = functools.partial(self.path.with_new_key, model, key=key)
         return particle._replace(walk=Pair(*map(renewed, particle.walk)) if self.halved else renewed(particle.walk))
 
     def observe(self, model: Model, particle: Particle, t: Array) -> tuple[Array, Array]:
         return self._look(model, particle.walk, t)
 
 
-def _bin_totals(bins: Array, worth: Array, shape: devices.LoopShape) -> Array:
-    if shape == "tiled":
-        return jnp.zeros(_BINS + 1).at[bins].add(worth)
-    # A GPU's scatter adds in any order, and resampling would turn that rounding into another answer.
-    return jnp.where(bins == jnp.arange(_BINS + 1)[:, None], worth, 0).sum(1)
+def _resampling(weights: Array, starts: Array, touched: Array, distance: Array, uniform: Array) -> tuple[Array, Array]:
+    """Return the parents and their new weights, with the same expected number of copies in each occupied bin.
 
-
-def _resampled(
-    particles: Particle, touched: Array, distance: Array, uniform: Array, shape: devices.LoopShape
-) -> Particle:
-    """Systematic resampling, with the same expected number of copies in each occupied bin."""
-    bins = jnp.clip(distance / particles.start * _BINS, 0, _BINS).astype(jnp.int32)
-    worth = particles.weight * (1 - touched.min(0))
-    share = guards.divide(worth, _bin_totals(bins, worth, shape)[bins])
+    The resampling is systematic.
+    """
+    bins = jnp.clip(distance / starts * _BINS, 0, _BINS).astype(jnp.int32)
+    worth = weights * (1 - touched.min(0))
+    # Not a scatter, which may add in any order: resampling would turn that rounding into another answer.
+    totals = lax.map(lambda own: jnp.where(bins == own, worth, 0).sum(), jnp.arange(_BINS + 1, dtype=jnp.int32))
+    share = guards.divide(worth, totals[bins])
     running = jnp.cumsum(share)
     copies = guards.divide(share * PARTICLES, running[-1])
     ends = jnp.floor(guards.divide(running * PARTICLES, running[-1]) + uniform).astype(jnp.int32)
-    parents = jnp.minimum(jnp.cumsum(jnp.zeros(PARTICLES, jnp.int32).at[ends].add(1, mode="drop")), PARTICLES - 1)
-    particles = particles._replace(weight=particles.weight * guards.reciprocal(copies), banked=touched)
-    return jax.tree.map(lambda a: jnp.take(a, parents, -1, mode="clip"), particles)
+    parents = jnp.cumsum(jnp.zeros(PARTICLES, jnp.int32).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+    return jnp.minimum(parents, PARTICLES - 1), weights * guards.reciprocal(copies)
 
 
-def _ensemble(
-    model: Model, walker: Weighted, clock: Clock, key: Array, first: Array, shape: devices.LoopShape
-) -> Array:
-    """One ensemble's estimate of the probability; with a halved walker, of the coarse and the fine one."""
-    tile = Tile(walker, cast(model), {}, PARTICLES)
+def _ensemble(model: Model, walker: Weighted, clock: Clock, key: Array, first: Array) -> Array:
+    """Return one ensemble's estimate of the probability; with a halved walker, of the coarse and the fine one."""
+    model, h = cast(model), clock.t_end / clock.steps
+    lows = first[1] + jnp.arange(PARTICLES, dtype=jnp.uint32)
+    stream = threefry((key[0], key[1]), first[0], np.uint32(2**32 - 1))  # no Brownian motion has this identifier
 
-    def pause(particles: Particle, t: Array) -> tuple[Particle, Array]:
-        touched, distance = tile.observe(particles, t, shape)
-        # The identifier is one that no Brownian motion has.
-        stream = threefry((key[0], key[1]), first[0], np.uint32(2**32 - 1))
+    def step(particle: Particle, index: Array, draws: Any) -> Particle:
+        return walker.advance(model, particle, clock.time(index), h, draws)
+
+    def next_segment(carry: tuple[Particle, Array], steps: tuple[Array, Array]) -> tuple[Any, Array]:
+        (particles, renewal), t = carry, clock.time(steps[1])
+
+        def through_segment(particle: Particle, low: Array) -> tuple[Particle, Array, Array]:
+            number = PathNumber(first[0], low)
+            particle = lax.cond(
+                steps[0] > 0, lambda: walker.with_new_key(model, particle, path_key(renewal, number)), lambda: particle
+            )
+            particle = take_steps(step, particle, sources_of(walker, model, key, number), *steps, jnp.sqrt(h))
+            return particle, *walker.observe(model, particle, t)
+
+        particles, touched, distance = map_paths(through_segment, particles, lows)
         bits, spare = threefry(stream, first[1], lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32))
-        gained = (particles.weight * (touched - particles.banked)).sum(-1)
-        resampled = _resampled(particles, touched, distance, (bits >> 8).astype(float) * 2.0**-24, shape)
-        keys = path_keys(jnp.stack([bits, spare]), first, PARTICLES, 1)
-        return tile.in_each_lane(walker.on_new_lane, resampled, keys), gained
+        gained = (particles.weight[None] * (touched - particles.banked)).sum(-1)
+        rows = particles.weight, particles.start, touched, distance, (bits >> 8).astype(float) * 2.0**-24
+        (parents,), (weights,) = map_rows(_resampling, *(own[None] for own in rows))
+        particles = particles._replace(weight=weights, banked=touched)
+        resampled = jax.tree.map(lambda own: jnp.take(own, parents, -1, mode="clip"), particles)
+        return (resampled, jnp.stack([bits, spare])), gained
 
-    return tile.run(clock, tile.numbers(key, first, PARTICLES), shape, pause)[1].sum(0)
+    particles = map_paths(lambda low: walker.begin(model, path_key(key, PathNumber(first[0], low))), lows)
+    return lax.scan(next_segment, (particles, jnp.asarray(key)), (clock.first, clock.last))[1].sum(0)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def ensembles(
-    model: Model, walker: Weighted, clock: Clock, key: Array, firsts: Array, shape: devices.LoopShape
-) -> Array:
-    """[ensemble, side]. They run side by side, as one alone would leave an accelerator idle."""
-    if len(firsts) == 1:
-        return _ensemble(model, walker, clock, key, firsts[0], shape)[None]
-    return jax.vmap(lambda first: _ensemble(model, walker, clock, key, first, shape))(firsts)
+@jax.jit
+def ensembles(model: Model, walker: Weighted, clock: Clock, key: Array, firsts: Array) -> Array:
+    """Return [ensemble, side]. They run side by side, as one alone may not fill a device."""
+    return jax.vmap(lambda first: _ensemble(model, walker, clock, key, first))(firsts)

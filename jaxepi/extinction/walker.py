@@ -18,7 +18,6 @@ from ..paths.people import WholePath
 from ..paths.process import Process, halved, prepared, require_whole_people, timed, whole_path
 from ..paths.schemes import HANDFUL, Scheme, handful_note
 from ..paths.walkers import Walker
-from ..xla import devices
 
 
 def _channels(snapshot: Snapshot) -> list[Array]:
@@ -87,7 +86,7 @@ def observed_at(
     model: Model, scheme: Scheme, walker: Extinction, steps: int, times: np.ndarray
 ) -> tuple[Extinction, Clock]:
     """For a run that ends at the last of `times`."""
-    path, clock = timed(model, scheme, walker.path, times[-1], steps, times, devices.loop_shape())
+    path, clock = timed(model, scheme, walker.path, times[-1], steps, times)
     return Extinction(path), clock
 
 

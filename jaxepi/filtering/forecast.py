@@ -21,7 +21,7 @@ from ..paths.cost import cost_note
 from ..paths.crossing import checked_level, level_note
 from ..paths.schemes import find_scheme
 from ..paths.switches import series_note
-from ..xla.devices import DeviceThreads
+from ..backend.devices import DeviceThreads
 from . import doubts
 from .cases import Cases, match_cases, read_for
 from .problem import MOST_PATHS, Problem, require_observables

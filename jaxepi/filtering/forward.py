@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ..model.model import Model
 from ..paths.readings import Weight
 from ..paths.tile import tile_width
-from ..xla import devices
+from ..backend import devices
 from ..xla.cpu_kernel import one_kernel
 from .course import Course, Legs
 from .particles import Packer, Particle, Swarm

@@ -4,7 +4,7 @@ import math
 
 from ..base import resources
 from ..base.errors import JaxepiError
-from ..xla import devices
+from ..backend import devices
 
 _USABLE = 0.8
 

@@ -17,7 +17,7 @@ from ..paths.people import WholePath
 from ..paths.process import Process
 from ..paths.readings import Marks, Reading, Weight, marks_of, weight_of
 from ..paths.tile import Tile
-from ..xla.devices import LoopShape
+from ..backend.devices import LoopShape
 from .course import Legs
 
 _FIRST_WORD = 2**29  # of a particle's number, plus its cohort's; no path of another kind has it
@@ -108,7 +108,7 @@ class Swarm:
     def renewed(self, walks: Any, numbers: Array, leg: Legs) -> Any:
         """At the beginning of a leg."""
         tile = self.tile(self.process, len(numbers))
-        return tile.in_each_lane(self.process.on_new_lane, walks, self.keys(numbers, leg.first + 1))
+        return tile.in_each_lane(self.process.with_new_key, walks, self.keys(numbers, leg.first + 1))
 
     def reading(self, model: Model, particle: Particle, t: Array) -> Reading:
         walk = particle.walk

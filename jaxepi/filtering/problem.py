@@ -20,7 +20,7 @@ from ..paths.diffusion import Path, needs_compensation
 from ..paths.faults import NONE
 from ..paths.process import Process, effort, prepared, require_whole_people, whole_path
 from ..paths.schemes import Scheme, find_scheme
-from ..xla import devices
+from ..backend import devices
 from ..xla.cores import on_cores
 from .cases import Cases
 from .conditions import beyond_the_backward_pass, by_backward_pass

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..backend.compiling import jit_quickly
 from ..base.checks import on_host
 from ..base.errors import JaxepiError
-from ..xla.compiling import jit_quickly
 from .equations import Equations, along, elementwise_slope
 from .structure import Brownian, Pool, Structure
 

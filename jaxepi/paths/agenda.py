@@ -18,8 +18,6 @@ from ..model.equations import State
 from ..model.events import Event
 from ..model.model import Model, calls_of, start, structure_of, timeline_of
 from ..xla import guards
-from ..xla.fusion import in_any_lane
-from ..xla.sparse import where_needed
 from . import faults, variates
 from .dice import Dice, Stream, owner
 from .effects import Effect, effect_of
@@ -50,9 +48,6 @@ class Carrier(Protocol):
     """What a walker adds to have events."""
 
     @property
-    def on_cpu(self) -> bool: ...
-
-    @property
     def is_reversible(self) -> bool:
         """Whether reverse mode may run through it."""
 
@@ -80,11 +75,6 @@ def _any(flags: list[Array]) -> Array:
     return functools.reduce(operator.or_, [flag.any() for flag in flags], jnp.array(False))
 
 
-def chosen(condition: Array, new: Walk, old: Walk) -> Walk:
-    """Return `new` where the condition holds, and else `old`."""
-    return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), new, old)
-
-
 def _noted(walk: Walk, **fields: dict[int, Any]) -> Walk:
     agenda = walk.agenda
     return walk._replace(agenda=agenda._replace(**{name: getattr(agenda, name) | new for name, new in fields.items()}))
@@ -99,11 +89,11 @@ def _stream(agenda: Agenda, i: int, purpose: int) -> Stream:
 
 
 def _repeat(carrier: Carrier, pending: Callable[[Any], dict[int, Array]], body: Any, carry: Any, t: Array) -> Any:
-    """`body` while an event is pending in any lane; it must leave the other lanes alone. `carry[0]` is the walk."""
+    """Apply `body` to the carry while an event is pending. `carry[0]` is the walk."""
     most = faults.MOST_IN_A_REVERSIBLE_STEP if carrier.is_reversible else faults.MOST_IN_A_STEP
 
     def going(both: tuple[Array, Any]) -> Array:
-        return in_any_lane(_any(list(pending(both[1]).values())) & (both[1][0].fault.code == faults.NONE))
+        return _any(list(pending(both[1]).values())) & (both[1][0].fault.code == faults.NONE)
 
     def again(both: tuple[Array, Any]) -> tuple[Array, Any]:
         turn, (walk, *rest) = both[0] + 1, body(both[1])
@@ -122,10 +112,10 @@ def fire(carrier: Carrier, model: Model, walk: Walk, i: int, fires: Array, t: Ar
     """Event `i` happens where `fires`."""
     event, agenda = structure_of(model).events[i], walk.agenda
     x = carrier.state(model, walk)
-    effect = effect_of(model, event, t, x, _stream(agenda, i, _SIZES), carrier.on_cpu)
+    effect = effect_of(model, event, t, x, _stream(agenda, i, _SIZES))
     broken = _any([fires & jnp.isfinite(x[name]) & ~jnp.isfinite(new) for name, new in effect.new.items()])
     walk = carrier.with_score(walk, jax.tree.map(lambda term: jnp.where(fires.any(), term, 0), effect.score))
-    walk = carrier.changed(model, walk, effect, fires, t, Dice(_stream(agenda, i, _ROUNDING), carrier.on_cpu))
+    walk = carrier.changed(model, walk, effect, fires, t, Dice(_stream(agenda, i, _ROUNDING)))
     spent = {i: agenda.spent[i] | fires} if event.once else {}
     walk = _noted(walk, turns={i: agenda.turns[i] + fires.any()}, spent=spent)
     return _failed(walk, {faults.of_event(i, faults.VALUE): broken}, t)
@@ -170,7 +160,7 @@ def _earliest_random(carrier: Carrier, model: Model, walk: Walk, t: Array, end: 
     walk, left = carrier.with_score(walk, Score(moving(_total(before)) * longest, jnp.zeros(()))), {}
     for i, own in ago.items():
         fires = own >= longest
-        wait = variates.exponential(_stream(agenda, i, _SIZES).words(0, own.shape, carrier.on_cpu)).astype(float)
+        wait = variates.exponential(_stream(agenda, i, _SIZES).words(0, own.shape)).astype(float)
         left[i] = jnp.where(fires, wait, jnp.maximum(agenda.hazards[i].left + fixed[i] * longest, 0))
         chance = jnp.where(fires, moving(before[i]) * guards.reciprocal(fixed[i]), 0).sum()
         walk = fire(carrier, model, carrier.with_score(walk, Score(chance, jnp.zeros(()))), i, fires, end - longest)
@@ -220,20 +210,14 @@ def settled(carrier: Carrier, model: Model, walk: Walk, t: Array, end: Array, *,
             walk = _rearmed(carrier, model, _earliest_random(carrier, model, walk, t, end), end)
         return (walk,)
 
-    def all_happen(walk: Walk) -> Walk:
-        return _repeat(carrier, pending, happen, (walk,), end)[0]
-
-    walk = _rearmed(carrier, model, walk, end)
-    if not (random and carrier.on_cpu) or any(jnp.ndim(leaf) for leaf in jax.tree.leaves(walk)):
-        return all_happen(walk)
-    return where_needed(_any(list(pending((walk,)).values())), all_happen, walk)
+    return _repeat(carrier, pending, happen, (_rearmed(carrier, model, walk, end),), end)[0]
 
 
-def after_step(carrier: Carrier, model: Model, walk: Walk, t: Array, h: Array, end: Array, stored: Any) -> Walk:
-    """For a step of `h` to `end`, at the rates of the time `t`. `stored` is applied to the walk before any loop."""
+def after_step(carrier: Carrier, model: Model, walk: Walk, t: Array, h: Array, end: Array) -> Walk:
+    """Let the events of a step of `h` to `end` happen, at the rates of the time `t`."""
     if walk.agenda.hazards:
         walk = _run_down(carrier, model, walk, t, h)
-    return settled(carrier, model, stored(walk), t, end, random=True)
+    return settled(carrier, model, walk, t, end, random=True)
 
 
 def _next_time(model: Model, event: Event, after: Array) -> Array:
@@ -261,7 +245,7 @@ def with_clocks_wound(model: Model, agenda: Agenda, key: Key) -> Agenda:
     agenda = agenda._replace(key=key)
 
     def wound(i: int, shape: tuple[int, ...]) -> Hazard:
-        wait = variates.exponential(_stream(agenda, i, _FIRST_WAIT).words(0, shape, False)).astype(float)
+        wait = variates.exponential(_stream(agenda, i, _FIRST_WAIT).words(0, shape)).astype(float)
         return Hazard(wait, jnp.zeros_like(wait))
 
     return agenda._replace(hazards={i: wound(i, structure_of(model).events[i].shape) for i in agenda.hazards})
@@ -313,11 +297,11 @@ def slack_of_step(t: Array, h: Array) -> Array:
 def through_step(
     carrier: Carrier, model: Model, walk: Walk, t: Array, h: Array, draws: Any, piece: Piece, cut: Cut
 ) -> Walk:
-    """`in_pieces` where a lane has a given time, and else the whole step as one piece, which is faster."""
+    """Take a step `in_pieces` if it has a given time, and else as one piece, which is faster."""
     if walk.agenda is None or not walk.agenda.due:
         return piece(walk, t, h, draws)
     return lax.cond(
-        in_any_lane(_any([due <= t + h + slack_of_step(t, h) for due in walk.agenda.due.values()])),
+        _any([due <= t + h + slack_of_step(t, h) for due in walk.agenda.due.values()]),
         lambda walk: in_pieces(carrier, model, walk, t, h, draws, piece, cut),
         lambda walk: piece(walk, t, h, draws),
         walk,
@@ -334,13 +318,13 @@ def in_pieces(
         walk, left, draws = carry
         agenda, done = walk.agenda, h - left
         wait = lax.stop_gradient(functools.reduce(jnp.minimum, agenda.due.values())) - t - done
-        room = jnp.where(left > 0, left, slack)  # a lane that is through takes a step that is thrown away
+        room = jnp.where(left > 0, left, slack)  # under `vmap`, a path that is through must stay finite
         length = jnp.where(wait < room - slack, jnp.clip(wait, slack / 4, room), room)
         turns = functools.reduce(operator.add, [agenda.turns[i] for i in agenda.due])
-        own, rest = cut(draws, length, room, Dice(Stream(agenda.key, turns, owner(0, _CUTS)), carrier.on_cpu))
+        own, rest = cut(draws, length, room, Dice(Stream(agenda.key, turns, owner(0, _CUTS))))
         end = t + done + length
         after = _timed(carrier, model, piece(walk, t + done, length, own), end + slack, end)
-        return chosen(left > 0, settled(carrier, model, after, t, end), walk), room - length, rest
+        return settled(carrier, model, after, t, end), room - length, rest
 
     def pending(carry: tuple[Walk, Array, Any]) -> dict[int, Array]:
         due = carry[0].agenda.due

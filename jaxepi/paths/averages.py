@@ -2,21 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
+from ..backend import devices
+from ..backend.mapping import map_paths
 from ..model.model import Model
-from ..xla import devices
-from ..xla.cores import on_cores
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
-from ..xla.fusion import lane_sums
+from ..xla.loops import counted_loop
 from .clock import Clock
-from .tile import Numbers, Tile, Walks, tile_width
+from .loop import run_path
+from .noise import PathNumber
 from .walkers import Dual, Tangent, Walker
 
 MOST_PATHS = 2**31 - 2**24  # in one call, since they are counted in int32
@@ -24,39 +24,21 @@ SECOND_DERIVATIVES = (
     "Second derivatives of a simulated average are not available, since those along paths are biased. "
     "Take differences of the gradient at a fixed seed."
 )
-
-
-T = TypeVar("T")
-_WORTH_SPLITTING = 2**23  # path-steps
+_CHANNELS = 4  # about as many numbers as a path gives at each time
 
 
 class Placement(NamedTuple):
     """How paths are laid over devices."""
 
-    shape: devices.LoopShape
-    width: int  # of a tile
+    width: int  # the paths of a tile, which run at once
     devices: tuple[Any, ...]  # none for wherever the call is made
     batches: bool = False  # the members of a `vmap` run side by side, as they have too few paths to fill a device
 
 
-def place(model: Model, paths: int, *, sharded: bool = True) -> Placement:
-    shape = devices.loop_shape()
+def place(paths: int, times: int = 1, *, sharded: bool = True) -> Placement:
     local = devices.local() if sharded else []
-    widest = tile_width(model) if shape == "tiled" else 2**18
-    share = -(-paths // max(len(local), 1))
-    width = min(widest, max(1 << (share - 1).bit_length(), 8))
-    return Placement(shape, width, tuple(local) if len(local) > 1 else ())
-
-
-def on_all_cores(function: Callable[..., T], placement: Placement, paths: int, effort: int) -> Callable[..., T]:
-    """`function(*inputs, placement=placement)`. A large call that is not traced gets all cores of a CPU."""
-    is_large = placement.shape == "tiled" and paths * effort >= _WORTH_SPLITTING
-    most = -(-paths // placement.width) if is_large else 1
-
-    def run(inputs: Any, among: tuple[Any, ...]) -> T:
-        return function(*inputs, placement=placement._replace(devices=among) if len(among) > 1 else placement)
-
-    return lambda *inputs: on_cores(run, inputs, most)
+    width = devices.capacity().tile(-(-paths // max(len(local), 1)), 4 * _CHANNELS * times)
+    return Placement(width, tuple(local) if len(local) > 1 else ())
 
 
 class PathRange(NamedTuple):
@@ -67,64 +49,56 @@ class PathRange(NamedTuple):
     count: Array | np.int32  # type: ignore[assignment]
 
 
-TileSums = Callable[[Placement, Any, PathRange, Array], Array]  # (placement, arguments, paths, the tile's offset)
+TileSums = Callable[[int, Any, PathRange], Array]  # (the tile's width, arguments, its paths)
 
 
-def tile_of_paths(
-    placement: Placement, model: Model, walker: Walker, paths: Any, offset: Array
-) -> tuple[Tile, Numbers, Array]:
-    """The tile from `offset` on, its random numbers, and which of its lanes are among the paths."""
-    tile = Tile(walker, model, {}, placement.width)
-    first = jnp.stack([paths.first[0], paths.first[1] + offset.astype(jnp.uint32)])
-    valid = offset + jnp.arange(placement.width, dtype=jnp.int32) < paths.count
-    return tile, tile.numbers(paths.key, first, placement.width), valid
+def observed(width: int, model: Model, walker: Walker, clock: Clock, paths: PathRange) -> Any:
+    """Return what the walker observes on a tile, as [time, ..., path], with zeros beyond the paths."""
+
+    def one_path(low: Array) -> Any:
+        number = PathNumber(paths.first[0], low)
+        return run_path(walker, model, clock, paths.key, number, functools.partial(walker.observe, model))[1]  # type: ignore[arg-type]
+
+    places = jnp.arange(width, dtype=jnp.int32)
+    seen = map_paths(one_path, paths.first[1] + places.astype(jnp.uint32), count=paths.count)  # type: ignore[arg-type]
+    return jax.tree.map(lambda own: jnp.where((places < paths.count)[None, None], own[: clock.times], 0), seen)
 
 
-def _channel_sums(placement: Placement, arguments: tuple[Model, Walker, Clock], paths: Any, offset: Array) -> Array:
+def _channel_sums(width: int, arguments: tuple[Model, Walker, Clock], paths: PathRange) -> Array:
     """[time, 2 or 4, channel]: the sums of the walker's channels and of their squares; then those of any tangents."""
-    model, walker, clock = arguments
-    tile, numbers, valid = tile_of_paths(placement, model, walker, paths, offset)
-
-    def pause(walks: Walks, t: Array) -> tuple[Walks, Array]:
-        seen = tile.observe(walks, t, placement.shape)
-        parts = [jnp.where(valid, part, 0) for part in (seen if isinstance(seen, Dual) else [seen])]
-        return walks, jnp.stack([total for part in parts for total in lane_sums(part, part * part)])
-
-    return tile.run(clock, numbers, placement.shape, pause)[1]
+    seen = observed(width, *arguments, paths)
+    parts = seen if isinstance(seen, Dual) else [seen]
+    return jnp.stack([power for part in parts for power in (part, part * part)], 1).sum(-1)
 
 
 def _sums(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRange) -> Array:
-    """Over all the paths. The devices take the tiles in turn."""
-    shards = max(len(placement.devices), 1)
+    """Return the sums over all the paths. The devices take the tiles in turn."""
+    shards, width = max(len(placement.devices), 1), placement.width
 
     def on_device(shard: Array, arguments: Any, paths: PathRange) -> Array:
         @jax.jit
         def tile_sums(i: Array) -> Array:
-            return of_tile(placement, arguments, paths, (i * shards + shard[0]) * placement.width)
+            offset = (i * shards + shard) * width
+            first = jnp.stack([paths.first[0], paths.first[1] + offset.astype(jnp.uint32)])
+            return of_tile(width, arguments, PathRange(paths.key, first, jnp.minimum(paths.count - offset, width)))
 
         def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:  # Kahan's summation
             total, rounded_off = carry
             term = tile_sums(i) + rounded_off
             return total + term, term - ((total + term) - total)
 
-        all_tiles = -(-paths.count // placement.width)
-        own_tiles = (all_tiles - shard[0] + shards - 1) // shards
+        all_tiles = lax.div(paths.count + (width - 1), jnp.int32(width))
+        own_tiles = lax.div(all_tiles - shard + (shards - 1), jnp.int32(shards))
         zeros = jnp.zeros(tile_sums.eval_shape(jnp.int32(0)).shape)
-        total, _ = lax.fori_loop(jnp.int32(0), own_tiles, add, (zeros, zeros))
-        return total[None]
+        return counted_loop(0, own_tiles, add, (zeros, zeros))[0]
 
-    run: Callable[..., Array] = on_device
-    if placement.devices:
-        mesh = Mesh(np.array(placement.devices), ("paths",))
-        split, whole = PartitionSpec("paths"), PartitionSpec()
-        run = jax.shard_map(run, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False)
-    paths = paths._replace(count=jnp.asarray(paths.count, jnp.int32))
-    return run(jnp.arange(shards, dtype=jnp.int32), arguments, paths).sum(0)
+    paths = PathRange(*map(jnp.asarray, paths[:2]), jnp.asarray(paths.count, jnp.int32))
+    return devices.summed_over(placement.devices, on_device, arguments, paths)
 
 
 def means_of(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRange) -> Array:
     total = functools.partial(_sums, of_tile, placement)
-    # Else one member of a batch already fills a core or a device, and keeps its tuned loop this way.
+    # Else one member of a batch already fills a device, and memory does not grow with the batch this way.
     sums = (total if placement.batches else jax.custom_batching.sequential_vmap(total))(arguments, paths)
     return sums / jnp.maximum(paths.count, 1).astype(sums.dtype)
 

@@ -10,30 +10,10 @@ from jax import Array, lax
 from ..model.equations import State
 from ..model.structure import Pool
 from ..xla import guards
-from ..xla.fusion import bitwise_or
-
-Signs = dict[tuple[int, ...], Array]  # see `note_signs`
 
 
-def note_signs(signs: Signs, values: Sequence[Array]) -> Signs:
-    """Or the values' bits into an array for each shape, whose sign then tells if any was negative.
-
-    That is one instruction for each value, and no reduction over an array's elements in the loop.
-    """
-    signs = dict(signs)
-    for value in values:
-        value = lax.stop_gradient(value)
-        signs[value.shape] = bitwise_or(signs[value.shape], value) if value.shape in signs else value
-    return signs
-
-
-def signs_of(values: Sequence[Array]) -> Signs:
-    return note_signs({}, values)
-
-
-def went_negative(signs: Signs) -> Array:
-    negative = [jnp.signbit(bits).any() for bits in signs.values()]
-    return functools.reduce(operator.or_, negative, jnp.array(False)).astype(float)
+def any_negative(values: Sequence[Array]) -> Array:
+    return functools.reduce(operator.or_, [(value < 0).any() for value in values])
 
 
 def held_at_zero(y: State, names: Sequence[str]) -> State:
@@ -41,18 +21,14 @@ def held_at_zero(y: State, names: Sequence[str]) -> State:
     return {**y, **{name: jnp.where(y[name] < 0, lax.stop_gradient(y[name] - y[name]), y[name]) for name in names}}
 
 
-def left_empty(y: State, earlier: tuple[State, State], names: Sequence[str]) -> State:
-    """Keep a clipped state just below zero until something enters it, so that it is read as 0 with no derivative.
+def left_empty(y: State, were_clipped: State) -> tuple[State, State]:
+    """Take the derivative from the clipped states that nothing has entered since, and return which those are.
 
     A step that overdraws a state may be unstable at zero. The path stays there, but a derivative in reverse mode would
     grow at each step until it overflowed.
     """
-
-    def marked(name: str) -> Array:
-        was_clipped = (earlier[0][name] < 0) | (earlier[1][name] < 0)
-        return jnp.where(was_clipped & (y[name] == 0), -1e-30, y[name])
-
-    return {**y, **{name: marked(name) for name in names}}
+    emptied = {name: flags & (y[name] == 0) for name, flags in were_clipped.items()}
+    return y | {name: jnp.where(flags, 0, y[name]) for name, flags in emptied.items()}, emptied
 
 
 def without_overdraft(before: State, after: State, pool: Pool) -> State:

@@ -14,7 +14,6 @@ from jax import Array, lax
 from ..model.equations import State
 from ..model.events import timed_terms
 from ..model.model import Model, equations_of, structure_of
-from ..xla.fusion import in_any_lane
 from ..xla.landmarks import Reading, trace_in_time
 
 
@@ -59,13 +58,13 @@ class Breakpoints:
         last = regime(end)
 
         def next_change(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            t, now, is_open = search
+            t, now, _ = search
 
             def is_wide(bracket: tuple[Array, Array]) -> Any:
-                return in_any_lane(is_open & (bracket[1] - bracket[0] > tolerance))
+                return bracket[1] - bracket[0] > tolerance
 
             def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-                middle = jnp.where(bracket[1] - bracket[0] > tolerance, (bracket[0] + bracket[1]) / 2, bracket[0])
+                middle = (bracket[0] + bracket[1]) / 2
                 has_changed = (regime(middle) != now).any()
                 return jnp.where(has_changed, bracket[0], middle), jnp.where(has_changed, middle, bracket[1])
 
@@ -73,9 +72,9 @@ class Breakpoints:
             after = regime(changed_at)
             is_jump, has_more = ((after != now) & self._jumps).any(), (after != last).any()
             reached = jnp.where(is_jump | has_more, changed_at, end)
-            return jnp.where(is_open, reached, t), after, is_open & ~is_jump & has_more
+            return reached, after, ~is_jump & has_more
 
         first = regime(begin)
         is_open = (first != last).any()
         start = jnp.where(is_open, begin, end), first, is_open
-        return lax.while_loop(lambda search: in_any_lane(search[2]), next_change, start)[0]
+        return lax.while_loop(lambda search: search[2], next_change, start)[0]

@@ -2,10 +2,9 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,10 +12,8 @@ from jax import Array
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..base.timeline import Timeline
-from ..xla.devices import LoopShape
 from ..xla.rounding import rounded_quotient
 
-T = TypeVar("T")
 MOST_STEPS = 2**30
 _ON_A_STEP = 1e-6  # in steps; times given in float32 get more, see `_positions`
 
@@ -85,21 +82,16 @@ class Clock(eqx.Module):
     fraction: Array
     t_end: Array
     steps: Array  # as a float, and at least 1
-    saved: Array | None  # the segments that end at a time that the user asked for, or None for all
-    block: int = eqx.field(static=True)  # steps whose noise is drawn together; even
-    blocks: int | None = eqx.field(static=True)  # the most in a segment, or None to count them while running
+    rows: Array  # where each segment is recorded; of several with one row, the last counts
+    times: int = eqx.field(static=True)  # the rows that the caller asked for
+    room: int = eqx.field(static=True)  # all rows
     has_side_segments: bool = eqx.field(static=True)
-    burst: int = eqx.field(static=True, default=1)  # blocks that an accelerator takes between two such counts
-    one_by_one: bool = eqx.field(static=True, default=False)  # outside a CPU's tiles, it takes no blocks
+    blocks: "Blocks | None" = eqx.field(static=True, default=None)  # for reverse mode
     used: Array | None = None  # how many of the segments are run, if it is `padded`
 
     def time(self, index: Array) -> Array:
         # Not index * h, whose rounding would move an intervention on day 30 by a whole step.
         return rounded_quotient(index.astype(self.t_end.dtype), self.t_end, self.steps)
-
-    def at_saved_times(self, records: T) -> T:
-        """What was recorded after each segment, without the segments that only lead to a time."""
-        return records if self.saved is None else jax.tree.map(lambda a: a[self.saved], records)
 
     def padded(self, room: int) -> "Clock":
         """With the shapes of any clock that saves fewer than `room` times, so that they share compiled code.
@@ -111,13 +103,15 @@ class Clock(eqx.Module):
             return np.pad(values, (0, length - len(values)), "edge")
 
         length = room * (2 if self.has_side_segments else 1)
-        saved = np.arange(len(self.first), dtype=np.int32) if self.saved is None else self.saved
-        return dataclasses.replace(
-            self,
-            **{name: filled(getattr(self, name), length) for name in ("first", "last", "fraction")},
-            saved=filled(saved, room) if self.has_side_segments else None,
-            used=np.int32(len(self.first)),  # type: ignore[arg-type]
-        )
+        lists = {name: filled(getattr(self, name), length) for name in ("first", "last", "fraction", "rows")}
+        return dataclasses.replace(self, **lists, times=room, room=room, used=np.int32(len(self.first)))  # type: ignore[arg-type]
+
+
+class Blocks(NamedTuple):
+    """Each segment is at most `count` blocks of `size` steps, which is even."""
+
+    size: int
+    count: int  # type: ignore[assignment]
 
 
 class _Segments(NamedTuple):
@@ -152,51 +146,23 @@ def _segments(positions: np.ndarray, steps: int) -> _Segments:
     return _Segments(np.array(first, np.int32), np.array(last, np.int32), np.array(fraction), np.array(saved, np.int32))
 
 
-def block_size(lengths: np.ndarray, shape: LoopShape) -> int:
-    """For segments of these lengths."""
-    if shape == "tiled":  # the noise of one pair of steps stays in the cache, and suits segments of any length
-        return 2
-    if shape == "reversible":  # the square root makes reverse mode store the least
-        return 2 * math.ceil(max(math.sqrt(lengths.max()), min(lengths.max(), 32), 1) / 2)
-
-    def cost(size: int) -> int:  # a block costs about three steps more than its own
-        return (-(-lengths // size)).sum() * (size + 3)
-
-    return min(range(2, 13, 2), key=cost)
+def _blocks(first: np.ndarray, last: np.ndarray) -> Blocks:
+    """Return blocks about as long as they are many, with which reverse mode stores the least."""
+    longest = int(np.where(last > first, last - (first & ~1), 0).max())
+    size = 2 * math.ceil(max(math.sqrt(longest), min(longest, 32), 1) / 2)
+    return Blocks(size, math.ceil(longest / size))
 
 
-def make_clock(t_end: float, steps: int, times: np.ndarray, shape: LoopShape) -> Clock:
+def make_clock(t_end: float, steps: int, times: np.ndarray, *, reversible: bool = False) -> Clock:
     first, last, fraction, saved = _segments(_positions(times, t_end, steps), steps)
-    lengths = np.where(last > first, last - (first & ~1), 0).astype(np.int64)
-    block = block_size(lengths, shape)
-    blocks = -(-lengths // block)
-    # A fixed count spares an accelerator a round trip to the host for each block.
-    fixed = shape == "reversible" or (shape == "unrolled" and blocks.mean() >= 0.75 * blocks.max())
-    leaves: dict[str, Any] = dict(  # NumPy's until they meet a device
-        first=first,
-        last=last,
-        fraction=fraction,
-        t_end=np.float64(t_end),
-        steps=np.float64(max(steps, 1)),
-        saved=None if len(saved) == len(first) else saved,
-    )
-    return Clock(
-        **leaves, block=block, blocks=int(blocks.max()) if fixed else None, has_side_segments=bool((fraction < 1).any())
-    )
+    rows = np.searchsorted(saved, np.arange(len(first))).astype(np.int32)
+    leaves: list[Any] = [first, last, fraction, np.float64(t_end), np.float64(max(steps, 1)), rows]  # NumPy's so far
+    blocks = _blocks(first, last) if reversible else None
+    return Clock(*leaves, len(saved), int(rows[-1]) + 1, bool((fraction < 1).any()), blocks)  # type: ignore[call-arg]
 
 
-def equal_segments(t_end: Array | float, segments: int, steps_each: Array | int, *, burst: int = 1) -> Clock:
-    """A clock whose step count may be traced, and can change without compiling again."""
-    edges = jnp.arange(segments + 1, dtype=jnp.int32) * jnp.asarray(steps_each, jnp.int32)
-    return Clock(
-        first=edges[:-1],
-        last=edges[1:],
-        fraction=jnp.ones(segments),
-        t_end=jnp.asarray(t_end, float),
-        steps=edges[-1].astype(float),
-        saved=None,
-        block=8 if segments == 1 else 2,
-        blocks=None,
-        has_side_segments=False,
-        burst=burst,
-    )
+def equal_segments(t_end: Array | float, segments: int, steps_each: Array | int) -> Clock:
+    """Return a clock whose step count may be traced, and can change without compiling again."""
+    rows, each = jnp.arange(segments, dtype=jnp.int32), jnp.asarray(steps_each, jnp.int32)
+    t_end, steps = jnp.asarray(t_end, float), (segments * each).astype(float)
+    return Clock(rows * each, (rows + 1) * each, jnp.ones(segments), t_end, steps, rows, segments, segments, False)

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..model.equations import State
 from ..model.model import Model, cast, coefficients, flow_rate, people_of, start
-from ..xla.compiling import jit_quickly
 from .schemes import Scheme
 
 _FEW_PEOPLE = 100_000  # up to which no estimate is made

@@ -8,7 +8,6 @@ Each path has its right law whichever rule is used; the choice only keeps their 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -25,7 +24,6 @@ from .people import Draws, Walk, WholePath, state_of
 from .walkers import Pair
 
 _MANY = 1.0  # events in a step
-Stored = Callable[[Any], Any]  # see `WholePath.stored`
 Two = tuple[Any, ...]  # for the first half and the second
 
 
@@ -39,21 +37,21 @@ def _either(first_wins: Array, winner: Any, loser: Any) -> Two:
     return jnp.where(first_wins, winner, loser), jnp.where(first_wins, loser, winner)
 
 
-def _raced(word: Array, spare: Array, weight: Array | float, stored: Stored) -> tuple[Array, Two]:
+def _raced(word: Array, spare: Array, weight: Array | float) -> tuple[Array, Two]:
     """Whether the first half wins, and both halves' words. `weight` is its share of the hazard."""
     coin = variates.share(spare)
     first_wins = coin < weight
     own, other = _either(first_wins, weight, 1 - weight)
     fresh = _as_word(guards.divide(jnp.where(first_wins, coin, variates.share(~spare)), own))
-    passed, fresh = stored((variates.exponential(word), fresh))
-    hazards = stored((own * passed, other * passed + variates.exponential(fresh)))
-    return first_wins, _either(first_wins, *stored([_as_word(series.decayed(hazard)[0]) for hazard in hazards]))
+    passed = variates.exponential(word)
+    hazards = own * passed, other * passed + variates.exponential(fresh)
+    return first_wins, _either(first_wins, *[_as_word(series.decayed(hazard)[0]) for hazard in hazards])
 
 
-def _bridged(word: Array, spare: Array, weight: Array, stored: Stored) -> Two:
-    z, bend = stored((variates.normal(word), variates.normal(spare)))
+def _bridged(word: Array, spare: Array, weight: Array) -> Two:
+    z, bend = variates.normal(word), variates.normal(spare)
     a, b = jnp.sqrt(weight / 2), jnp.sqrt((1 - weight) / 2)
-    return stored(tuple(_as_word(0.5 - 0.5 * lax.erf(score)) for score in (a * z + b * bend, b * z - a * bend)))
+    return tuple(_as_word(0.5 - 0.5 * lax.erf(score)) for score in (a * z + b * bend, b * z - a * bend))
 
 
 def _picked(values: Array, places: list[slice]) -> Array:
@@ -67,15 +65,13 @@ def _replaced(values: Array, places: list[slice], picked: Array) -> Array:
     return values
 
 
-def _weather_halves(
-    model: Model, walk: Walk, t: Array, h: Array, both: Weather, stored: Stored
-) -> tuple[Weather, Weather]:
+def _weather_halves(model: Model, walk: Walk, t: Array, h: Array, both: Weather) -> tuple[Weather, Weather]:
     dw, bend = jnp.split(both.dw, 2)
     increments = (dw + bend) / 2, (dw - bend) / 2
     if both.words is None:
         return Weather(increments[0], None), Weather(increments[1], None)
     words, spares = (jnp.split(half, variates.GAMMA_WORDS) for half in jnp.split(both.words, 2))
-    first_wins, chances = _raced(words[0], spares[0], 0.5, stored)
+    first_wins, chances = _raced(words[0], spares[0], 0.5)
     sizes = [_either(first_wins, word, spare) for word, spare in zip(words[1:], spares[1:])]
     places = gamma_places(model)
     jumpy = is_jumpy(model, t, h, state_of(walk.counts, walk.amounts))
@@ -108,28 +104,22 @@ class HalvedPeople(eqx.Module):
             return word, word
 
         def means(weather: Weather | None) -> Array:
-            around = environment(
-                model, t, h / 2, h / 2, state_of(walk.counts, walk.amounts), weather, self.walker.on_cpu
-            )
+            around = environment(model, t, h / 2, h / 2, state_of(walk.counts, walk.amounts), weather)
             rates_at = self.walker.rates_function(model, walk, t, around.factors)
             rates = rates_at(walk._replace(counts=self.walker.with_gains(model, walk)))
             return jnp.concatenate([rate.ravel() for rate in rates.usable]) * (h / 2)
 
         first, second = map(means, weathers)
         weight = jnp.where(first + second > 0, jnp.clip(guards.divide(first, first + second), 1e-3, 1 - 1e-3), 0.5)
-        mean, weight = self.walker.stored((first + second, weight.astype(jnp.float32)))
-        many = _bridged(word, spare, weight, self.walker.stored)
-        _, few = _raced(word, spare, weight, self.walker.stored)
-        return self.walker.stored(tuple(jnp.where(mean > _MANY, *pair) for pair in zip(many, few)))
+        mean, weight = first + second, weight.astype(jnp.float32)
+        many = _bridged(word, spare, weight)
+        _, few = _raced(word, spare, weight)
+        return tuple(jnp.where(mean > _MANY, *pair) for pair in zip(many, few))
 
     def advance(self, model: Model, walk: Pair, t: Array, h: Array, draws: Draws) -> Pair:
         t, h, draws = self.walker.on_grid(t, h, draws)
         walker = dataclasses.replace(self.walker, grid=None)
-        weathers = (
-            (None, None)
-            if draws.weather is None
-            else _weather_halves(model, walk.coarse, t, h, draws.weather, walker.stored)
-        )
+        weathers = (None, None) if draws.weather is None else _weather_halves(model, walk.coarse, t, h, draws.weather)
         halves = zip(self._word_halves(model, walk.coarse, t, h, draws.words, weathers), weathers)
         first, second = (Draws(*half) for half in halves)
         whole = jax.tree.map(lambda both: both[: len(both) // 2], draws)

@@ -21,8 +21,7 @@ from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import State
 from ..model.model import Model, infected_total, structure_of
-from ..xla import devices, fast_math, guards
-from ..xla.fusion import in_any_lane
+from ..xla import fast_math, guards
 from .logspace import LogCoordinates
 from .schemes import Scheme, Step, log_states
 from .score import moving
@@ -31,7 +30,7 @@ _FAR = 5.0  # standard deviations; with both ends further away, the chance is be
 
 
 class Passage(NamedTuple):
-    """A step's bridge is settled when the next begins, which spares XLA redoing the step."""
+    """The last step of a path. Its bridge is settled when the path is next read."""
 
     touched: Array  # the probability, up to the start of the last step
     height: Array  # where that step began
@@ -45,7 +44,6 @@ class Barrier(eqx.Module):
     power: float = eqx.field(static=True)  # the noise grows like this power of the height
     logarithmic: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)  # where noise does not reach the total, ramp up over a step
-    skips_far_tiles: bool = eqx.field(static=True)  # no bridge is worked out while a whole tile is far away
 
     def height(self, model: Model, logs: tuple[str, ...], y: State) -> Array:
         """For the state `y`, in which the states in `logs` are logarithms."""
@@ -73,11 +71,9 @@ class Barrier(eqx.Module):
             chance = fast_math.decay(-2 * (d0 * per_deviation) * (d1 * per_deviation))
             return jnp.where((height <= self.level) | (touched >= 1), 1, touched + (1 - touched) * chance)
 
-        if not self.skips_far_tiles:
-            return settled()
         edge = self.level + _FAR * deviation
         near = ~((before > edge) & (height > edge)) & (touched < 1)
-        return lax.cond(in_any_lane(near), settled, lambda: touched)
+        return lax.cond(near, settled, lambda: touched)
 
     def brink(self, passage: Passage, height: Array) -> Array:
         """0, with the derivative of a smoothed "`height` is at the level", for a jump to it after the `passage`."""
@@ -149,5 +145,4 @@ def make_barrier(model: Model, scheme: Scheme, level: Any, *, smooth: bool = Fal
         power=0.0 if logarithmic else power,
         logarithmic=logarithmic,
         smooth=smooth,
-        skips_far_tiles=devices.loop_shape() == "tiled",
     )

@@ -23,12 +23,12 @@ class Stream(NamedTuple):
     turn: Array  # how often the event has happened
     owner: Array  # see `owner`
 
-    def words(self, first: int, shape: tuple[int, ...], on_cpu: bool) -> Array:
+    def words(self, first: int, shape: tuple[int, ...]) -> Array:
         """From word number `first`. Two single words share their work."""
         if not shape:
-            return threefry(self.key, self.turn, self.owner + u32(first // 2), staged=on_cpu)[first % 2]
+            return threefry(self.key, self.turn, self.owner + u32(first // 2))[first % 2]
         places = u32(2**22 + first) + np.arange(math.prod(shape), dtype=u32).reshape(shape)
-        return threefry(self.key, self.turn, self.owner + places, staged=on_cpu)[0]
+        return threefry(self.key, self.turn, self.owner + places)[0]
 
 
 def owner(event: int, purpose: int = 0) -> Array:
@@ -39,13 +39,13 @@ def owner(event: int, purpose: int = 0) -> Array:
 class Dice:
     """A `laws.Draw`. A continuous number has its derivative along the path; a whole one adds to the `score`."""
 
-    def __init__(self, stream: Stream, on_cpu: bool, used: int = 0) -> None:
-        self._stream, self._on_cpu, self._used = stream, on_cpu, used
+    def __init__(self, stream: Stream, used: int = 0) -> None:
+        self._stream, self._used = stream, used
         self.score = no_score()
 
     def words(self, shape: tuple[int, ...]) -> Array:
         first, self._used = self._used, self._used + math.prod(shape)
-        return self._stream.words(first, shape, self._on_cpu)
+        return self._stream.words(first, shape)
 
     def __call__(self, law: str, *given: Any) -> Any:
         if law == KEY:
@@ -56,7 +56,7 @@ class Dice:
         return jnp.where(possible, drawn, jnp.nan)
 
     def _z(self, like: Array) -> Array:
-        return variates.normal(self.words(like.shape), self._on_cpu).astype(like.dtype)
+        return variates.normal(self.words(like.shape)).astype(like.dtype)
 
     def normal(self, mean: Array, sd: Array) -> Array:
         return mean + sd * self._z(mean)
@@ -69,11 +69,11 @@ class Dice:
 
     def gamma(self, shape: Array, scale: Array) -> Array:
         z, words = self._z(shape), [self.words(shape.shape) for _ in range(variates.GAMMA_WORDS)]
-        return shape * scale * variates.gamma_factor(z, words, guards.reciprocal(shape), on_cpu=self._on_cpu)
+        return shape * scale * variates.gamma_factor(z, words, guards.reciprocal(shape))
 
     def poisson(self, mean: Array) -> Array:
         bits, fixed = self.words(mean.shape), lax.stop_gradient(mean)
-        count = variates.poisson(bits, jnp.minimum(fixed, _LARGEST), on_cpu=self._on_cpu).astype(mean.dtype)
+        count = variates.poisson(bits, jnp.minimum(fixed, _LARGEST)).astype(mean.dtype)
         count = jnp.where(fixed > _LARGEST, jnp.round(fixed + (count - _LARGEST) * jnp.sqrt(fixed / _LARGEST)), count)
         self.score = self.score.plus(Score(poisson_score(count, mean), idle([mean])))
         return count
@@ -86,7 +86,7 @@ class Dice:
         """What `n` has beyond a whole number, or beyond the limit, adds its mean."""
         whole, chance = lax.stop_gradient((jnp.minimum(jnp.floor(n), 2 * _LARGEST - 128), p))
         people = whole.astype(variates.count_type())
-        count = variates.binomial(self.words(n.shape), people, chance, 1 - chance, on_cpu=self._on_cpu).astype(n.dtype)
+        count = variates.binomial(self.words(n.shape), people, chance, 1 - chance).astype(n.dtype)
         self.score = self.score.plus(Score(binomial_score(count, whole, p, 1 - p), idle([p, 1 - p])))
         return count + (n - whole) * p
 

@@ -10,10 +10,7 @@ from jax import Array, lax
 
 from ..model.equations import State
 from ..model.model import Model, coefficients, infected_total, start, structure_of
-from ..xla import devices, guards
-from ..xla.devices import LoopShape
-from ..xla.fusion import any_sign_bit, fuse_changes
-from ..xla.loops import once_if
+from ..xla import guards
 from . import agenda, boundary, noise
 from .agenda import Agenda
 from .crossing import Barrier, Passage
@@ -33,14 +30,13 @@ class Peak(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """A state is held at zero when it is next read, so that XLA computes each step only once."""
-
     y: State  # in the scheme's coordinates
     rounded_off: State | None  # what rounding has dropped from each state, or from those whose change is measured
     passage: Passage | None
     peak: Peak | None
-    signs: boundary.Signs
+    clipped: Array  # whether a state has been held at zero
     fewest: Array | None = None  # the least positive infected total so far
+    emptied: State | None = None  # for reverse mode; see `boundary.left_empty`
     # The rest is for a model with events.
     agenda: Agenda | None = None
     fault: Fault | None = None
@@ -61,11 +57,7 @@ class Snapshot(NamedTuple):
 
 
 class Path(eqx.Module):
-    """A path of the model itself.
-
-    One that `repairs_on_demand` holds its states at zero only after a step in which some lane of its tile went
-    negative. That gives the same path faster, but has no reverse mode.
-    """
+    """A path of the model itself."""
 
     scheme: Scheme = eqx.field(static=True)
     barrier: Barrier | None = None
@@ -75,17 +67,8 @@ class Path(eqx.Module):
     compensates: bool = eqx.field(static=True, default=False)  # Kahan's summation
     tracks_peak: bool = eqx.field(static=True, default=False)
     tracks_fewest: bool = eqx.field(static=True, default=False)
-    repairs_on_demand: bool = eqx.field(static=True, default=False)
     scored: bool = eqx.field(static=True, default=False)
-    shape: LoopShape = eqx.field(static=True, default_factory=lambda: devices.loop_shape())
-
-    @property
-    def on_cpu(self) -> bool:
-        return self.shape == "tiled"
-
-    @property
-    def is_reversible(self) -> bool:
-        return self.shape == "reversible"
+    is_reversible: bool = eqx.field(static=True, default=False)  # reverse mode may run through its loops
 
     def requests(self, model: Model) -> noise.Request:
         return noise.increments(structure_of(model).all_noises)
@@ -94,14 +77,15 @@ class Path(eqx.Module):
         logs = log_states(model, self.scheme)
         y = {name: to_log(x) if name in logs else x for name, x in start(model).items()}
         zero, compensated = jnp.zeros(()), y if self.compensates else structure_of(model).counters
-        shapes = [y[name].shape for name in clippable_states(model, self.scheme)]
+        emptied = {name: jnp.zeros(y[name].shape, bool) for name in clippable_states(model, self.scheme)}
         walk = Walk(
             y=y,
             rounded_off={name: jnp.zeros_like(y[name]) for name in compensated} or None,
             passage=None if self.barrier is None else Passage(zero, self.height(model, y), zero),
             peak=Peak(zero - jnp.inf, zero) if self.tracks_peak else None,
-            signs={shape: jnp.zeros(shape) for shape in ([()] if self.repairs_on_demand else shapes)},
+            clipped=jnp.array(False),
             fewest=zero + jnp.inf if self.tracks_fewest else None,
+            emptied=emptied if self.is_reversible else None,
         )
         if not (events := structure_of(model).events):
             return walk
@@ -124,13 +108,12 @@ class Path(eqx.Module):
         y, extinct, peak = jax.tree.map(
             lambda value: jnp.where(failed, jnp.nan, value), (seen.y, seen.extinct, seen.peak)
         )
-        return Snapshot(y, jnp.maximum(seen.clipped, walk.overdrawn), extinct, peak, seen.fewest, walk.fault)
-
-    def _not_negative(self, model: Model, y: State) -> State:
-        return y if self.repairs_on_demand else boundary.held_at_zero(y, clippable_states(model, self.scheme))
+        return Snapshot(
+            y, jnp.maximum(seen.clipped, walk.overdrawn.astype(float)), extinct, peak, seen.fewest, walk.fault
+        )
 
     def _seen(self, model: Model, walk: Walk, t: Array) -> Snapshot:
-        y = self._not_negative(model, walk.y)
+        y = walk.y
         extinct = peak = fewest = None
         if self.barrier is not None and walk.passage is not None:
             extinct = self.barrier.touched(walk.passage, self.height(model, y))
@@ -140,8 +123,7 @@ class Path(eqx.Module):
         if walk.fewest is not None:
             total = infected_total(model, self.natural(model, y))
             fewest = jnp.where((total > 0) & (total < walk.fewest), total, walk.fewest)
-        clipped = boundary.went_negative(self._with_signs_of(model, walk.signs, walk.y))
-        return Snapshot(y, clipped, extinct, peak, fewest)
+        return Snapshot(y, walk.clipped.astype(float), extinct, peak, fewest)
 
     def advance(self, model: Model, walk: Walk, t: Array, h: Array, dw: Array) -> Walk:
         if self.grid is not None:
@@ -155,9 +137,7 @@ class Path(eqx.Module):
 
         def piece(walk: Walk, begin: Array, length: Array, dw: Array) -> Walk:
             after = self._step(model, terms, walk, t, begin, length, dw)
-            in_memory = after if self.repairs_on_demand else walk
-            stored = functools.partial(fuse_changes, in_memory, len(dw)) if self.on_cpu else lambda walk: walk
-            return agenda.after_step(self, model, after, t, length, begin + length, stored)
+            return agenda.after_step(self, model, after, t, length, begin + length)
 
         return agenda.through_step(self, model, walk, t, h, dw, piece, agenda.bridged)
 
@@ -180,49 +160,37 @@ class Path(eqx.Module):
         after = walk._replace(
             y=y, rounded_off=rounded_off, passage=passage, peak=now.peak, fewest=now.fewest, brink=brink
         )
-        if self.repairs_on_demand:
-            return self._repaired_if_needed(model, now.y, fuse_changes(walk, len(structure.all_noises), after))
-        signs = self._with_signs_of(model, walk.signs, walk.y)
-        if self._repays(model):
-            after, signs = after._replace(y=self._conserved(model, now.y, y)), self._with_signs_of(model, signs, y)
-        if self.is_reversible:
-            after = after._replace(y=boundary.left_empty(after.y, (walk.y, y), clippable_states(model, self.scheme)))
-        return after._replace(signs=signs)
+        return self._held_at_zero(model, walk.y, after)
 
-    def _repays(self, model: Model) -> bool:
-        return self.conserves_totals and bool(structure_of(model).pools or structure_of(model).has_root_noise)
-
-    def _repaired_if_needed(self, model: Model, before: State, walk: Walk) -> Walk:
-        clippable = clippable_states(model, self.scheme)
+    def _held_at_zero(self, model: Model, before: State, walk: Walk) -> Walk:
+        """Return the walk with no state below zero. `before` has the states at the beginning of the step."""
+        structure, clippable = structure_of(model), clippable_states(model, self.scheme)
         if not clippable:
             return walk
 
-        def repaired(both: tuple[State, Array]) -> tuple[State, Array]:
-            y, sign = both
-            sign = jnp.where(boundary.went_negative(boundary.signs_of([y[name] for name in clippable])), -1, sign)
-            y = self._conserved(model, before, y) if self._repays(model) else y
-            return boundary.held_at_zero(y, clippable), sign
+        def repaired(y: State) -> State:
+            repays = self.conserves_totals and (structure.pools or structure.has_root_noise)
+            return boundary.held_at_zero(self._conserved(model, before, y) if repays else y, clippable)
 
-        needed = any_sign_bit([walk.y[name] for name in clippable])
-        y, sign = once_if(needed, repaired, (walk.y, walk.signs[()]))
-        return walk._replace(y=y, signs={(): sign})
+        is_negative = boundary.any_negative([walk.y[name] for name in clippable])
+        y, emptied = lax.cond(is_negative, repaired, lambda y: y, walk.y), walk.emptied
+        if emptied is not None:
+            y, emptied = boundary.left_empty(y, {name: own | (walk.y[name] < 0) for name, own in emptied.items()})
+        return walk._replace(y=y, clipped=walk.clipped | is_negative, emptied=emptied)
 
     def _coordinates(self, model: Model, y: State) -> LogCoordinates:
         return LogCoordinates.make(model, {name: y[name] for name in log_states(model, self.scheme)})
 
     def state(self, model: Model, walk: Walk) -> State:
-        y = self._not_negative(model, walk.y)
-        coordinates = self._coordinates(model, y)
-        return coordinates.natural(y | coordinates.y)
+        coordinates = self._coordinates(model, walk.y)
+        return coordinates.natural(walk.y | coordinates.y)
 
     def changed(self, model: Model, walk: Walk, effect: Effect, fires: Array, t: Array, _: Dice) -> Walk:
         coordinates = self._coordinates(model, walk.y)
         new = {k: coordinates.lowered(k, walk.y[k], x) if k in coordinates.y else x for k, x in effect.new.items()}
-        if self.repairs_on_demand:
-            new = boundary.held_at_zero(new, [name for name in clippable_states(model, self.scheme) if name in new])
+        new = boundary.held_at_zero(new, [name for name in clippable_states(model, self.scheme) if name in new])
         after = walk._replace(
             y=walk.y | {name: jnp.where(fires, value, walk.y[name]) for name, value in new.items()},
-            signs=self._with_signs_of(model, walk.signs, walk.y),
             overdrawn=jnp.where((fires & effect.overdrawn).any(), 1, jnp.asarray(walk.overdrawn)),
         )
         if (rounded_off := walk.rounded_off) is not None:
@@ -235,7 +203,7 @@ class Path(eqx.Module):
         after = after._replace(peak=before.peak, fewest=before.fewest)
         if self.barrier is None or walk.passage is None or before.extinct is None:
             return after
-        height = self.height(model, self._not_negative(model, after.y))
+        height = self.height(model, after.y)
         afresh = Passage(before.extinct, height, jnp.zeros(()))
         after = after._replace(passage=jax.tree.map(functools.partial(jnp.where, fires.any()), afresh, walk.passage))
         if walk.brink is None:
@@ -266,12 +234,12 @@ class Path(eqx.Module):
         """Drop the adjoints of the empty states on a path that has been clipped; see `boundary.left_empty`."""
         y = dict(adjoints["y"])
         for name in clippable_states(model, self.scheme):
-            y[name] = jnp.where((walk.y[name] == 0) & jnp.signbit(walk.signs[y[name].shape]), 0, y[name])
+            y[name] = jnp.where((walk.y[name] == 0) & walk.clipped, 0, y[name])
         return {"y": y}
 
     def untouched(self, model: Model, walk: Walk) -> Walk:
         """As if it had not been at the level before now."""
-        height = self.height(model, self._not_negative(model, walk.y))
+        height = self.height(model, walk.y)
         return walk._replace(passage=Passage(jnp.zeros(()), height, jnp.zeros(())))
 
     def natural(self, model: Model, y: State) -> State:
@@ -289,14 +257,9 @@ class Path(eqx.Module):
         scale: Any = {1.0: to_log, 0.5: guards.root}.get(self.barrier.power, lambda height: height)
         return scale(self.height(model, y)) - scale(self.barrier.level)
 
-    def on_new_lane(self, model: Model, walk: Walk, key: Array) -> Walk:
+    def with_new_key(self, model: Model, walk: Walk, key: Array) -> Walk:
         """A copy that from now on has numbers of its own."""
         return walk._replace(agenda=walk.agenda and agenda.with_clocks_wound(model, walk.agenda, (key[0], key[1])))
-
-    def _with_signs_of(self, model: Model, signs: boundary.Signs, y: State) -> boundary.Signs:
-        if self.repairs_on_demand:  # the repair notes them
-            return signs
-        return boundary.note_signs(signs, [y[name] for name in clippable_states(model, self.scheme)])
 
     def _conserved(self, model: Model, before: State, after: State) -> State:
         """`after`, changed so that holding its states at zero creates nobody."""

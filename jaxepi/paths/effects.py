@@ -26,9 +26,9 @@ class Effect(NamedTuple):
     score: Score
 
 
-def effect_of(model: Model, event: Event, t: Array, x: State, stream: Stream, on_cpu: bool) -> Effect:
+def effect_of(model: Model, event: Event, t: Array, x: State, stream: Stream) -> Effect:
     """Word 0 of the stream is left to the caller."""
-    return _effect(model, event, t, x, functools.partial(Dice, on_cpu=on_cpu, used=1), stream)
+    return _effect(model, event, t, x, functools.partial(Dice, used=1), stream)
 
 
 def new_values(model: Model, event: Event, t: Array, x: State, draw: Draw) -> State:

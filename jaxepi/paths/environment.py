@@ -119,7 +119,6 @@ def environment(
     held: Array,
     x: State,
     weather: Weather | None,
-    on_cpu: bool,
     interval: Array | None = None,
 ) -> Environment:
     """For a step of `h`, which is part or all of the time `held` for which the gamma noise is drawn.
@@ -143,7 +142,7 @@ def environment(
             rises = size * name.value >= 0  # with the noise
             z = brownian[j] * guards.reciprocal(jnp.sqrt(h))
             own = [jnp.where(rises, word[j], ~word[j]) for word in words]
-            factor = variates.gamma_factor(jnp.where(rises, z, -z), own, variance, on_cpu=on_cpu)
+            factor = variates.gamma_factor(jnp.where(rises, z, -z), own, variance)
             if j in steering:
                 scores.append((steering[j] * lax.stop_gradient((1 - factor) * guards.reciprocal(variance))).sum())
                 factor = factor * (1 + steering[j])

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..model.equations import State
 from ..model.flows import Flow, reduced
 from ..model.model import Model, cast, flow_rate, start, structure_of
 from ..xla import guards
-from ..xla.compiling import jit_quickly
 from .score import moving
 
 

@@ -16,8 +16,6 @@ from jax import Array, lax
 from ..model.equations import State
 from ..model.model import Model, people_of
 from ..xla import guards
-from ..xla.fusion import in_any_lane, lane_range, materialize
-from ..xla.loops import FEW, counted_loop, row
 from . import agenda, faults, variates
 from .breakpoints import Breakpoints
 from .noise import threefry
@@ -27,7 +25,6 @@ from .score import Score, moving
 
 # Events are proposed a little faster than they happen, so that rounding cannot squeeze out the last flow.
 _HEADROOM = 1 + 2.0**-16
-_BURST = 16  # events between two of an accelerator's trips to the host
 _UNKEYED = -1
 _EVENT_KEY = (np.uint32(0x243F6A88), np.uint32(0x85A308D3))  # any will do: a path's own key is where it counts from
 
@@ -74,14 +71,6 @@ def _passed(search: tuple[Array, Array], width: Array) -> tuple[Array, Array]:
     return index + (place >= width), place - width
 
 
-def _element(widths: Array, place: Array, on_cpu: bool) -> Array:
-    """The one in whose width the place lies."""
-    if not on_cpu:
-        return (jnp.cumsum(widths, dtype=jnp.int32) <= place).sum(dtype=jnp.int32)
-    search = jnp.zeros_like(place), place
-    return counted_loop(len(widths), lambda i, search: _passed(search, row(widths, i)), search)[0]
-
-
 class Gillespie(WholePath):
     held: Array | None = None  # the whole step, if part of one may be taken
     most_events: Array | np.int32 = eqx.field(default_factory=lambda: np.int32(faults.MOST_EVENTS))  # of a path
@@ -108,20 +97,19 @@ class Gillespie(WholePath):
             is_cut = until < held - 2 * slack
             until = jnp.where(is_cut, jnp.maximum(until, done) + slack / 2, held)
             reached = jnp.where(is_cut, jnp.minimum(until, h), h)  # rounding may make `h` longer than `held`
-            length = jnp.where(done < h, reached - done, 0)
+            length = reached - done
             own = jax.tree.map(lambda whole: whole * guards.divide(length, h), dw)
-            after = part(walk, t + (done + until) / 2, t + done, length, own)
-            return agenda.chosen(done < h, after, walk), jnp.where(done < h, reached, done)
+            return part(walk, t + (done + until) / 2, t + done, length, own), reached
 
-        return lax.while_loop(lambda carry: in_any_lane(carry[1] < h), next_part, (walk, jnp.zeros_like(h)))[0]
+        return lax.while_loop(lambda carry: carry[1] < h, next_part, (walk, jnp.zeros_like(h)))[0]
 
     def begin(self, model: Model, key: Array) -> Walk:
         zero, word = jnp.zeros(()), jnp.uint32(0)
         return super().begin(model, key)._replace(stream=Stream((word, word), jnp.int32(_UNKEYED), (zero, zero)))
 
-    def on_new_lane(self, model: Model, walk: Walk, key: Array) -> Walk:
+    def with_new_key(self, model: Model, walk: Walk, key: Array) -> Walk:
         stream = jax.tree.map(jnp.zeros_like, walk.stream)
-        return super().on_new_lane(model, walk, key)._replace(stream=stream._replace(events=stream.events + _UNKEYED))
+        return super().with_new_key(model, walk, key)._replace(stream=stream._replace(events=stream.events + _UNKEYED))
 
     def _may_fire(self, walk: Walk, rates: Rates, events: Array) -> Array:
         allowed = (walk.fault.code == faults.NONE) & (rates.fault == faults.NONE) & (events < self.most_events)
@@ -134,12 +122,10 @@ class Gillespie(WholePath):
             within = jnp.where(search[1] >= 0, search[1], within)
             search = _passed(search, width.sum(dtype=jnp.int32))
         flow = search[0]
-        if self.on_cpu and len(widths) > FEW:  # or each state would work it out again
-            flow = materialize(lane_range(place)[1] >= 0, lambda: search[0])
         marks: dict[tuple[int, ...], Array] = {(): jnp.array(True)}
         for shape in sorted({width.shape for width in widths} - {()}):
             own = sum(jnp.where(flow == i, width, 0) for i, width in enumerate(widths) if width.shape == shape)
-            element = _element(jnp.ravel(own), within, self.on_cpu)
+            element = (jnp.cumsum(jnp.ravel(own), dtype=jnp.int32) <= within).sum(dtype=jnp.int32)
             marks[shape] = np.arange(math.prod(shape), dtype=np.int32).reshape(shape) == element
         return [(flow == i) & marks[width.shape] for i, width in enumerate(widths)]
 
@@ -148,14 +134,13 @@ class Gillespie(WholePath):
         stream = walk.stream
         walk = _resumed(walk, now)
         counter = stream.key[0] + now.events.astype(jnp.uint32)
-        for_flow, for_wait = threefry(_EVENT_KEY, counter, stream.key[1], staged=self.on_cpu)
+        for_flow, for_wait = threefry(_EVENT_KEY, counter, stream.key[1])
         needed = variates.exponential(for_wait) - jnp.where(now.events == stream.events, stream.hazard[0], 0)
         rates = rates_at(walk)
         usable, total = lax.stop_gradient(rates.usable), _total(rates)
         bound = jnp.where(self._may_fire(walk, rates, now.events), lax.stop_gradient(total) * _HEADROOM, 0)
-        needed, bound = self.stored((jnp.maximum(needed, 0), bound))
-        per_rate = 1 / bound
-        wait, per_rate = self.stored((jnp.where(needed < bound * now.left[0], needed * per_rate, -1), per_rate))
+        needed, per_rate = jnp.maximum(needed, 0), 1 / bound
+        wait = jnp.where(needed < bound * now.left[0], needed * per_rate, -1)
 
         fires, passed = wait >= 0, jnp.maximum(wait, 0)
         place = jnp.where(fires, for_flow >> 2, 2**31 - 1).astype(jnp.int32)  # beyond every flow
@@ -164,8 +149,8 @@ class Gillespie(WholePath):
             terms = [jnp.where(hit, moving(rate) / own, 0).sum() for hit, rate, own in zip(hits, rates.usable, usable)]
             walk = self.with_score(walk, Score(sum(terms) - moving(total) * passed, rates.idle))
         counts = with_moves(model, walk.counts, [hit.astype(variates.count_type()) for hit in hits])
-        left, events = self.stored((_added(now.left, -passed), now.events + fires))
-        walk = self.noting_infected(model, walk._replace(counts=self.stored(counts)), end - left[0])
+        left, events = _added(now.left, -passed), now.events + fires
+        walk = self.noting_infected(model, walk._replace(counts=counts), end - left[0])
         if walk.agenda is not None:
             for i, hit in zip(agenda.random_events(model), hits[len(people_of(model).flows) :]):
                 walk = agenda.fire(self, model, walk, i, hit, end - left[0])
@@ -176,12 +161,9 @@ class Gillespie(WholePath):
         def one(now: _Within) -> _Within:
             return self._next_event(model, walk, now, rates_at, t + h)
 
-        def several(now: _Within) -> _Within:
-            return lax.fori_loop(0, _BURST, lambda _, now: one(now), now)
-
         zero = jnp.zeros_like(h)
         first = _Within(_changing(walk), walk.stream.events, (h, zero), zero)
-        return lax.while_loop(lambda now: lane_range(now.wait)[1] >= 0, one if self.on_cpu else several, first)
+        return lax.while_loop(lambda now: now.wait >= 0, one, first)
 
     def move(self, model: Model, walk: Walk, rates_at: RatesAt, t: Array, h: Array, words: Array) -> Walk:
         before: Stream = lax.stop_gradient(walk.stream)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, followers, people_of, start
-from ..xla.compiling import jit_quickly
 from ..xla.staging import Staged
 from .variates import count_type
 

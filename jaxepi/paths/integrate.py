@@ -17,18 +17,20 @@ from ..model.equations import Named
 from ..model.model import Model, cast, is_plain, require_model, structure_of, timeline_of
 from ..model.stages import shown_states, with_totals
 from ..xla.forward_mode import refusing_derivatives
+from ..xla.loops import with_strong_types
+from ..xla.staging import Staged
 from . import faults
 from .clock import Clock, make_span
 from .diffusion import Path, Snapshot
 from .logspace import EMPTY
-from .noise import Supplied, seed_words, words
+from .loop import sources_of, time_loop
+from .noise import PathNumber, Supplied, path_key, seed_words, words
 from .path_differences import across_switches
 from .people import is_known
 from .process import Process, coarse_leap_note, counts_cases, prepared, require_whole_people, timed, whole_path
 from .refusals import for_one_path, without_false_slopes
 from .schemes import HANDFUL, Scheme, clipping_cause, find_scheme, handful_note, log_states, order_note
 from .switches import series_note
-from .tile import Tile
 
 _NO_DERIVATIVE = (
     "A path of whole people has no derivative: it does not move until a count jumps. "
@@ -60,12 +62,16 @@ def _integrate(
 ) -> tuple[Trajectory, Snapshot]:
     """The path, and how it ended."""
     model = cast(model)
-    tile = Tile(process, model, {}, 1)
-    numbers = tile.numbers(key, jnp.asarray(words(0)), 1)
+    number = PathNumber(*words(0))
+    sources = sources_of(process, model, key, number)
     if increments is not None:
-        numbers = numbers._replace(sources=Supplied(increments.astype(dt.dtype)[..., None] / jnp.sqrt(dt)))
-    lanes = tile.run(clock, numbers, "reversible", lambda walks, t: (walks, tile.observe(walks, t).y))
-    last, y = jax.tree.map(lambda leaf: leaf[..., 0], lanes)
+        sources = Supplied(increments.astype(dt.dtype) / jnp.sqrt(dt))
+    walk = with_strong_types(process.begin(model, path_key(key, number)))
+    draws = jax.tree.map(lambda request: request.example(), process.requests(model))
+    # What depends only on the parameters is worked out before the loop.
+    advance = Staged(functools.partial(process.advance, model), walk, dt, dt, draws, for_loop=True)
+    walk, y = time_loop(advance, lambda walk, t: process.observe(model, walk, t).y, walk, clock, sources)
+    last, y = process.observe(model, walk, clock.t_end), {name: rows[: clock.times] for name, rows in y.items()}
     y = with_totals(model, y, log_states(model, scheme))
     logs = {name: jnp.where(y[name] < EMPTY / 2, -jnp.inf, y[name]) for name in log_states(model, scheme) if name in y}
     for name in logs:  # a positive state stays positive, however small
@@ -153,13 +159,13 @@ def integrate(
         process = whole_path(method)
     else:
         watched = counts_cases(model)
-        process = Path(method, compensates=precision == "float32", tracks_fewest=watched, shape="reversible")
+        process = Path(method, compensates=precision == "float32", tracks_fewest=watched, is_reversible=True)
     coarse = coarse_leap_note(model, method, step, {}) if is_plain(model) else None
     for note in filter(None, [order_note(model, method) or coarse, series_note(model, span.t_end)]):
         warn(note)
     with checks.precision(precision):
         given = None if increments is None else _stacked(model, increments, span.steps)
-        process, clock = timed(model, method, process, span.t_end, span.steps, span.times, "reversible")
+        process, clock = timed(model, method, process, span.t_end, span.steps, span.times, reversible=not method.whole)
         seed = seed_words(0 if key is None else key)
 
         def run(model: Model, noise: tuple[Array, Array | None]) -> tuple[Trajectory, Snapshot]:

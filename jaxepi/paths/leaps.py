@@ -3,9 +3,8 @@
 The exits are drawn in turn, each from the people who are left. A flow with no source is Poisson.
 """
 
-import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,13 +14,14 @@ from jax import Array, lax
 from ..model.equations import State
 from ..model.model import Model, people_of
 from ..xla import guards, series
-from ..xla.fusion import in_any_lane
-from ..xla.loops import counted_loop, for_each, row, with_row
+from ..xla.loops import counted_loop, row, with_row
 from . import faults, shadows, variates
 from .people import RatesAt, Walk, WholePath, with_moves
 from .rates import Rates
 from .score import Score, binomial_score, moving, poisson_score
 from .shadows import Slopes
+
+_FEW = 3  # draws that are worth a copy of the sampler each
 
 
 def flow_shapes(model: Model) -> list[tuple[int, ...]]:
@@ -32,6 +32,21 @@ def _by_flow(model: Model, words: Array) -> list[Array]:
     shapes = flow_shapes(model)
     ends = np.cumsum([0, *map(math.prod, shapes)])
     return [words[a:b].reshape(shape) for shape, a, b in zip(shapes, ends, ends[1:])]
+
+
+def _drawn_together(draw: Callable[..., Array], calls: Sequence[Sequence[Array]]) -> list[Array]:
+    """Return `draw(*call)` for each call. Many calls of one shape become one, so that the sampler is compiled once."""
+    shapes = [jnp.broadcast_shapes(*map(jnp.shape, call)) for call in calls]
+    counts: dict[int, Array] = {}
+    for shape in dict.fromkeys(shapes):
+        alike = [i for i, own in enumerate(shapes) if own == shape]
+        if len(alike) <= _FEW:
+            counts |= {i: draw(*calls[i]) for i in alike}
+        else:
+            columns = zip(*(calls[i] for i in alike))
+            stacked = [jnp.stack([jnp.broadcast_to(argument, shape) for argument in column]) for column in columns]
+            counts |= zip(alike, jnp.unstack(draw(*stacked)))
+    return [counts[i] for i in range(len(calls))]
 
 
 def _chances(rates: list[Array], h: Array) -> Iterator[tuple[Array, Array]]:
@@ -57,7 +72,7 @@ class _Draw(NamedTuple):
     slopes: Slopes | None  # if the path has a score
 
 
-def _shared_out(leaving: _Draw, rates: Array, words: Array, on_cpu: bool) -> _Draw:
+def _shared_out(leaving: _Draw, rates: Array, words: Array) -> _Draw:
     """Among the destinations of a move, in turn. They are the first axis of the `rates` per head and of the `words`."""
     fixed, last = lax.stop_gradient(rates), len(rates) - 1
     places = np.arange(len(rates), dtype=np.int32).reshape(-1, *[1] * (rates.ndim - 1))
@@ -66,10 +81,10 @@ def _shared_out(leaving: _Draw, rates: Array, words: Array, on_cpu: bool) -> _Dr
         people, left = both
         own, later = row(fixed, j), jnp.where(places > j, fixed, 0).sum(0)
         chances = guards.divide(own, own + later), guards.divide(later, own + later)
-        count = variates.binomial(row(words, j + 1), left, *chances, on_cpu=on_cpu)
+        count = variates.binomial(row(words, j + 1), left, *chances)
         return with_row(people, j, count), left - count
 
-    people, left = counted_loop(last, next_destination, (jnp.zeros(words.shape, leaving.count.dtype), leaving.count))
+    people, left = counted_loop(0, last, next_destination, (jnp.zeros(words.shape, leaving.count.dtype), leaving.count))
     people = jnp.where(places == last, left, people)
 
     if leaving.slopes is None:
@@ -90,7 +105,7 @@ class Leaps(WholePath):
     def _arrivals(self, model: Model, rates: Rates, h: Array, words: list[Array]) -> dict[int, _Draw]:
         means = {i: rates.usable[i] * h for i, flow in enumerate(people_of(model).flows) if not flow.source}
         calls = [(words[i], lax.stop_gradient(mean)) for i, mean in means.items()]
-        counts = for_each(functools.partial(variates.poisson, on_cpu=self.on_cpu), calls, self.on_cpu)
+        counts = _drawn_together(variates.poisson, calls)
 
         def slopes(i: int, count: Array) -> Slopes:
             if self.interval is None:
@@ -123,12 +138,12 @@ class Leaps(WholePath):
         for turn in range(max(map(len, exits.values()), default=0)):
             due = {source: own[turn] for source, own in exits.items() if turn < len(own)}
             calls = [(first_words[i], left[source], *lax.stop_gradient(chances[i])) for source, i in due.items()]
-            counts = for_each(functools.partial(variates.binomial, on_cpu=self.on_cpu), calls, self.on_cpu)
+            counts = _drawn_together(variates.binomial, calls)
             for (source, i), count in zip(due.items(), counts):
                 drawn[i] = _Draw(count, slopes(source, i, count) if self.scored else None)
                 left[source] = left[source] - count
         for i in (i for i, flow in enumerate(flows) if flow.axis is not None):
-            drawn[i] = _shared_out(drawn[i], per_head[i], words[i], self.on_cpu)
+            drawn[i] = _shared_out(drawn[i], per_head[i], words[i])
         return drawn
 
     def _with_slopes(self, model: Model, walk: Walk, slopes: list[Slopes], idle: Array) -> Walk:
@@ -144,7 +159,7 @@ class Leaps(WholePath):
         drawn = self._arrivals(model, rates, h, own_words)
         drawn |= self._departures(model, rates, h, own_words, self.state(model, walk))
         moves = [drawn[i].count for i in range(len(drawn))]
-        counts = self.stored(with_moves(model, walk.counts, moves))
+        counts = with_moves(model, walk.counts, moves)
         most = float(jnp.iinfo(variates.count_type()).max) / 2
         flooded = {
             faults.overflow_code(model, flow.target): rate * h > most
@@ -158,9 +173,7 @@ class Leaps(WholePath):
             return walk.fault.then(rates_at(walk).fault, t).then(overflow, t + h)
 
         troubled = rates.suspect | (overflow != faults.NONE)
-        fault = (
-            lax.cond(in_any_lane(troubled), with_new_faults, lambda: walk.fault) if self.on_cpu else with_new_faults()
-        )
+        fault = lax.cond(troubled, with_new_faults, lambda: walk.fault)
         after = walk._replace(counts=counts, fault=fault)
         slopes = [own for i in range(len(drawn)) if (own := drawn[i].slopes)]
         return self._with_slopes(model, after, slopes, rates.idle) if self.scored else after

@@ -1,12 +1,10 @@
 """Counter-based random numbers: a function of the seed, the path, the number's identifier and the step alone.
 
 Threefry-2x32 (20 rounds) turns (path, pair of steps) into 64 bits, and a `Law` turns those into
-the two steps' numbers. Both are written out in arithmetic that vectorises, which `jax.random`
-does not on the CPU. Changing anything here changes every seeded result.
+the two steps' numbers. Changing anything here changes every seeded result.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +17,6 @@ from jax.typing import DTypeLike
 
 from ..base import checks
 from ..model.structure import Brownian
-from ..xla.fusion import fuse_outputs, materialize
 from .variates import share
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -32,12 +29,9 @@ _BITS = 1 << 30
 _KEYS = 2**32 - 2  # an identifier that no noise has
 
 
-def threefry(key: Sequence[Any], x0: Any, x1: Any, *, staged: bool = False) -> tuple[Array, Array]:
-    """With `staged`, every four rounds are a loop of their own.
-
-    The rounds form one chain of dependent instructions. In short loops a CPU overlaps the chains
-    of several iterations, which halves the time.
-    """
+@jax.jit
+def threefry(key: Sequence[Any], x0: Any, x1: Any) -> tuple[Array, Array]:
+    """Return the two words that Threefry-2x32 makes of a key and a counter of two words each."""
     words = (key[0], key[1], key[0] ^ key[1] ^ u32(0x1BD11BDA))
     x0, x1 = jnp.broadcast_arrays(x0 + words[0], x1 + words[1])
     for i in range(20):
@@ -48,8 +42,6 @@ def threefry(key: Sequence[Any], x0: Any, x1: Any, *, staged: bool = False) -> t
         if i % 4 == 3:
             j = i // 4 + 1
             x0, x1 = x0 + words[j % 3], x1 + (words[(j + 1) % 3] + u32(j))
-            if staged:
-                x0, x1 = fuse_outputs([x0, x1])
     return x0, x1
 
 
@@ -121,8 +113,8 @@ class Request:
     law: Law
     identifiers: np.ndarray
 
-    def example(self, lanes: int) -> Array:
-        return jnp.zeros((len(self.identifiers), lanes), u32 if self.law is BITS else float)
+    def example(self) -> Array:
+        return jnp.zeros(len(self.identifiers), u32 if self.law is BITS else float)
 
     def with_midpoints(self) -> "Request":
         """These numbers, and then as many others that refine them to half the step."""
@@ -140,11 +132,17 @@ def bits(count: int, first: int = 0) -> Request:
     return Request(BITS, np.arange(first, first + count, dtype=u32) | u32(_BITS))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def path_keys(key: Array, first: Array, paths: int, copies: int) -> Array:
-    """[2, lane], for the same paths as `Generated.make`."""
-    own = threefry((key[0], key[1]), first[0], u32(_KEYS))
-    return jnp.tile(jnp.stack(threefry(own, first[1] + jnp.arange(paths, dtype=u32), u32(0))), copies)
+class PathNumber(NamedTuple):
+    """The two words of a path's number. Paths that run together share the high one."""
+
+    high: Any
+    low: Any
+
+
+def path_key(key: Array, number: PathNumber) -> Array:
+    """Return two words of the path's own, for the random numbers that do not go by the step."""
+    own = threefry((key[0], key[1]), number.high, u32(_KEYS))
+    return jnp.stack(threefry(own, number.low, u32(0)))
 
 
 def by_name(noises: Sequence[Brownian], dw: Array) -> dict[str, Array]:
@@ -155,64 +153,35 @@ def by_name(noises: Sequence[Brownian], dw: Array) -> dict[str, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Generated:
-    """A request's numbers for some paths, repeated `copies` times along the lanes for as many grid points.
-
-    Each loop shape has its method. All give the same numbers, from an even `step` on.
-    """
+    """A request's numbers for one path. `root_h` is the root of the variance of an increment."""
 
     law: Law
-    keys: tuple[Array, Array]  # [identifier, 1]
-    paths: Array  # the low 32 bits of each path's number; the high ones are in the keys
-    copies: int
+    keys: tuple[Array, Array]  # for each identifier; the high word of the path's number is in them
+    path: Array  # the low word
 
     @classmethod
-    def make(cls, request: Request, key: Array, first: Array, paths: int, copies: int) -> "Generated":
-        """For `paths` paths from number `first`, a pair of words; they must share the high one."""
-        keys = threefry((key[0], key[1]), first[0], request.identifiers[:, None])
-        return cls(request.law, keys, first[1] + jnp.arange(paths, dtype=u32), copies)
+    def make(cls, request: Request, key: Array, number: PathNumber) -> "Generated":
+        return cls(request.law, threefry((key[0], key[1]), number.high, request.identifiers), number.low)
 
-    def pair(self, step: Array, root_h: Array) -> Callable[[Array | int], Array]:
-        """Gives [identifier, lane] for the step 0 or 1 after `step`, with nothing stored on the way."""
-        bits = threefry(self.keys, jnp.tile(self.paths, self.copies), (step >> 1).astype(u32))
-        shared = self.law.shared(*bits, root_h)
-        return lambda odd: self.law.of_step(*shared, jnp.asarray(odd, u32), root_h.dtype)
-
-    def _shared(self, step: Array, steps: int, root_h: Array, staged: bool) -> tuple[Array, Array]:
-        pairs = (step >> 1).astype(u32) + jnp.arange(steps // 2, dtype=u32)
-        bits = threefry(self.keys, self.paths, pairs[:, None, None], staged=staged)
-        return self.law.shared(*bits, root_h)
+    def pair(self, pair: Array, root_h: Array) -> Callable[[Array], Array]:
+        """Return a function that gives the numbers of step 0 or 1 of this pair of steps."""
+        shared = self.law.shared(*threefry(self.keys, self.path, pair.astype(u32)), root_h)
+        return lambda odd: self.law.of_step(*shared, odd.astype(u32), root_h.dtype)
 
     def block(self, step: Array, steps: int, root_h: Array) -> Array:
-        """[step, identifier, lane] for `steps` steps."""
-        shared = self._shared(step, steps, root_h, staged=False)
-        both = jnp.stack([self.law.of_step(*shared, u32(odd), root_h.dtype) for odd in (0, 1)], 1)
-        return jnp.tile(both.reshape(steps, *both.shape[2:]), self.copies)
+        """Return [step, identifier] for an even number of `steps` from an even `step` on."""
 
-    def rows(self, step: Array, steps: int, root_h: Array) -> Callable[[Array], Array]:
-        """`block` for the CPU, as a function from a row's index to the row."""
-        shared = self._shared(step, steps, root_h, staged=True)
+        def both(pair: Array) -> Array:
+            return jax.vmap(self.pair(pair, root_h))(jnp.arange(2, dtype=u32))
 
-        def of_step(i: Array) -> Array:
-            a, b = (lax.dynamic_index_in_dim(part, i >> 1, 0, False, allow_negative_indices=False) for part in shared)
-            return self.law.of_step(a, b, i.astype(u32) % 2, root_h.dtype)
-
-        def row(i: Array) -> Array:
-            always = i >= 0
-            numbers = materialize(always, lambda: of_step(i))
-            if self.copies == 1:
-                return numbers
-            if len(self.paths) < 8:
-                return materialize(always, lambda: jnp.tile(numbers, self.copies))
-            return materialize(always, lambda: jnp.concatenate([numbers] * self.copies, 1))  # copied in blocks
-
-        return row
+        return jax.vmap(both)((step >> 1) + jnp.arange(steps // 2, dtype=step.dtype)).reshape(steps, len(self.keys[0]))
 
 
 @dataclasses.dataclass(frozen=True)
 class Supplied:
-    """A user's increments, as [step, identifier, lane] in units of the root of the step."""
+    """A user's increments, as [step, identifier] in units of the root of the step."""
 
     normals: Array
 
     def block(self, step: Array, steps: int, root_h: Array) -> Array:
-        return self.normals.at[step + jnp.arange(steps)].get(mode="clip") * root_h
+        return self.normals.at[step + jnp.arange(steps, dtype=step.dtype)].get(mode="clip") * root_h

@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jax import Array, lax
 from ..model.equations import State
 from ..model.model import Model, infected_total, people_of, start, structure_of
 from ..xla import guards
-from ..xla.fusion import fuse_changes, fuse_step
 from . import agenda, faults, noise
 from .agenda import Agenda
 from .dice import Dice
@@ -29,9 +28,6 @@ from .rates import Rates, checked_rates, source_sizes
 from .score import Score, moving, no_score
 from .time_grid import TimeGrid
 from .variates import count_type
-
-T = TypeVar("T")
-_OPERANDS = 20  # about as many arrays as a stage of a step reads
 
 
 class Walk(NamedTuple):
@@ -91,7 +87,6 @@ class WholePath(eqx.Module):
     level: Array | None = None  # `extinct_below`
     grid: TimeGrid | None = None  # if the loop's time only counts steps
     interval: Array | None = None  # between two observations, if the counts have shadows
-    on_cpu: bool = eqx.field(static=True, default=True)  # loops may end as soon as all lanes are done
     tracks_peak: bool = eqx.field(static=True, default=False)
     ends_at_level: bool = eqx.field(static=True, default=False)  # nothing is asked of it after its extinction
     scored: bool = eqx.field(static=True, default=False)
@@ -109,10 +104,6 @@ class WholePath(eqx.Module):
     def holding(self, t: Array, h: Array) -> tuple[Array, Array]:
         """The time at which a step takes its rates, and how long it holds its gamma noise."""
         return t, h
-
-    def stored(self, values: T) -> T:
-        """On a CPU, a stage of few arrays is a loop that vectorises; a whole step is not."""
-        return fuse_step(values, _OPERANDS) if self.on_cpu else values
 
     def requests(self, model: Model) -> Draws:
         return Draws(noise.bits(self.words(model)), weather_requests(model, self.words(model)))
@@ -241,7 +232,7 @@ class WholePath(eqx.Module):
         t, h, draws = self.on_grid(t, h, draws)
         at, held = self.holding(t, h)
         interval = None if walk.shadows is None else self.interval
-        around = environment(model, at, h, held, self.state(model, walk), draws.weather, self.on_cpu, interval)
+        around = environment(model, at, h, held, self.state(model, walk), draws.weather, interval)
         walk = walk if around.score is None else self.with_score(walk, Score(around.score, jnp.zeros(())))
 
         def part(walk: Walk, at: Array, begin: Array, length: Array, dw: State) -> Walk:
@@ -270,8 +261,7 @@ class WholePath(eqx.Module):
         walk = self.noting_infected(model, walk, begin + length)
         if walk.agenda is None:
             return walk
-        stored = functools.partial(fuse_changes, before, len(words)) if self.on_cpu else lambda walk: walk
-        return agenda.after_step(self, model, walk, at, length, begin + length, stored)
+        return agenda.after_step(self, model, walk, at, length, begin + length)
 
     def observe(self, model: Model, walk: Walk, t: Array) -> Snapshot:
         failed = walk.fault.code != faults.NONE
@@ -298,7 +288,7 @@ class WholePath(eqx.Module):
         total = jnp.maximum(infected_total(model, y).astype(float), 0)
         return guards.root(total) - guards.root(jnp.maximum(jnp.asarray(self.level, float), 0))
 
-    def on_new_lane(self, model: Model, walk: Walk, key: Array) -> Walk:
+    def with_new_key(self, model: Model, walk: Walk, key: Array) -> Walk:
         """A copy that from now on has numbers of its own."""
         return walk._replace(agenda=walk.agenda and agenda.with_clocks_wound(model, walk.agenda, (key[0], key[1])))
 

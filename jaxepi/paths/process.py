@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, people_of, start, structure_of, timeline_of
 from ..model.verification import with_logarithms_verified
-from ..xla import devices
-from ..xla.compiling import jit_quickly
 from ..xla.origin import low_digits
 from .clock import Clock, make_clock
 from .coupling import HalvedPeople
@@ -82,17 +81,11 @@ def effort(model: Model, scheme: Scheme, steps: int) -> int:
 def whole_path(scheme: Scheme, level: Any = None, **options: Any) -> WholePath:
     kind = Gillespie if scheme.name == "exact" else Leaps
     level = level if level is None or checks.is_traced(level) else np.float64(level)
-    return kind(level, on_cpu=devices.loop_shape() == "tiled", **options)
+    return kind(level, **options)
 
 
 def halved(process: Process) -> Walker:
     return Halved(process) if isinstance(process, Path) else HalvedPeople(process)
-
-
-def fitted_to(model: Model, process: Process, clock: Clock) -> Clock:
-    """Outside a CPU's tiles, a block of steps that hold loops would be too long to compile, or repeat events."""
-    has_loops = not isinstance(process, Path) or (process.shape == "unrolled" and structure_of(model).events)
-    return dataclasses.replace(clock, one_by_one=True) if has_loops else clock
 
 
 def prepared(model: Model, scheme: Scheme, dtype: str) -> Model:
@@ -111,17 +104,17 @@ def with_extras(model: Model, scheme: Scheme, varied: dict[str, np.ndarray], dty
 
 
 def timed(
-    model: Model, scheme: Scheme, process: Any, t_end: float, steps: int, times: np.ndarray, shape: devices.LoopShape
+    model: Model, scheme: Scheme, process: Any, t_end: float, steps: int, times: np.ndarray, *, reversible: bool = False
 ) -> tuple[Any, Clock]:
     """The process and its clock, for a run that is observed at `times`."""
     if not needs_steps(model, scheme):  # one step leads from each time to the next
         ends = np.r_[0, times, t_end]
         counts = np.arange(len(ends), dtype=float)
         process = dataclasses.replace(process, grid=TimeGrid(ends, counts, repeats=False))  # type: ignore[arg-type]
-        return process, fitted_to(model, process, make_clock(counts[-1], len(ends) - 1, counts[1:-1], shape))
+        return process, make_clock(counts[-1], len(ends) - 1, counts[1:-1])
     if isinstance(process, Gillespie):
         process = dataclasses.replace(process, held=np.float64(t_end / max(steps, 1)))  # type: ignore[arg-type]
-    return process, fitted_to(model, process, make_clock(t_end, steps, times, shape))
+    return process, make_clock(t_end, steps, times, reversible=reversible)
 
 
 def padded(process: Any, clock: Clock, room: int) -> tuple[Any, Clock]:

@@ -136,17 +136,15 @@ def weight_of(model: Model, reading: Reading, values: Mapping[str, Array]) -> We
     return Weight(sum(densities[1:], densities[0]), sum(distances[1:], distances[0]), flaw)
 
 
-def _drawn(observable: Observable, on_cpu: bool, t: Array, x: State, p: Any, stream: Stream) -> Array:
-    law, dice = _law(observable, t, x, p), Dice(stream, on_cpu)
+def _drawn(observable: Observable, t: Array, x: State, p: Any, stream: Stream) -> Array:
+    law, dice = _law(observable, t, x, p), Dice(stream)
     return jnp.asarray(law.sample(dice(KEY)) if observable.law is None else dice(observable.law, *law), float)
 
 
-def drawn(model: Model, reading: Reading, key: Array, turn: Array, on_cpu: bool) -> State:
+def drawn(model: Model, reading: Reading, key: Array, turn: Array) -> State:
     """Each observable, for the path with this `key` at its `turn`-th time."""
     found = {}
     for i, each in enumerate(structure_of(model).observables):
         stream = Stream((key[0], key[1]), turn.astype(jnp.uint32), owner(MOST_EVENTS + i))
-        found[each.name] = _called(
-            model, functools.partial(_drawn, each, on_cpu), reading.t, reading.for_law(each), stream
-        )
+        found[each.name] = _called(model, functools.partial(_drawn, each), reading.t, reading.for_law(each), stream)
     return found

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.model import Model, assign, cast, is_plain, structure_of, timeline_of
 from ..model.schedule import Schedule
-from ..xla.compiling import jit_quickly
 from .schemes import Scheme
 
 _ROOMS = (256, 2**14, 2**18)

@@ -6,18 +6,17 @@ which is exact. Above it the quantile is expanded around the normal one, to thir
 42:7; Giles and Beentjes 2024). docs/benchmarks.md gives the distances from the exact laws.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.mapping import map_elements
 from ..xla import guards, series
-from ..xla.fusion import fuse_outputs, lane_range
 from ..xla.rounding import whole_and_rest
 
 GAMMA_WORDS = 3
@@ -38,11 +37,6 @@ def count_type() -> np.dtype:
     return jnp.result_type(int)
 
 
-def _stored(arrays: list[Array], on_cpu: bool) -> list[Array]:
-    """A CPU runs several short loops faster than one long one."""
-    return fuse_outputs(arrays) if on_cpu else arrays
-
-
 def share(bits: Array) -> Array:
     """A word as a float32 in (0, 1], with all its digits near 0."""
     return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)) * np.float32(2.0**-31)
@@ -53,14 +47,14 @@ def exponential(bits: Array) -> Array:
     return -series.log(share(~bits), -share(bits))
 
 
-def normal(bits: Array, on_cpu: bool = False) -> Array:
+def normal(bits: Array) -> Array:
     """Standard, in float32. It falls as the word rises."""
     above, below = share(bits), share(~bits)
-    x, logarithm = _stored([below - above, series.log(4 * above * below)], on_cpu)
-    return x * series.polynomial(_NORMAL, jnp.sqrt(2 - logarithm) - math.sqrt(2))
+    logarithm = series.log(4 * above * below)
+    return (below - above) * series.polynomial(_NORMAL, jnp.sqrt(2 - logarithm) - math.sqrt(2))
 
 
-def _expansion(bits: Array, rest: Array, variance: Array, p: Array | float, on_cpu: bool) -> Array:
+def _expansion(bits: Array, rest: Array, variance: Array, p: Array | float) -> Array:
     """How far the count lies above the whole part of its mean, whose `rest` is given. With p = 0 the law is Poisson's.
 
     In a billion, rounding would make neighbouring counts unequally likely. So the word's last bits choose
@@ -70,7 +64,7 @@ def _expansion(bits: Array, rest: Array, variance: Array, p: Array | float, on_c
     wanted = jnp.where(deviation * _NEIGHBOURS > 1, deviation * _NEIGHBOURS, 1).astype(jnp.float32)
     last_bits = lax.bitcast_convert_type(lax.bitcast_convert_type(wanted, jnp.int32) & 0x7F800000, jnp.float32) - 1
     mask = last_bits.astype(jnp.int32).astype(jnp.uint32)
-    z, mask = _stored([normal(bits & ~mask, on_cpu).astype(variance.dtype), mask], on_cpu)
+    z = normal(bits & ~mask).astype(variance.dtype)
     square, pq, skew, inverse = z * z, p * (1 - p), 1 - 2 * p, 1 / deviation
     second = z * ((14 * pq - 2) - (1 + 2 * pq) * square) * (1 / 72)
     third = skew * (2 + pq) * (square * (7 + 3 * square) - 16) * (1 / 1620)
@@ -97,72 +91,70 @@ class _Terms(NamedTuple):
         return _Sum(state.left - term, term, state.found + (state.left > 0))
 
 
-def _summed(bits: Array, mean: Array, terms: _Terms, on_cpu: bool) -> Array:
-    """The count, where its mean is small."""
+def _summed(bits: Array, mean: Array, terms: _Terms) -> Array:
+    """Return the count of a law whose mean is small."""
     some, none = series.decayed(-terms.log_none)
     # Rounding leaves the terms' sum a little short, which would leave the smallest words with no count.
     margin = float(jnp.finfo(mean.dtype).eps) * (2 + mean)
-    left = jnp.where(mean < _EXPANDED_FROM, some * (1 - margin) - share(bits).astype(mean.dtype), -1)
-    left, none, scale = _stored([left, none, terms.scale], on_cpu)
-    state, terms = _Sum(left, none, jnp.zeros(left.shape, count_type())), terms._replace(scale=scale)
-    if not on_cpu:
-        for j in range(_MOST_TERMS):
-            state = terms.added(state, j)
-        return state.found
+    first = _Sum(some * (1 - margin) - share(bits).astype(mean.dtype), none, jnp.zeros((), count_type()))
 
-    def unfinished(carry: tuple[Array, _Sum]) -> Array:
-        return (lane_range(carry[1].left)[1] > 0) & (carry[0] < _MOST_TERMS)
+    def is_unfinished(carry: tuple[Array, _Sum]) -> Array:
+        return (carry[1].left > 0) & (carry[0] < _MOST_TERMS)
 
     def add_some(carry: tuple[Array, _Sum]) -> tuple[Array, _Sum]:
         j, state = carry
-        for _ in range(2):  # there and back, which spares XLA a copy
-            for _ in range(_TERMS_AT_ONCE):
-                state, j = terms.added(state, j), j + 1
-            state = _Sum(*fuse_outputs(list(state)))
+        for _ in range(_TERMS_AT_ONCE):
+            state, j = terms.added(state, j), j + 1
         return j, state
 
-    return lax.while_loop(unfinished, add_some, (jnp.zeros((), mean.dtype), state))[1].found
+    return lax.while_loop(is_unfinished, add_some, (jnp.zeros((), mean.dtype), first))[1].found
 
 
-def _by_size(mean: Array, summed: Callable[[], Array], expanded: Callable[[], Array], on_cpu: bool) -> Array:
-    def with_large(small: Array) -> Array:
-        return jnp.where(mean < _EXPANDED_FROM, small, jnp.maximum(expanded(), 0))
-
-    if not on_cpu:
-        return with_large(summed())
-    least, largest = lane_range(mean)
-    small = lax.cond(least < _EXPANDED_FROM, summed, lambda: jnp.zeros(mean.shape, count_type()))
-    return lax.cond(largest >= _EXPANDED_FROM, with_large, lambda small: small, small)
+def _by_size(mean: Array, summed: Callable[[], Array], expanded: Callable[[], Array]) -> Array:
+    return lax.cond(mean < _EXPANDED_FROM, summed, lambda: jnp.maximum(expanded(), 0))
 
 
-def poisson(bits: Array, mean: Array, *, on_cpu: bool) -> Array:
-    """`on_cpu`, work is left out where no lane needs it. That changes no count."""
-
-    def expanded() -> Array:
-        whole = jnp.floor(mean)
-        return whole.astype(count_type()) + _expansion(bits, mean - whole, mean, 0.0, on_cpu)
-
-    return _by_size(mean, lambda: _summed(bits, mean, _Terms(-mean, mean, 0.0), on_cpu), expanded, on_cpu)
+def _for_each_element(draw: Callable[..., Array], *arguments: Array) -> Array:
+    shape = jnp.broadcast_shapes(*map(jnp.shape, arguments))
+    if not shape:
+        return draw(*arguments)
+    return map_elements(draw, *(jnp.broadcast_to(own, shape).ravel() for own in arguments)).reshape(shape)
 
 
-def binomial(bits: Array, n: Array, p: Array, q: Array, *, on_cpu: bool) -> Array:
-    """Of `n` people, each with the chance `p`. `q` is 1 − p with its own digits. For `on_cpu`, see `poisson`."""
-    # What depends on the chance alone comes first, so that a constant chance has it worked out only once.
-    flipped = jnp.where(p > q, ~np.uint32(0), np.uint32(0))  # then those who stay are counted
-    flipped, p = _stored([flipped, jnp.where(p > q, q, p)], on_cpu)
-    odds, log_stays = p / (1 - p), series.log_complement(p)
-    mean = n.astype(p.dtype) * p
+@jax.jit
+def poisson(bits: Array, mean: Array) -> Array:
+    def draw(bits: Array, mean: Array) -> Array:
+        def expanded() -> Array:
+            whole = jnp.floor(mean)
+            return whole.astype(count_type()) + _expansion(bits, mean - whole, mean, 0.0)
 
-    def summed() -> Array:
+        return _by_size(mean, lambda: _summed(bits, mean, _Terms(-mean, mean, 0.0)), expanded)
+
+    return _for_each_element(draw, bits, mean)
+
+
+@jax.jit
+def binomial(bits: Array, n: Array, p: Array, q: Array) -> Array:
+    """Return how many of `n` people succeed, each with the probability `p`. `q` is 1 − p with its own digits."""
+
+    def draw(bits: Array, n: Array, p: Array) -> Array:
         size = n.astype(p.dtype)
-        return _summed(bits ^ flipped, mean, _Terms(size * log_stays, (size + 1) * odds, odds), on_cpu)
+        mean = size * p
 
-    def expanded() -> Array:
-        whole, rest = whole_and_rest(n, p)
-        return whole + _expansion(bits ^ flipped, rest, mean * (1 - p), p, on_cpu)
+        def summed() -> Array:
+            odds = p / (1 - p)
+            return _summed(bits, mean, _Terms(size * series.log_complement(p), (size + 1) * odds, odds))
 
-    found = jnp.minimum(_by_size(mean, summed, expanded, on_cpu), n)
-    return jnp.where(flipped != 0, n - found, found)
+        def expanded() -> Array:
+            whole, rest = whole_and_rest(n, p)
+            return whole + _expansion(bits, rest, mean * (1 - p), p)
+
+        return _by_size(mean, summed, expanded)
+
+    counts_failures = p > q
+    found = _for_each_element(draw, jnp.where(counts_failures, ~bits, bits), n, jnp.where(counts_failures, q, p))
+    found = jnp.minimum(found, n)
+    return jnp.where(counts_failures, n - found, found)
 
 
 def _gamma_over_shape(z: Array, inverse_root: Array) -> Array:
@@ -181,27 +173,15 @@ def _gamma_over_shape(z: Array, inverse_root: Array) -> Array:
     return series.polynomial(terms, inverse_root)
 
 
-def _gamma_factor(z: Array, waits: Sequence[Array], variance: Array, on_cpu: bool) -> Array:
-    larger = 1 + len(waits) * variance  # the raised shape, over the wanted one
-    raised = _gamma_over_shape(z, guards.root(variance / larger)) * larger
-    _, kept = series.decayed(sum(wait * (variance / (1 + i * variance)) for i, wait in enumerate(waits)))
-    factor = jnp.multiply(*_stored(jnp.broadcast_arrays(raised, kept), on_cpu))
-    return jnp.where(factor < _LEAST_FACTOR, 0, factor)
-
-
-def gamma_factor(z: Array, words: Sequence[Array], variance: Array, *, on_cpu: bool = False) -> Array:
+def gamma_factor(z: Array, words: Sequence[Array], variance: Array) -> Array:
     """A gamma number of mean 1, from a standard normal one and `GAMMA_WORDS` words. It is smooth in the `variance`.
 
     With the shape a = 1/variance, Gamma(a) is Gamma(a + 1) × U^(1/a) for a uniform U. Each word raises the shape
     so, until it is near enough to the normal law for an expansion. For a small shape, the first word decides most.
     """
-    factor = jax.custom_jvp(functools.partial(_gamma_factor, on_cpu=on_cpu))
-
-    @factor.defjvp
-    def jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:  # stored, or each reader would work it out again
-        z, waits, variance = primals
-        both = jax.jvp(lambda v: _gamma_factor(z, waits, v, False), (variance,), (jnp.ones_like(variance),))
-        value, slope = _stored(list(both), on_cpu)
-        return value, slope * tangents[2]
-
-    return factor(z, _stored(list(map(exponential, words)), on_cpu), variance)
+    waits = list(map(exponential, words))
+    larger = 1 + len(waits) * variance  # the raised shape, over the wanted one
+    raised = _gamma_over_shape(lax.stop_gradient(z), guards.root(variance / larger)) * larger
+    _, kept = series.decayed(sum(wait * (variance / (1 + i * variance)) for i, wait in enumerate(waits)))
+    factor = raised * kept
+    return jnp.where(factor < _LEAST_FACTOR, 0, factor)

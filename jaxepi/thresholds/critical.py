@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import devices
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -15,8 +17,6 @@ from ..model.model import Model, assign, cast, require_model, timeline_of
 from ..paths.averages import Placement, place
 from ..paths.noise import seed_words
 from ..paths.refusals import no_slope, rough_sizes
-from ..xla import devices
-from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import value_and_slopes
 from .disease_free import Inspection, Plan, disease_free, inspect
 from .invasion import PATHS, checked_under_grad, invasion, invasion_rate, left_out
@@ -29,7 +29,7 @@ _SLOPE_PATHS = 512
 
 def report_dtype(dtype: Any) -> str:
     """Reports have their digits right by default, wherever float64 is cheap."""
-    return "float64" if dtype is None and devices.loop_shape() == "tiled" else checks.float_type(dtype)
+    return "float64" if dtype is None and devices.capacity().has_fast_float64 else checks.float_type(dtype)
 
 
 @suggests_keywords
@@ -124,13 +124,13 @@ def rate_slopes(
         with checks.precision(precision):
             trace = vanishing() ** 0.7
             keys = [seed_words(_RUNS * seed + i) for i in range(_RUNS)]
-            runs = np.array([_simulated_slopes(model, origins, key, count, plan, place(model, count)) for key in keys])
+            runs = np.array([_simulated_slopes(model, origins, key, count, plan, place(count)) for key in keys])
         slopes = runs[..., 0].mean(0)
         errors = np.maximum(runs[..., 0].std(0, ddof=1) / np.sqrt(_RUNS), 1e-9)
     else:
         with checks.on_host():
             trace = vanishing() ** 0.7
-            slopes, coarser = np.asarray(_host_slopes(model, origins, seed_words(0), 0, plan, place(model, 1))).T
+            slopes, coarser = np.asarray(_host_slopes(model, origins, seed_words(0), 0, plan, place(1))).T
         exact = plan.route == "closed form" and not free.slopes.error
         errors = np.abs(slopes - coarser) + (0 if exact else 1e-4 * np.abs(slopes) + 1e-9)
     # Terms of higher order leave a trace of the vanishing infection.

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.model import Model, cast, is_plain, structure_of, without_derivatives
-from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode
 from .events import Stirring, on_hosts, require_threshold, stirring
 from .hosts import Hosts, HostSystem, as_they_start, follow, with_derivatives

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..model.equations import Equations, Named
 from ..model.model import Model, equations_of
 from ..model.schedule import generic_state
-from ..xla.compiling import jit_quickly
 
 _REPEATS = 8  # sample states at which a shared term must show
 _RARE = 1e-4  # the infected at those states, as a share of their usual size

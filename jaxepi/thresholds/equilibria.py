@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import warn
 from ..model.model import Model, cast, coefficients, require_model, start, structure_of
 from ..model.roots import Packing
 from ..model.stages import shown_states, with_totals
-from ..xla.compiling import jit_quickly
 from .disease_free import DiseaseFree, inspect, require_long_run
 from .jacobians import vanishing
 from .large_population import large_population

@@ -48,7 +48,7 @@ def regimes(model: Model, t: Array, x: State) -> State:
     def each_in_turn(x: State, turn: Array) -> tuple[State, State]:
         reached = []
         for i, event in enumerate(events):
-            new = effect_of(model, event, t, x, Stream((turn, turn), turn, owner(i)), False).new
+            new = effect_of(model, event, t, x, Stream((turn, turn), turn, owner(i))).new
             possible = event.rate is None or _frequency(model, event, t, x) > 0
             reached.append(x := x | {name: jnp.where(possible, new[name], x[name]) for name in new if name in held})
         return x, jax.tree.map(lambda *values: jnp.stack(values), *reached)

@@ -90,8 +90,8 @@ class _Chain:
         return rates
 
     def _after_event(self, path: _Path, event: Event, fires: Array, stream: Stream) -> _Path:
-        effect = effect_of(self.written, event, self.t, path.x, stream, False)
-        uniform = stream.words(0, (), False).astype(float) * 2.0**-32
+        effect = effect_of(self.written, event, self.t, path.x, stream)
+        uniform = stream.words(0, ()).astype(float) * 2.0**-32
         x, background = dict(path.x), dict(path.background)
         for name, new in effect.new.items():
             is_whole = name in whole_names(self.model)
@@ -120,7 +120,7 @@ class _Chain:
         rates = self._linear_rates(path)
         packing = Packing({str(i): rate for i, rate in enumerate(rates)}, list(map(str, range(len(rates)))))
         vector = packing.pack(packing.x)
-        uniform = Dice(Stream(key, path.steps, owner(0)), False).uniform(jnp.zeros(()), jnp.ones(()))
+        uniform = Dice(Stream(key, path.steps, owner(0))).uniform(jnp.zeros(()), jnp.ones(()))
         running = jnp.cumsum(lax.stop_gradient(vector))
         reached = (running >= uniform * running[-1]) & (vector > 0)
         chosen = (jnp.arange(vector.size) == reached.argmax()) & reached.any() & ~pauses

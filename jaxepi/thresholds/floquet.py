@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..model.equations import State
 from ..model.model import Model, altered, cast, coefficients
 from ..model.roots import Packing
 from ..model.schedule import Stops
 from ..model.transmission import without_transmission
-from ..xla.compiling import jit_quickly
 from .disease_free import DiseaseFree
 from .growth import Invasion
 from .hosts import HostSystem, Piece, through

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ..backend import devices
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.progress import progress_bar
@@ -14,7 +15,6 @@ from ..ensemble.design import make_design
 from ..ensemble.results import describe
 from ..model.model import Model, require_model
 from ..paths.noise import seed_words
-from ..xla import devices
 from .disease_free import Plan, inspect, require_process
 from .invasion import Assessment, assess, assess_together
 from .large_population import large_population
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_POINTS = 10**6
-_LANES = 2**18  # that an accelerator runs at once
+_FEW_LANES = 2**14  # a device that runs no more at once gains nothing from several points together
 
 
 def _assessed(models: list[Model], key: Any, paths: int) -> list[Assessment | JaxepiError]:
@@ -69,7 +69,7 @@ def invasion_grid(
         raise JaxepiError(f"The grid has {design.points:,} points, and the limit is {MOST_POINTS:,}. Use fewer.")
     precision = checks.float_type(dtype)
 
-    together = 1 if devices.loop_shape() == "tiled" else max(_LANES // count, 1)
+    together = max((devices.capacity().paths - _FEW_LANES) // (8 * count), 1)
     batches = (range(i, min(i + together, design.points)) for i in range(0, design.points, together))
 
     def at_points(points: range) -> list[Assessment | JaxepiError]:

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..model.model import Model, cast, is_plain, require_model, structure_of, without_derivatives
 from ..model.verification import with_roots_verified
-from ..paths.averages import Placement, on_all_cores, place
+from ..paths.averages import Placement, place
 from ..paths.noise import seed_words
 from ..paths.refusals import rough_sizes, without_false_slopes
-from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from . import floquet
 from .disease_free import DiseaseFree, Inspection, Plan, disease_free, inspect, require_process
@@ -29,7 +29,6 @@ from .simulation import Simulated, simulated, simulated_together
 from .trials import trial_doubts, trial_gaps
 
 PATHS = 4096
-_USUAL_STEPS = 2**15  # of a simulated path
 _FEWER_FOR_THE_FULL_MODEL = 16
 _MOST_EMPTIED = 0.01  # of the paths
 
@@ -203,20 +202,19 @@ def assess(model: Model, inspection: Inspection, key: Array, paths: int, *, shar
     if plan.route == "integrated":
         found, full = (floquet.plain_mean_growth(model, free, full=full) for full in (0, 1))
         return _compared(model, free, found, full)
-    placement = place(model, paths, sharded=sharded)
-    run = functools.partial(simulated, unbounded=plan.unbounded, placement=placement)
-    run = functools.partial(on_all_cores(run, placement, paths, _USUAL_STEPS) if sharded else run, model, free, key)
+    placement = place(paths, sharded=sharded)
+    run = functools.partial(simulated, model, free, key, unbounded=plan.unbounded, placement=placement)
     return _compared(model, free, *_simulated_twice(run, paths, np.zeros((), np.int32)))
 
 
 def assess_together(
     models: Sequence[Model], inspections: Sequence[Inspection], key: Array, paths: int
 ) -> list[Assessment]:
-    """`assess` for simulated rates with one plan, side by side in one wide loop, which an accelerator needs."""
+    """`assess` for simulated rates with one plan, side by side in one wide loop, which a large device needs."""
     models = list(map(large_population, models))
     frees: list[Any] = [inspection.free for inspection in inspections]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *zip(models, frees))
-    placement = place(models[0], paths, sharded=False)._replace(batches=True)
+    placement = place(paths, sharded=False)._replace(batches=True)
     run = functools.partial(
         simulated_together, *stacked, key, unbounded=inspections[0].plan.unbounded, placement=placement
     )
@@ -258,7 +256,7 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
         else:
             doubts = [] if inspection.free is None else checked_under_grad(without_derivatives(model), inspection)
             estimate = _traced(
-                with_roots_verified(model), inspection.origins, key, count, inspection.plan, place(model, count)
+                with_roots_verified(model), inspection.origins, key, count, inspection.plan, place(count)
             )
             estimate = without_false_slopes(model, None, rough_sizes(model), estimate)
     for doubt in doubts + left_out(model):

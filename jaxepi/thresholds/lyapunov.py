@@ -23,7 +23,7 @@ from ..paths.schemes import Scheme, Step, clippable_states, log_states, take_ste
 from ..paths.score import Score, no_score
 from ..paths.time_grid import TimeGrid
 from ..paths.walkers import Halved, Pair
-from ..xla import devices, guards
+from ..xla import guards
 from .jumps import Jumps
 from .pulses import falls_within
 
@@ -67,7 +67,6 @@ class Growth(eqx.Module):
     rescaled: State | None  # which hosts grow or dwindle without end; they are scaled back to their first size
     most_variance: Array  # in a unit of the loop's time
     jumps: Jumps = eqx.field(static=True)
-    on_cpu: bool = eqx.field(static=True, default_factory=lambda: devices.loop_shape() == "tiled")
     is_reversible: ClassVar[bool] = False
 
     def requests(self, model: Model) -> Request:
@@ -150,7 +149,7 @@ class Growth(eqx.Module):
         drift = variance = jnp.zeros(())
         for i, event in agenda.random_events(model).items():
             if not event.once and set(event.sets) & set(self.infected):
-                effect = effect_of(model, event, time, x, Stream(walk.agenda.key, walk.steps, owner(i, 3)), self.on_cpu)
+                effect = effect_of(model, event, time, x, Stream(walk.agenda.key, walk.steps, owner(i, 3)))
                 rate = guarded(functools.partial(calls_of(model, event).rate, time), x)(x)
                 gain = self.jumps.gain(walk.y, self.jumps.proportions(small, effect.new), bool(event.shape))
                 gain = jnp.where(jnp.isfinite(gain) | (rate > 0), gain, 0)
@@ -163,7 +162,7 @@ class Growth(eqx.Module):
     ) -> tuple[Sums, Array]:
         """And what pulses added to ln‖v‖."""
         model, end = self.jumps.model(small, self.jumps.followed), time + length
-        walk = agenda.after_step(self, model, walk, time, length, end, lambda walk: walk)
+        walk = agenda.after_step(self, model, walk, time, length, end)
         walk = walk._replace(steps=jnp.uint32(1) + walk.steps, stretched=jnp.zeros(()))
         for i, event in enumerate(self.jumps.followed):
             if event.every and isinstance(self.time, TimeGrid):

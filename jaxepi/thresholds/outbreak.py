@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -29,7 +30,6 @@ from ..model.model import (
 from ..model.roots import Packing
 from ..model.schedule import generic_state
 from ..paths.headcount import require_whole, starts_despite, traced_names
-from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode
 from .approach import Approach, Moment, backwards, first_moment, way_through
 from .branching import Root, backward_field, largest_root, whole_types

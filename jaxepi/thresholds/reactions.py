@@ -43,7 +43,7 @@ class _SobolPoint(NamedTuple):
 
     number: Array
 
-    def words(self, first: int, shape: tuple[int, ...], on_cpu: bool) -> Array:
+    def words(self, first: int, shape: tuple[int, ...]) -> Array:
         rounds, dimensions = np.divmod(first + np.arange(math.prod(shape)).reshape(shape), _DIMENSIONS)
         return jnp.asarray(_sobol_words())[(self.number + 1237 * rounds) % POINTS, dimensions]
 
@@ -70,7 +70,7 @@ def mean_over_draws(calls: Calls, t: Array, x: State, function: Callable[[State]
         return function(typical_jump(calls, t, x).increments)
 
     def at(number: Array) -> T:
-        jump = jump_of(calls, t, x, lambda number: ImportanceSampler(Dice(_SobolPoint(number), False)), number)  # type: ignore[arg-type]
+        jump = jump_of(calls, t, x, lambda number: ImportanceSampler(Dice(_SobolPoint(number))), number)  # type: ignore[arg-type]
         return jax.tree.map(lambda value: value * (1 + jump.score.of_path), function(jump.increments))
 
     return jax.tree.map(lambda values: values.mean(0), jax.vmap(at)(jnp.arange(points, dtype=jnp.int32)))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..model.equations import State
@@ -15,7 +16,6 @@ from ..model.model import Model, cast, coefficients, is_plain, require_model, st
 from ..model.roots import Packing
 from ..model.schedule import just_after
 from ..model.transmission import without_transmission
-from ..xla.compiling import jit_quickly
 from ..xla.forward_mode import in_forward_mode, without_derivative_unless
 from . import floquet
 from .disease_free import DiseaseFree, Plan, disease_free, inspect, require_process

@@ -1,16 +1,19 @@
 """A short run of the full model from a tiny infection, which must grow as the linearised one does."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model.model import Model, cast
+from ..backend.mapping import map_paths
+from ..model.equations import State
+from ..model.model import Model, assign, cast
 from ..paths.clock import equal_segments
-from ..paths.noise import words
-from ..paths.tile import Tile
+from ..paths.loop import run_path
+from ..paths.noise import PathNumber, words
 from .disease_free import DiseaseFree
 from .simulation import STEP, growth_walker, season_grid
 from .small_infection import HOSTS_MOVE, dominant_proportions, sizes, small_infection
@@ -43,9 +46,14 @@ def short_run(model: Model, free: DiseaseFree, unbounded: bool) -> Opinion:
         reached, _, _ = grid.step(t_end % grid.counts[-1], jnp.ones(()), jnp.zeros(()))
         elapsed = reached - grid.times[0] + t_end // grid.counts[-1] * (grid.times[-1] - grid.times[0])
         walker = dataclasses.replace(walker, duration=elapsed)
-    tile = Tile(walker, small, sizes(model, free, jnp.repeat(jnp.array([1.0, 0.0]), _PATHS)), 2 * _PATHS)
-    numbers = tile.numbers(jnp.asarray(words(0)), jnp.asarray(words(1 << 60)), _PATHS)
-    seen, _ = tile.run(equal_segments(t_end, 1, _STEPS), numbers, "reversible", lambda walks, _: (walks, None))
+    clock = equal_segments(t_end, 1, _STEPS)
+
+    def one_path(own_sizes: State, low: Array) -> Array:
+        own, number = assign(small, own_sizes), PathNumber(words(1 << 60)[0], low)
+        return run_path(walker, own, clock, jnp.asarray(words(0)), number, functools.partial(walker.observe, own))[1][0]
+
+    is_full, lows = np.repeat([1.0, 0.0], _PATHS), np.tile(np.arange(_PATHS, dtype=np.uint32), 2)
+    seen = map_paths(one_path, sizes(model, free, jnp.asarray(is_full)), lows)
     full, linear = seen[0].reshape(2, _PATHS)
     paired = compare(free, full.mean(), linear.mean(), (full - linear).std() / _PATHS**0.5)
     if set(model.infected) & set(model.signed):  # their direction may turn, so a short run need not show the rate

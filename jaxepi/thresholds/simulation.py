@@ -1,14 +1,14 @@
 """The invasion rate as an average along simulated paths of the disease-free process."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..model.model import Model, cast
+from ..model.model import Model, cast, structure_of
 from ..model.roots import Packing
 from ..model.schedule import just_after
 from ..paths.averages import PathRange, Placement, averages
@@ -86,6 +86,12 @@ def nan_if_it_moves(zero: Array) -> Array:
 nan_if_it_moves.defjvps(lambda change, *_: jnp.where(change == 0, 0, jnp.nan).astype(change.dtype))
 
 
+def _least_paths(model: Model) -> int:
+    """Return the paths that a long run keeps, which has fewer than a short one."""
+    size = sum(map(np.size, model.initial.values())) + sum(noise.size for noise in structure_of(model).all_noises)
+    return 256 if size <= 128 else 128 if size <= 384 else 64
+
+
 class _Runs:
     """Runs of any length."""
 
@@ -133,7 +139,7 @@ class _Runs:
         model, free = self.model, self.free
         steps = self._steps(length)
         t_end = length * (STEP * _STEPS) / self.rate if self.grid is None else steps.astype(float)
-        fewer = jnp.maximum(paths.count // -(-steps // _STEPS), placement.width)
+        fewer = jnp.maximum(paths.count // -(-steps // _STEPS), _least_paths(model))
         count = jnp.minimum(paths.count, fewer)
         if self.grid is not None:
             count = jnp.where(self.grid.counts[-1] > _MOST_STEPS_OF_A_PERIOD, 0, count)
@@ -141,7 +147,7 @@ class _Runs:
         values = sizes(model, free, full) | {HOSTS_MOVE: 1.0 - free.is_steady.astype(float)}
         small = small_infection(model, free, values, jnp.full(size, size**-0.5))
         walker = growth_walker(model, free, self.grid, t_end / 4, t_end, self.unbounded, self._mean_step())
-        clock = dataclasses.replace(equal_segments(t_end, 1, steps, burst=64), one_by_one=bool(walker.jumps.followed))
+        clock = equal_segments(t_end, 1, steps)
         (mean,), (variance,) = averages(small, Extrapolated(walker), clock, paths._replace(count=count), placement)
 
         rate, trend, _, halving, skipped, emptied = lax.stop_gradient(mean[:6])

@@ -46,7 +46,7 @@ def _changes(model: Model, event: Event, t: Array, x: State, unit: Array | float
     infected = Packing(x, model.infected)
 
     def change(turn: Array) -> Array:
-        new = effect_of(model, event, t, x, Stream((jnp.uint32(0), jnp.uint32(0)), turn, owner(0)), False).new
+        new = effect_of(model, event, t, x, Stream((jnp.uint32(0), jnp.uint32(0)), turn, owner(0))).new
         return (infected.pack(x | new) - infected.pack(x)) / unit
 
     changes = jax.vmap(change)(jnp.arange(_DRAWS if event.laws else 1, dtype=jnp.uint32))

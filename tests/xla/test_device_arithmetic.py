@@ -14,7 +14,7 @@ from jaxepi.base import checks
 from jaxepi.model.model import cast, coefficients
 from jaxepi.paths.clock import make_clock
 from jaxepi.thresholds import linear
-from jaxepi.xla import devices, guards
+from jaxepi.xla import guards
 from jaxepi.xla.staging import Staged, bind
 
 _NUMPY = dict(abs=np.abs, lt=np.less, eq=np.equal, mul=np.multiply, div=np.divide, add=np.add, sub=np.subtract)

@@ -13,7 +13,7 @@ from jax import Array
 from . import llvm, runtime
 from .emitter import Target
 from .memory import ALIGNMENT
-from .program import Program, Source
+from .program import Grid, Program, Source
 
 MOST_SHARED = 512  # elements; larger work that all paths share is done once by XLA, and not once for each tile
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" "probe-stack"="inline-asm"'
@@ -48,9 +48,9 @@ def _target(program: Program, width: int | None) -> Target:
     return Target(math.gcd(lanes, width or registers * register_lanes()), _UNROLLED, int(os.environ.get("TOG", 4)) // registers or 1, 8 // registers, _STACK_BYTES)
 
 
-def _entry(source: Source, width: int, tiles: int) -> str:
+def _entry(source: Source, grid: Grid, width: int) -> str:
     """Return `@run`, which takes the addresses of the count, the operands and the results, and a range of tiles."""
-    arguments, lines = [], []
+    arguments, lines, tiles = [], [], (grid.lanes or 1) // width
     for i in range(source.pointers):
         lines += [f"%at{i} = getelementptr ptr, ptr %addresses, i64 {i + 1}", f"%p{i} = load ptr, ptr %at{i}"]
         arguments.append(f"ptr %p{i}")
@@ -70,7 +70,8 @@ next:
   %member = udiv i64 %tile, {tiles}
   %place = urem i64 %tile, {tiles}
   %lane = mul i64 %place, {width}
-  %is_wanted = icmp slt i64 %lane, %count
+  %row = urem i64 %member, {(1, *grid.batch)[-1]}
+  %is_wanted = icmp slt i64 {"%lane" if grid.lanes else "%row"}, %count
   br i1 %is_wanted, label %work, label %done
 work:
   call void @tile({", ".join([*arguments, "i64 %member", "i64 %lane"])})
@@ -95,7 +96,7 @@ def call(
     grid, target = program.grid, _target(program, width)
     source = program.source(target, f"noinline {_ATTRIBUTES}")
     tiles = (grid.lanes or 1) // target.width
-    text = source.text + _entry(source, target.width, tiles)
+    text = source.text + _entry(source, grid, target.width)
     if os.environ.get("DUMP"):
         name = f"{os.environ['DUMP']}{len(_KERNELS)}"; own = llvm.host_machine(); print(name, source.scratch_bytes, text.count("\n"), target)
         open(name + ".ll", "w").write(text); open(name + ".s", "w").write(own.emit_assembly(llvm.optimised(text, own, "vectorising" if target.vectorises else "usual")))

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...backend.devices import DeviceThreads
 from ...ensemble.identity import digest
 from ...filtering.problem import Problem
 from ...model.model import structure_of
 from ...paths.noise import seed_words
-from ...xla.devices import DeviceThreads
 from ..journal import Journal
 from ..unknowns import Unknowns
 

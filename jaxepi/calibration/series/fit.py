@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...backend.devices import DeviceThreads
 from ...base.errors import JaxepiError, warn
 from ...base.estimate import Estimate
 from ...base.progress import progress_bar
@@ -20,7 +21,6 @@ from ...model.model import structure_of
 from ...paths.process import effort
 from ...paths.refusals import for_means, no_slope, refused
 from ...paths.switches import series_note
-from ...xla.devices import DeviceThreads
 from .. import diagnostics, journal
 from ..predictors import NO_DERIVATIVE
 from ..result import Fit

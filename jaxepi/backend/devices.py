@@ -1,26 +1,28 @@
-"""The devices at hand, the loop shape that suits them, and the threads that feed them."""
+"""The devices at hand, how much work suits them, and the threads that feed them."""
 
 import collections
 import contextlib
+import math
 import queue
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
 from ..base import checks, resources
 from ..base.threads import DaemonPool, result_unless_stopped
+from . import mapping
+from .kernel import runtime
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Device: TypeAlias = Any  # `jax.Device` is made at run time, so type checkers cannot use it
-
-# tiled: for CPUs. Narrow tiles that stay in cache, and the noise drawn a block of steps at a time.
-# unrolled: for GPUs and TPUs. One wide array, the noise inline, and a block of steps in one kernel.
-# reversible: for single paths. Fixed trip counts and checkpoints, so that reverse mode works.
-LoopShape = Literal["tiled", "unrolled", "reversible"]
 
 # JAX's settings that a `with` block makes for one thread, and that change results or help to debug them.
 _SETTINGS = (
@@ -39,20 +41,64 @@ def local() -> list[Device]:
     return checks.default_devices()
 
 
-def loop_shape() -> LoopShape:
-    return "tiled" if local()[0].platform == "cpu" else "unrolled"
+class Capacity(NamedTuple):
+    """How much work suits a device at a time."""
+
+    paths: int  # that keep it busy
+    bytes: int  # of results that one kernel should write for the next to read: a CPU's cache, or a share of memory
+    work: int  # steps of a small model that take it a fraction of a second
+    memory: int | None  # bytes of its own; None if it uses the host's
+    has_fast_float64: bool
+
+    def tile(self, paths: int, path_bytes: int) -> int:
+        """Return how many paths to run at once. There are few choices, so that runs share their compiled code."""
+        usual = max(self.bytes // path_bytes, min(8 * self.bytes // path_bytes, 256), 16)
+        return min(1 << min(usual, self.paths).bit_length() - 1, 4 ** math.ceil(math.log2(max(paths, 16)) / 2))
+
+
+def capacity() -> Capacity:
+    device = local()[0]
+    if device.platform == "cpu":
+        return Capacity(2**14, 2**23, 2**26, None, True)
+    memory = int((device.memory_stats() or {}).get("bytes_limit", 2**32))
+    return Capacity(2**21, memory // 32, 2**34, memory, False)
+
+
+def fetched(array: Array, length: int) -> np.ndarray:
+    """Return the first `length` elements along the last axis, on the host. No others leave an accelerator."""
+    is_on_host = next(iter(array.devices())).platform == "cpu"
+    return np.asarray(array)[..., :length] if is_on_host else np.asarray(array[..., :length])
+
+
+def summed_over(among: Sequence[Device], function: Callable[..., Array], *arguments: Any) -> Array:
+    """Return the sum of `function(i, *arguments)` on the i-th of the devices; with none, one call where it is made."""
+    if not among:
+        return function(jnp.int32(0), *arguments)
+
+    def on_device(shard: Array, arguments: Any) -> Array:
+        return function(shard[0], *arguments)[None]
+
+    mesh, split = Mesh(np.array(among), ("paths",)), PartitionSpec("paths")
+    run = jax.shard_map(on_device, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
+    return run(jnp.arange(len(among), dtype=jnp.int32), arguments).sum(0)
 
 
 def thread_devices() -> list[Device]:
     """The device of each thread that feeds one.
 
-    XLA runs a CPU loop on one core, so each core gets a thread. An accelerator gets two, so
+    Each core of a CPU gets a thread, so that its results are read from its own cache. An accelerator gets two, so
     that one has a chunk queued while the other reads its results.
     """
     devices = local()
     if devices[0].platform != "cpu":
         return devices * 2
     return [devices[i % len(devices)] for i in range(max(resources.cores(), len(devices)))]
+
+
+def side_by_side() -> int:
+    """Return how many of the threads compute at once. An accelerator's two take turns on it."""
+    devices = thread_devices()
+    return len(devices) if devices[0].platform == "cpu" else len(set(devices))
 
 
 class DeviceThreads:
@@ -66,8 +112,8 @@ class DeviceThreads:
         self.dtype = dtype
         self.count = len(devices)
         self._settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
-        # An accelerator's two threads take turns on it.
-        self.side_by_side = len(devices) if devices[0].platform == "cpu" else len(set(devices))
+        self._choice = mapping.choice.value
+        self.side_by_side = side_by_side()
         self._pool = DaemonPool(self.count)
         self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for device in devices:
@@ -87,7 +133,8 @@ class DeviceThreads:
             with checks.precision(self.dtype), jax.default_device(device), contextlib.ExitStack() as settings:
                 for name, value in self._settings.items():
                     settings.enter_context(getattr(jax, name)(value))
-                return work(item)
+                with mapping.choice(self._choice), runtime.occupying_a_core():
+                    return work(item)
         finally:
             self._idle.put(device)
 
