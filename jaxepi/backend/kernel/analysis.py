@@ -1,6 +1,8 @@
 """Removes the work that no result needs, and finds which values differ between the lanes of a vector."""
 
+import collections
 import itertools
+from collections.abc import Iterable, Iterator, Sequence
 
 from .graph import Node, Region, Value
 
@@ -11,12 +13,18 @@ def _needs(value: Value) -> list[Value]:
         return []
     if node.op == "while":
         (body,) = node.regions
-        place = 1 + (node.outputs if value.node else body.parameters).index(value)
+        place = 1 + value.place
         return [node.inputs[0], body.results[0], node.inputs[place], body.results[place]]
     if node.op == "cond":
-        place = node.outputs.index(value)
-        return [node.inputs[0], *(branch.results[place] for branch in node.regions)]
+        return [node.inputs[0], *(branch.results[value.place] for branch in node.regions)]
     return node.inputs
+
+
+def _renumbered(values: list[Value], kept: list[bool]) -> list[Value]:
+    values = list(itertools.compress(values, kept))
+    for place, value in enumerate(values):
+        value.place = place
+    return values
 
 
 def _keep_live_results(node: Node) -> None:
@@ -25,12 +33,12 @@ def _keep_live_results(node: Node) -> None:
         kept = [output.is_live or parameter.is_live for output, parameter in zip(node.outputs, body.parameters)]
         node.inputs = list(itertools.compress(node.inputs, [True, *kept]))
         body.results = list(itertools.compress(body.results, [True, *kept]))
-        body.parameters = list(itertools.compress(body.parameters, kept))
+        body.parameters = _renumbered(body.parameters, kept)
     else:
         kept = [output.is_live for output in node.outputs]
         for branch in node.regions:
             branch.results = list(itertools.compress(branch.results, kept))
-    node.outputs = list(itertools.compress(node.outputs, kept))
+    node.outputs = _renumbered(node.outputs, kept)
 
 
 def _sweep(region: Region) -> list[Value]:
@@ -55,31 +63,29 @@ def remove_dead_code(root: Region) -> None:
     _sweep(root)
 
 
-def _mark_loop(node: Node) -> None:
-    """Lanes that are still in a loop agree on its counter, so that varies only if it is read after the loop."""
+def _dependencies(node: Node) -> Iterator[tuple[Value, Sequence[Value]]]:
+    """Yield each value that the node defines, with those that make it vary."""
+    if node.op != "while":
+        yield from ((output, _needs(output)) for output in node.outputs)
+        return
     (body,) = node.regions
-    while True:
-        mark_varying(body)
-        ends_vary = node.inputs[0].varies or body.results[0].varies
-        changed = False
-        for parameter, first, following, last in zip(body.parameters, node.inputs[1:], body.results[1:], node.outputs):
-            last.varies = first.varies or following.varies or (ends_vary and last.is_live) or parameter.varies
-            changed |= last.varies != parameter.varies
-            parameter.varies = last.varies
-        if not changed:
-            return
+    tests = node.inputs[0], body.results[0]
+    for parameter, first, following, last in zip(body.parameters, node.inputs[1:], body.results[1:], node.outputs):
+        # The lanes that are still in a loop agree on its counter, so that varies only if it is read after the loop.
+        yield parameter, (first, following, *(tests if last.is_live else ()))
+        yield last, (parameter,)
 
 
-def mark_varying(region: Region) -> None:
-    """Set `Value.varies` on all that depends on a value that has it."""
-    for node in region.nodes:
-        if node.op == "while":
-            for parameter, first in zip(node.regions[0].parameters, node.inputs[1:]):
-                parameter.varies |= first.varies
-            _mark_loop(node)
-            continue
-        for branch in node.regions:
-            mark_varying(branch)
-        varies = any(value.varies for value in node.inputs)
-        for i, output in enumerate(node.outputs):
-            output.varies = varies or any(branch.results[i].varies for branch in node.regions)
+def mark_varying(root: Region, sources: Iterable[Value]) -> None:
+    """Set `Value.varies` on the sources and on all that depends on them."""
+    dependents = collections.defaultdict(list)
+    for node in root.all_nodes():
+        for value, causes in _dependencies(node):
+            for cause in causes:
+                dependents[cause].append(value)
+    waiting = list(sources)
+    while waiting:
+        value = waiting.pop()
+        if not value.varies:
+            value.varies = True
+            waiting += dependents[value]

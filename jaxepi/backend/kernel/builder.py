@@ -122,7 +122,7 @@ class GraphBuilder:
         """Return the result of an operation on scalars. Plain numbers take the type of the first operand."""
         first = operands[0]
         assert isinstance(first, Value)
-        values = [own if isinstance(own, Value) else self.constant(own, first.dtype) for own in operands]
+        values = [term if isinstance(term, Value) else self.constant(term, first.dtype) for term in operands]
         return self.elementwise(op, values, (), dtype)
 
     @contextlib.contextmanager
@@ -146,13 +146,13 @@ class GraphBuilder:
             self.region = outer
 
     def _output(self, node: Node, like: Value) -> Value:
-        node.outputs.append(Value(like.shape, like.dtype, self.region, node))
+        node.outputs.append(Value(like.shape, like.dtype, self.region, node, place=len(node.outputs)))
         return node.outputs[-1]
 
     def while_loop(self, test: Callable[[list[Value]], Value], body: Body, initial: Sequence[Value]) -> list[Value]:
         node = Node("while", [test(list(initial)), *initial])
         with self._inside(node, is_branch=False) as region:
-            region.parameters = [Value(value.shape, value.dtype, region) for value in initial]
+            region.parameters = [Value(value.shape, value.dtype, region, place=i) for i, value in enumerate(initial)]
             following = body(list(region.parameters))
             region.results = [test(following), *following]
         self.region.nodes.append(node)
@@ -165,7 +165,7 @@ class GraphBuilder:
         def turn(state: list[Value]) -> list[Value]:
             done, carried, stacks = state[0], state[1 : 1 + len(carry)], state[1 + len(carry) :]
             index = self.scalar("sub", self.constant(length - 1, INDEX), done) if reverse else done
-            results = body([*carried, *(self.row(own, index) for own in rows)])
+            results = body([*carried, *(self.row(array, index) for array in rows)])
             stacks = [self.with_row(stack, index, new) for stack, new in zip(stacks, results[len(carry) :])]
             return [self.scalar("add", done, 1), *results[: len(carry)], *stacks]
 
@@ -179,6 +179,8 @@ class GraphBuilder:
 
     def cond(self, index: Value, branches: Sequence[Callable[[], list[Value]]]) -> list[Value]:
         """Return the results of the branch with this index, which is in range."""
+        if len(branches) == 1:
+            return branches[0]()
         if index.constant is not None:
             return branches[int(index.constant)]()
         node = Node("cond", [index])

@@ -23,9 +23,9 @@ def _continued(value: Value) -> Value | None:
     if node is None:
         return None
     if node.op == "while":
-        return node.inputs[1 + node.outputs.index(value)]
+        return node.inputs[1 + value.place]
     if node.op == "cond":
-        return _passed_through(node, node.outputs.index(value))
+        return _passed_through(node, value.place)
     return node.inputs[0] if node.op in ("update", "scatter") else None
 
 
@@ -116,6 +116,7 @@ def branch(emitter: Emitter, node: Node) -> list[Array]:
             for place, result in () if taken.varies else changed:
                 direct_to(emitter, region, result, place)
             masks = [taken if taken.varies else None] * len(changed)
+            targets, results = zip(*changed)
             with code.when(code.any_lane(lanes)), _in_lanes(emitter, lanes):
-                emitter.run(region, functools.partial(emitter.assign, *zip(*changed), masks))
+                emitter.run(region, functools.partial(emitter.assign, targets, results, masks))
     return list(places)

@@ -35,15 +35,16 @@ class Emitter:
         self.mask: Scalar | None = None  # the lanes that have taken the branches and loops around this code
         self.destinations: dict[Value, View] = {}  # where a value would spare a copy
         self._arrays: dict[Value, Array] = {}
-        self._dying: Sequence[Value] = ()
+        self._dying: set[Value] = set()
         self._claimed: set[Buffer] = set()  # by results of the current step
 
     def __getitem__(self, value: Value) -> Array:
-        if value.constant is None:
-            return self._arrays[value]
-        if value.size > 1:
-            return self.memory.table(value.constant)
-        return constant(value.constant.item() if value.size else 0, value.dtype)
+        if (array := self._arrays.get(value)) is not None:
+            return array
+        if not value.size:
+            return constant(0, value.dtype)
+        assert value.constant is not None
+        return self.memory.table(value.constant) if value.size > 1 else constant(value.constant.item(), value.dtype)
 
     def scalar(self, value: Value) -> Scalar:
         array = self[value]
@@ -112,7 +113,7 @@ class Emitter:
             if not parameter.is_live:
                 self.release(parameter)
         for step in schedule(region):
-            self._dying, self._claimed = step.last_reads, set()
+            self._dying, self._claimed = set(step.last_reads), set()
             if step.shape is None:
                 self._operation(step.nodes[0])
             else:

@@ -20,6 +20,12 @@ class Unsupported(Exception):
     """The function has an operation that the compiler lacks. The message names it."""
 
 
+def has_known_type(typed: Any) -> bool:
+    """Tell whether a value is boolean, an integer of whole bytes, float32 or float64."""
+    dtype = typed.dtype
+    return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype in (np.float32, np.float64))
+
+
 class Recipe(NamedTuple):
     """How JAX can compute a value that all paths share: as a result of an equation."""
 
@@ -38,8 +44,8 @@ class Value:
     node: "Node | None" = None  # None for a constant, an operand of the kernel and a loop's parameter
     constant: np.ndarray | None = None
     filling: "Value | None" = None  # the scalar that each element equals
-    recipe: Recipe | None = None
-    is_shared: bool = False  # it is an operand without lanes, a constant, or has a recipe
+    place: int = 0  # among its node's outputs or its loop's parameters
+    is_shared: bool = False  # it is an operand without lanes, a constant, or has a `Recipe`
     varies: bool = False  # between the lanes of a vector
     is_live: bool = False
 

@@ -206,8 +206,10 @@ class Memory:
                 else:
                     yield from from_axis(axis + 1, (*outer, group[0]))
 
-        if math.prod(shape):
-            yield from from_axis(0, ()) if shape else [[()]]
+        if not shape:
+            yield [()]
+        elif math.prod(shape):
+            yield from from_axis(0, ())
 
     def elements(self, shape: Shape, together: int = 1) -> Iterator[Indices]:
         return itertools.chain.from_iterable(self.groups(shape, together))

@@ -1,5 +1,7 @@
 """Turns the function of one path into LLVM's function `@tile`, which runs it on the lanes of one tile."""
 
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,13 +10,12 @@ import jax
 from jax import Array
 
 from ...xla.calls import parts_of
-from ...xla.staging import bind
-from . import analysis, control
+from . import analysis, control, keys
 from .arrays import RULES
 from .emitter import Emitter, Target
-from .graph import Region, Unsupported, Value
+from .graph import Region, Unsupported, Value, has_known_type
 from .memory import Buffer, View
-from .translation import Translator, has_known_type
+from .translation import Translator
 
 _MOST_ELEMENTS = 2**31 - 1  # of one batch member's part of an array, since offsets have 32 bits
 
@@ -61,45 +62,46 @@ class Program:
         translator, jaxpr = Translator(platform, most_shared), parts_of(function)[0]
         self.grid, self.root = grid, translator.graph.root
         self._arguments = [
-            Value(variable.aval.shape, variable.aval.dtype, self.root, is_shared=not axes.lanes)
+            translator.operand(variable.aval, is_shared=not axes.lanes)
             for variable, axes in zip(jaxpr.invars, grid.operands)
         ]
+        for variable in itertools.filterfalse(lambda atom: has_known_type(atom.aval), jaxpr.outvars):
+            raise Unsupported(f"a result of the type {variable.aval.dtype}")
         self.root.results = translator.call(function, self._arguments)
         analysis.remove_dead_code(self.root)
+        self._recipes, self._large_constants = translator.recipes, translator.large_constants
         self._axes = dict(zip(self._arguments, grid.operands))
+        for value, recipe in self._recipes.items():
+            batches = [self.axes_of(operand).batch for operand in recipe.operands]
+            self._axes[value] = Axes(tuple(any(batch[i] for batch in batches) for i in range(len(grid.batch))), False)
         self.operands = [value for value in (*self._arguments, *translator.precomputed) if value.is_live and value.size]
-        for value in (*self.operands, *self.root.results):
-            if not has_known_type(value):
-                raise Unsupported(f"an array of the type {value.dtype}")
-            if value.size * (1 if value.is_shared and value in self.operands else grid.lanes or 1) > _MOST_ELEMENTS:
-                raise Unsupported("an array of more than 2³¹ numbers")
+        with_lanes = [*self.root.results, *(value for value in self.operands if not value.is_shared)]
+        sizes = [value.size for value in self.operands] + [value.size * (grid.lanes or 1) for value in with_lanes]
+        if max(sizes, default=0) > _MOST_ELEMENTS:
+            raise Unsupported("an array of more than 2³¹ numbers")
 
     def axes_of(self, value: Value) -> Axes:
-        if value not in self._axes:
-            sources = [self.axes_of(own).batch for own in (value.recipe.operands if value.recipe else ())]
-            self._axes[value] = Axes(tuple(any(own[i] for own in sources) for i in range(len(self.grid.batch))), False)
-        return self._axes[value]
+        """Return the axes of the grid that an operand has."""
+        return self._axes.get(value, Axes((False,) * len(self.grid.batch), False))
 
     def operand_arrays(self, arguments: Sequence[Array]) -> list[Array]:
         """Return the kernel's operands: the arguments that it reads, and the shared work that is left to XLA."""
-        known: dict[Value, Any] = dict(zip(self._arguments, arguments))
+        given = dict(zip(self._arguments, arguments)) | self._large_constants
+        known = {value: keys.words(array, -2 if self.axes_of(value).lanes else -1) for value, array in given.items()}
+        needed = set(self.operands)
+        for value, recipe in reversed(self._recipes.items()):
+            needed.update(recipe.operands if value in needed else ())
         done: dict[Any, Sequence[Any]] = {}
-
-        def compute(value: Value) -> Any:
-            if value in known or value.recipe is None:
-                return known.get(value, value.constant)
-            equation, operands, place = value.recipe
-            if place < 0:
-                return equation
+        for value in filter(needed.__contains__, self._recipes):
+            equation, operands, place = self._recipes[value]
             if (key := (id(equation), *operands)) not in done:
-                function: Any = lambda *own: bind(equation, own)  # noqa: E731
+                function: Any = functools.partial(keys.bind_on_words, equation)
                 for i in reversed(range(len(self.grid.batch))):
                     if self.axes_of(value).batch[i]:
-                        function = jax.vmap(function, [0 if self.axes_of(own).batch[i] else None for own in operands])
-                done[key] = function(*map(compute, operands))
-            return done[key][place]
-
-        return list(map(compute, self.operands))
+                        function = jax.vmap(function, [0 if self.axes_of(x).batch[i] else None for x in operands])
+                done[key] = function(*(known.get(operand, operand.constant) for operand in operands))
+            known[value] = done[key][place]
+        return [known[value] for value in self.operands]
 
     def _external(self, emitter: Emitter, name: str, value: Value, axes: Axes, *, is_result: bool) -> View:
         """Return this tile's part of an operand or a result."""
@@ -118,15 +120,11 @@ class Program:
     def source(self, target: Target, attributes: str) -> Source:
         """Write the code. This can be done only once."""
         emitter, results = Emitter(target, RULES), self.root.results
-        for value in self._arguments:
-            value.varies = self._axes[value].lanes and target.width > 1
-        analysis.mark_varying(self.root)
+        if target.width > 1:
+            analysis.mark_varying(self.root, [value for value in self._arguments if self._axes[value].lanes])
         names = [f"%p{i}" for i in range(len(self.operands) + len(results))]
         for name, value in zip(names, self.operands):
             emitter.define(value, self._external(emitter, name, value, self.axes_of(value), is_result=False))
-        for value in self._arguments:
-            if not value.size:
-                emitter.define(value, emitter.memory.allocate((0,), value.dtype, False))
         places = [
             self._external(emitter, name, value, self.grid.of_results, is_result=True)
             for name, value in zip(names[len(self.operands) :], results)
@@ -157,5 +155,5 @@ def _is_record(value: Value) -> bool:
     """Tell whether a loop fills the value piece by piece. Such a result is best written straight to its place."""
     if value.node is None or value.node.op != "while":
         return False
-    following = value.node.regions[0].results[1 + value.node.outputs.index(value)]
+    following = value.node.regions[0].results[1 + value.place]
     return following.node is not None and (following.node.op == "update" or _is_record(following))
