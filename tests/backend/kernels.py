@@ -24,7 +24,8 @@ def by_kernel(caller, *arguments, width=None):
     with choice(Choice("kernel", width)):
         lowered = jax.jit(caller).lower(*arguments)
     assert f"@{runtime.TARGET}" in lowered.as_text(), "the compiler fell back"
-    return lowered.compile(_QUICKLY)(*arguments)
+    executable = lowered.compile(_QUICKLY)
+    return jax.device_get(executable(*arguments))
 
 
 def mapped(form, function, *arrays):

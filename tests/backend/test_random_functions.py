@@ -42,4 +42,4 @@ def test_a_random_function_gives_the_results_of_vmap(seed, monkeypatch):
         last = [[array[1 if axis == 0 else 0] for array, axis in zip(*pair)] for pair in zip(batches, axes)]
         results = kernels.by_kernel(jax.vmap(functools.partial(call, "vector"), axes), *given)
         for member, wanted in enumerate([expected, plain(*last)]):
-            kernels.assert_same([jax.device_get(result)[member] for result in results], wanted)
+            kernels.assert_same([result[member] for result in results], wanted)
