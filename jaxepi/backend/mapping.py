@@ -143,6 +143,7 @@ def _primitive(name: str, plain: Callable[..., list[Array]], types: Any, batched
     """Return a primitive that is `plain` unless a platform has a rule of its own. Its derivatives are `plain`'s."""
     primitive = core.Primitive(name)
     primitive.multiple_results = True
+    primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # its rules expand the inner primitives
     primitive.def_impl(plain)
     primitive.def_abstract_eval(types)
     mlir.register_lowering(primitive, mlir.lower_fun(plain))

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backend import kernels
 from jax import lax, nn, random
 
-from backend import kernels
 from jaxepi.backend.mapping import map_paths
 
 STATES = np.random.default_rng(0).normal(size=(6, 32)).astype(np.float32)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backend import kernels
 from jax import lax
 
-from backend import kernels
 from jaxepi.backend.kernel import runtime
 from jaxepi.backend.kernel.functions import DECOMPOSITIONS
 from jaxepi.backend.mapping import Choice, choice, map_elements, map_paths
@@ -142,7 +142,7 @@ def test_a_long_chain_of_shared_work_is_left_to_xla():
     [
         lambda x: jnp.linalg.det(jnp.eye(4) + x),
         lambda x: x.astype(jnp.float16).astype(np.float32),
-        lambda x: jnp.abs(x + 1j),
+        lambda x: jnp.abs(jnp.interp(x, PATHS, PATHS**2) + 1j),
         lambda x: jnp.sort(x * np.arange(300, dtype=np.float32))[7],
         lambda x: jax.pure_callback(np.negative, jax.typeof(x), x, vmap_method="expand_dims"),
     ],

@@ -8,8 +8,8 @@ import os
 
 import jax
 import pytest
-
 from backend import kernels, random_functions
+
 from jaxepi.backend.kernel import cpu
 
 FAST_DRAWS = 4
