@@ -49,6 +49,7 @@ class Capacity(NamedTuple):
     work: int  # steps of a small model that take it a fraction of a second
     memory: int | None  # bytes of its own; None if it uses the host's
     has_fast_float64: bool
+    at_once: int = 1  # paths that take it no longer than a single one
 
     def tile(self, paths: int, path_bytes: int) -> int:
         """Return how many paths to run at once. There are few choices, so that runs share their compiled code."""
@@ -61,7 +62,7 @@ def capacity() -> Capacity:
     if device.platform == "cpu":
         return Capacity(2**14, 2**23, 2**26, None, True)
     memory = int((device.memory_stats() or {}).get("bytes_limit", 2**32))
-    return Capacity(2**21, memory // 32, 2**34, memory, False)
+    return Capacity(2**21, memory // 32, 2**34, memory, False, 2**16)
 
 
 def fetched(array: Array, length: int) -> np.ndarray:

@@ -24,9 +24,10 @@ from ..paths.leaps import Leaps
 from ..paths.schemes import SCHEMES, Scheme
 from ..paths.smoothness import behind_sizes, behind_switches, has_switch_on_counts, switches_of
 from . import backward
-from .course import Course, Legs
-from .forward import Spread, Stops, packer_of
-from .particles import Particle, Swarm
+from .forward import Stops
+from .layout import Layout
+from .particles import Packer, Particle, ParticleSystem
+from .schedule import Intervals, Schedule
 
 _LARGE_STATE = 1000  # people at the start, among whom an event's share is as good as continuous
 _SAMPLE = 7  # particles at each stop
@@ -64,7 +65,7 @@ def beyond_the_backward_pass(model: Model, scheme: Scheme, paths: int) -> Names:
     return names
 
 
-def _is_sharp_at(swarm: Swarm, measured: list[str], leg: Legs, particles: Particle) -> Array:
+def _is_sharp_at(system: ParticleSystem, measured: list[str], interval: Intervals, particles: Particle) -> Array:
     """Tell whether one person more or less in some count changes the density sharply for most of the particles."""
 
     def is_sharp(change: Any, particle: Particle) -> Array:
@@ -72,7 +73,7 @@ def _is_sharp_at(swarm: Swarm, measured: list[str], leg: Legs, particles: Partic
 
         def log_density(sign: Array) -> Array:
             counts = walk.counts | {name: walk.counts[name] + sign * own for name, own in change.items()}
-            return swarm.stop(swarm.model, particle._replace(walk=walk._replace(counts=counts)), leg)[0].log_density
+            return system.weight(particle._replace(walk=walk._replace(counts=counts)), interval).log_density
 
         fewer, same, more = jax.vmap(log_density)(jnp.arange(-1, 2, dtype=jnp.int32))
         since = {name: walk.counts[name] - particle.marks.counters.get(name, 0) for name in change}
@@ -89,25 +90,26 @@ def _is_sharp_at(swarm: Swarm, measured: list[str], leg: Legs, particles: Partic
     return lax.map(in_element, jnp.arange(flat.size)).any()
 
 
-def _has_sharp_measurement(swarm: Swarm, legs: Legs, stops: Stops, paths: int) -> Array:
+def _has_sharp_measurement(system: ParticleSystem, intervals: Intervals, stops: Stops, paths: int) -> Array:
     """Look at a few of the particles that each observation has chosen, in a filter that kept its history."""
-    observables = structure_of(swarm.model).observables
-    measured = [name for name in people_of(swarm.model).whole if any(name in each.reads for each in observables)]
+    observables = structure_of(system.model).observables
+    measured = [name for name in people_of(system.model).whole if any(name in each.reads for each in observables)]
     if not measured:
         return jnp.array(False)
     assert stops.parents is not None and stops.particles is not None
     chosen = stops.parents[:, (2 * np.arange(_SAMPLE) + 1) * paths // (2 * _SAMPLE)]
-    particles = jax.vmap(packer_of(swarm)[0].unpack)(jnp.take_along_axis(stops.particles, chosen[:, None], 2))
-    return jax.vmap(functools.partial(_is_sharp_at, swarm, measured))(legs, particles).any()
+    packed = jnp.take_along_axis(stops.particles, chosen[:, None], 2)
+    particles = jax.vmap(jax.vmap(Packer(system.example(), int).unpack, -1, -1))(packed)
+    return jax.vmap(functools.partial(_is_sharp_at, system, measured))(intervals, particles).any()
 
 
-def by_backward_pass(swarm: Swarm, course: Course, spread: Spread, stops: Stops, moving: State) -> State:
+def by_backward_pass(system: ParticleSystem, schedule: Schedule, layout: Layout, stops: Stops, moving: State) -> State:
     """Return the gradient of one cohort, or NaN if only the score is right and the people are too many for it."""
-    if not isinstance(swarm.process, Leaps):
-        return backward.gradient(swarm, course, spread, stops, moving)
-    is_sharp = _has_sharp_measurement(swarm, course.legs, stops, spread.paths)
-    has_jump = _has_jump_at_a_count(swarm.model, SCHEMES["binomial"])
-    steps = course.steps._replace(interval=jnp.where(is_sharp | has_jump, 0, course.steps.interval))  # no flow is many
-    found = backward.gradient(swarm, course._replace(steps=steps), spread, stops, moving)
-    people = sum(start(swarm.model)[name].sum() for name in people_of(swarm.model).whole)
-    return jax.tree.map(lambda own: jnp.where(is_sharp & (people > 10 * spread.paths), jnp.nan, own), found)
+    if not isinstance(system.process, Leaps):
+        return backward.gradient(system, schedule, layout, stops, moving)
+    is_sharp = _has_sharp_measurement(system, schedule.intervals, stops, layout.paths)
+    has_jump = _has_jump_at_a_count(system.model, SCHEMES["binomial"])
+    steps = schedule.steps._replace(gap=jnp.where(is_sharp | has_jump, 0, schedule.steps.gap))  # no flow is many
+    found = backward.gradient(system, schedule._replace(steps=steps), layout, stops, moving)
+    people = sum(start(system.model)[name].sum() for name in people_of(system.model).whole)
+    return jax.tree.map(lambda own: jnp.where(is_sharp & (people > 10 * layout.paths), jnp.nan, own), found)

@@ -13,7 +13,8 @@ from ..paths.process import coarse_leap_note
 from ..paths.readings import flaws_in_words
 from ..paths.schemes import Scheme
 from ..paths.switches import window_note
-from .problem import Problem, Result
+from .launch import Result
+from .problem import Problem
 from .resampling import IMPOSSIBLE
 
 _FEW = 5  # effective particles
@@ -21,11 +22,11 @@ LARGE_ERROR = 2.0  # in the log likelihood
 
 
 def _row(problem: Problem, flags: np.ndarray) -> str:
-    """The first that is flagged, for flags as [cohort, leg]."""
-    cohort, leg = np.unravel_index(flags.argmax(), flags.shape)
-    legs, timeline = problem.course.legs, timeline_of(problem.model)
-    moment = timeline.moment(timeline.start + legs.time[cohort, leg])
-    if (row := legs.row[cohort, leg]) < 0:
+    """The first that is flagged, for flags as [cohort, interval]."""
+    cohort, interval = np.unravel_index(flags.argmax(), flags.shape)
+    intervals, timeline = problem.schedule.intervals, timeline_of(problem.model)
+    moment = timeline.moment(timeline.start + intervals.time[cohort, interval])
+    if (row := intervals.row[cohort, interval]) < 0:
         return moment
     values = [
         f"{name} = {own[row]:g}" for name, own in problem.cases.values.items() if own.ndim == 1 and own[row] == own[row]
@@ -56,7 +57,7 @@ def about_particles(problem: Problem, result: Result, paths: int) -> Iterator[st
     """For plain numbers."""
     effective, failed = np.asarray(result.stops.effective), np.asarray(result.stops.failed)
     flaws = np.asarray(result.stops.flaw)
-    observed = problem.course.legs.is_observed & (failed < paths)
+    observed = problem.schedule.intervals.is_observed & (failed < paths)
     if failed.any():
         yield _failure(problem, result, paths)
     if flaws.any():

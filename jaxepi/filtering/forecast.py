@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..backend.devices import DeviceThreads
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import wilson
@@ -21,11 +22,10 @@ from ..paths.cost import cost_note
 from ..paths.crossing import checked_level, level_note
 from ..paths.schemes import find_scheme
 from ..paths.switches import series_note
-from ..backend.devices import DeviceThreads
 from . import doubts
 from .cases import Cases, match_cases, read_for
 from .problem import MOST_PATHS, Problem, require_observables
-from .samples import Samples, sample
+from .samples import Samples, sample_each, samples_at_once
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -80,18 +80,18 @@ def _evenly(count: int, paths: int) -> np.ndarray:
 
 
 def _part(problem: Problem, samples: Samples, times: np.ndarray, pooled: int, kept: int) -> _Part:
-    stops, paths = problem.course.legs.time, samples.parents.shape[-1]
-    legs = np.array([np.searchsorted(np.maximum.accumulate(own), times) for own in stops])
+    stops, paths = problem.schedule.intervals.time, samples.parents.shape[-1]
+    intervals = np.array([np.searchsorted(np.maximum.accumulate(own), times) for own in stops])
     seen, extinct = samples.before, None
     if seen.extinct is not None:
-        batches = np.array_split(samples.after(np.asarray(seen.extinct), legs), min(_BATCHES, paths), -1)
+        batches = np.array_split(samples.after(np.asarray(seen.extinct), intervals), min(_BATCHES, paths), -1)
         extinct = np.stack([batch.sum(-1) for batch in batches], -1) * len(batches) / paths
     values = {name: np.asarray(own) for name, own in seen.values.items()}
     return _Part(
-        {name: samples.after(own, legs, _evenly(pooled, paths)) for name, own in values.items()},
-        {name: samples.paths(own, legs, _evenly(kept, paths)) for name, own in values.items()},
+        {name: samples.after(own, intervals, _evenly(pooled, paths)) for name, own in values.items()},
+        {name: samples.paths(own, intervals, _evenly(kept, paths)) for name, own in values.items()},
         extinct,
-        (samples.after(np.asarray(seen.clipped), legs[:, -1:]) > 0).sum((1, 2)),
+        (samples.after(np.asarray(seen.clipped), intervals[:, -1:]) > 0).sum((1, 2)),
         np.asarray(samples.result.stops.failed).sum(1),
     )
 
@@ -156,19 +156,22 @@ def _models(model: Model, draws: Any) -> tuple[list[Model], list[str]]:
     return [model.replace(**{name: own[i] for name, own in values.items()}) for i in range(design.points)], [*values]
 
 
-def _for_each_draw(work: Callable[[int], T], count: int, dtype: str, progress: bool | None) -> list[T]:
+def _for_each_draw(
+    work: Callable[[range], list[T]], count: int, room: int, dtype: str, progress: bool | None
+) -> list[T]:
+    """Share out the draws among the threads, `room` at a time."""
     if count == 1:
-        return [work(0)]
+        return work(range(1))
 
-    def compiled_once(i: int) -> T:
+    def compiled_once(first: int) -> list[T]:
         with threads.compiling_once("filter"):
-            return work(i)
+            return work(range(first, min(first + room, count)))
 
     with DeviceThreads(dtype) as threads, progress_bar(count, "filters", progress) as bar:
         results = []
-        for result in threads.map(compiled_once, range(count)):
-            results.append(result)
-            bar.update()
+        for group in threads.map(compiled_once, range(0, count, room)):
+            results += group
+            bar.update(len(group))
     return results
 
 
@@ -219,17 +222,21 @@ def forecast(
     count, kept = checks.count(paths, "paths", high=MOST_PATHS), checks.count(keep_paths, "keep_paths", 0)
     seed, pooled = checks.count(seed, "seed", 0, 2**63 - 1), -(-max(count, _POOLED) // len(models))
 
-    def from_draw(i: int) -> tuple[_Part, list[str]]:
-        problem = Problem.make(models[i], cases, scheme, dt, precision, times, level)
-        samples = sample(problem, (seed + i * 2**32) % 2**63, count, has_all_cores=len(models) == 1)
+    def summarised(problem: Problem, samples: Samples) -> tuple[_Part, list[str]]:
         notes = list(doubts.about_particles(problem, samples.result, count))
         return _part(problem, samples, times, pooled, -(-kept // len(models))), notes
 
+    def from_draws(numbers: range) -> list[tuple[_Part, list[str]]]:
+        problems = [Problem.make(models[i], cases, scheme, dt, precision, times, level) for i in numbers]
+        seeds = [(seed + i * 2**32) % 2**63 for i in numbers]
+        return list(map(summarised, problems, sample_each(problems, seeds, count, room)))
+
     problem = Problem.make(model, cases, scheme, dt, precision, times, level)
+    room = min(samples_at_once(problem, count), len(models))
     about_series = series_note(model, problem.t_end)
     if about_cost := cost_note(model, method, problem.t_end, count * len(models) * len(cases.cohorts)):
         warn(about_cost)
-    parts, troubles = map(list, zip(*_for_each_draw(from_draw, len(models), precision, progress)))
+    parts, troubles = map(list, zip(*_for_each_draw(from_draws, len(models), room, precision, progress)))
     notes = [
         *cases.notes,
         about_series,

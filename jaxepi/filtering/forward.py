@@ -1,162 +1,104 @@
-"""The bootstrap particle filter of one cohort."""
+"""The bootstrap particle filter of one cohort. In each interval one kernel moves and weighs, and one resamples."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
-from ..model.model import Model
+from ..backend.mapping import map_paths
+from ..paths.faults import NONE
 from ..paths.readings import Weight
-from ..paths.tile import tile_width
-from ..backend import devices
-from ..xla.cpu_kernel import one_kernel
-from .course import Course, Legs
-from .particles import Packer, Particle, Swarm
-from .resampling import Families, parents_of, weighed
-from .stepper import Counted, Stepper
+from ..xla.loops import row
+from .layout import Layout
+from .particles import Packer, Particle, ParticleSystem, column
+from .resampling import Genealogy, parents_of, weighed
+from .rows import as_one_kernel
+from .schedule import Intervals, Schedule
+from .stepper import Stepper
 
-T = TypeVar("T")
-_AXIS = "paths"
 _FAMILY_BLOCK = 16  # observations
-Look = Callable[[Swarm, Particle, Legs, Array], tuple[Any, Any]]  # (…, its key) -> the walk to go on with, and a record
-
-
-class Spread(NamedTuple):
-    """The particles are `shares` × `tiles` tiles of `width` lanes."""
-
-    paths: int
-    shares: int
-    tiles: int
-    width: int
-    devices: tuple[Any, ...]  # one for each share, if there are several
-
-    @property
-    def lanes(self) -> int:
-        return self.shares * self.tiles * self.width
-
-
-def spread_out(model: Model, paths: int, among: tuple[devices.Device, ...]) -> Spread:
-    shares, widest = len(among), tile_width(model) if devices.loop_shape() == "tiled" else paths
-    tiles = math.ceil(paths / shares / widest)
-    return Spread(paths, shares, tiles, 8 * math.ceil(paths / shares / tiles / 8), among * (shares > 1))
+# From a particle at a stop and its key, it gives the walk to go on with and a record.
+Look = Callable[[ParticleSystem, Particle, Intervals, Array], tuple[Any, Any]]
 
 
 class Stops(NamedTuple):
-    """What happened at the end of each leg."""
+    """What happened at the end of each interval."""
 
     log_likelihood: Array
     effective: Array
     failed: Array
     flaw: Array
-    parents: Array | None  # of the next leg's particles
+    parents: Array | None  # of the next interval's particles
     particles: Array | None  # packed, before their marks were renewed
-    seen: Any  # by `look`, with the lanes last
+    seen: Any  # by `look`, with the particles last
 
 
 class Filtered(NamedTuple):
     stops: Stops
-    variance: Array
-    last: Particle
+    variance: Array  # of the log likelihood
+    fault: Array  # the code and the time of one that a particle had at the end
 
 
-def on_each_device(function: Callable[..., T], spread: Spread) -> Callable[..., T]:
-    """Each runs all of it, but for the work that `_in_shares` divides."""
-    if not spread.devices:
-        return function
-    mesh = Mesh(np.array(spread.devices), (_AXIS,))
-    return jax.shard_map(function, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
+class _Carry(NamedTuple):
+    particles: Array  # packed, as they were weighed
+    parents: Array
+    genealogy: Genealogy
 
 
-def _in_shares(function: Callable[[Array, Array], T], spread: Spread, packed: Array, parents: Array) -> T:
-    """`function(particles, their numbers)` on the resampled particles, a share on each device; lanes are last."""
-    size = spread.lanes // spread.shares
-    first = size * lax.axis_index(_AXIS) if spread.devices else jnp.int32(0)
-    own = packed.at[:, lax.dynamic_slice_in_dim(parents, first, size)].get(mode="promise_in_bounds")
-    results = function(own, first + jnp.arange(size, dtype=jnp.int32))
-    if not spread.devices:
-        return results
-    packer = Packer(jax.eval_shape(lambda: jax.tree.map(lambda leaf: leaf[..., 0], results)), int)
-    return packer.unpack(lax.all_gather(packer.pack(results, size), _AXIS, axis=1, tiled=True))
+def first_particles(system: ParticleSystem, packer: Packer, lanes: int) -> Array:
+    return jax.vmap(lambda number: packer.pack(system.begin(number)), 0, -1)(jnp.arange(lanes, dtype=jnp.int32))
 
 
-def _tile_by_tile(function: Callable[[Array, Array], Array], spread: Spread, packed: Array, numbers: Array) -> Array:
-    def next_tile(i: Array, packed: Array) -> Array:
-        own, lanes = (lax.dynamic_slice_in_dim(a, i * spread.width, spread.width, -1) for a in (packed, numbers))
-        return lax.dynamic_update_slice_in_dim(packed, function(own, lanes), i * spread.width, -1)
-
-    return function(packed, numbers) if spread.tiles == 1 else lax.fori_loop(0, spread.tiles, next_tile, packed)
-
-
-def first_particles(swarm: Swarm, model: Model, lanes: int) -> Particle:
-    keys = swarm.keys(jnp.arange(lanes, dtype=jnp.int32), 0)
-    return jax.vmap(functools.partial(swarm.begin, model), -1, -1)(keys)
-
-
-def packer_of(swarm: Swarm) -> tuple[Packer, Particle]:
-    """And an example of one particle."""
-    example = jax.eval_shape(swarm.begin, swarm.model, jnp.zeros(2, jnp.uint32))
-    example = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), example)
-    return Packer(example, int), example
+def _first_fault(particles: Particle) -> Array:
+    if (fault := particles.walk.fault) is None:
+        return jnp.zeros(2)
+    return jnp.stack([fault.code.astype(float), fault.time])[:, (fault.code != NONE).argmax()]
 
 
 def run_filter(
-    swarm: Swarm, course: Course, spread: Spread, *, history: bool = False, look: Look | None = None
+    system: ParticleSystem, schedule: Schedule, layout: Layout, *, history: bool = False, look: Look | None = None
 ) -> Filtered:
-    """With `history`, it keeps what a gradient needs."""
-    model, (packer, example) = swarm.model, packer_of(swarm)
-    stepper = Stepper(model, swarm.process, example.walk, {})
-    table = stepper.coefficients({}, course.steps, moves=False)
-    walker = Counted(
-        stepper.requests, lambda i, walk, draws: stepper.step(table.at(i, swarm.process.on_cpu), None, walk, draws)
-    )
+    """Filter the observations. With `history`, keep what a gradient needs."""
+    example, intervals, paths = system.example(), schedule.intervals, layout.paths
+    packer, stepper = Packer(example, int), Stepper(system.model, system.process, example.walk, {})
+    table = stepper.coefficients({}, schedule.steps, moves=False)
+    places, everyone = (jnp.arange(length, dtype=jnp.int32) for length in (len(intervals.first), layout.lanes))
+    uniforms = (system.key_of(places, 2**31 - 1)[0] >> 8).astype(float) * 2.0**-24
+    block_ends = intervals.block_ends(_FAMILY_BLOCK)
 
-    def through_leg(leg: Legs, packed: Array, numbers: Array) -> Array:
-        particles, tile = packer.unpack(packed), swarm.tile(walker, len(numbers))
-        walks = swarm.renewed(particles.walk, numbers, leg)
-        walks, _ = tile.loop(
-            walks, swarm.clock(leg), swarm.sources(numbers), swarm.pace.shape, lambda w, _: (w, None)
-        )()
-        return packer.pack(particles._replace(walk=walks), len(numbers))
+    def step(walk: Any, index: Array, draws: Any) -> Any:
+        return stepper.step([table.at(index)], walk, draws)
 
-    def at_stop(leg: Legs, particle: Particle, key: Array) -> tuple[Particle, Weight, Any]:
-        weight, marks = swarm.stop(model, particle, leg)
-        walk, seen = (particle.walk, None) if look is None else look(swarm, particle, leg, key)
-        return Particle(walk, marks), weight, seen
+    def propagated(i: Array, particles: Array, parent: Array, number: Array) -> tuple[Array, Weight, Any]:
+        """Take a copy of the parent through interval `i`, and weigh it."""
+        interval, previous = intervals.at(i), intervals.at(jnp.maximum(i - 1, 0))
+        particle = packer.unpack(column(particles, parent))
+        marks = system.marks_after(particle, previous.time, previous.resets & (i > 0))
+        walk = system.with_new_key(particle.walk, number, interval)
+        particle = Particle(system.through(interval, number, step, walk), marks)
+        weight, key = system.weight(particle, interval), system.key_of(number, interval.first + 1)
+        walk, seen = (particle.walk, None) if look is None else look(system, particle, interval, key)
+        return packer.pack(Particle(walk, marks)), weight, seen
 
-    def of_share(leg: Legs, packed: Array, numbers: Array) -> tuple[Array, Array | None, Weight, Any]:
-        tiles = functools.partial(_tile_by_tile, functools.partial(through_leg, leg), spread, packed, numbers)
-        arrived = one_kernel(leg.always, tiles) if swarm.pace.shape == "tiled" else tiles()
-        keys = swarm.keys(numbers, leg.first + 1)
-        particles, weights, seen = jax.vmap(functools.partial(at_stop, leg), -1, -1)(packer.unpack(arrived), keys)
-        return packer.pack(particles, len(numbers)), arrived if history else None, weights, seen
+    def resampled(i: Array, weights: Weight, genealogy: Genealogy) -> tuple[Stops, Genealogy]:
+        shares, log_likelihood, effective, failed, flaw = weighed(weights, paths)
+        is_due = row(intervals.is_observed, i) | (failed > 0)
+        parents = lax.cond(is_due, lambda: parents_of(shares, paths, row(uniforms, i)), lambda: everyone)
+        genealogy = genealogy.resampled(shares, parents, paths)
+        genealogy = lax.cond(row(block_ends, i), Genealogy.founded_anew, lambda same: same, genealogy)
+        return Stops(log_likelihood, effective, failed, flaw, parents, None, None), genealogy
 
-    def next_leg(carry: tuple[Array, Array, Families], inputs: tuple[Legs, Array, Array]) -> tuple[Any, Stops]:
-        (packed, parents, families), (leg, uniform, ends_block) = carry, inputs
-        packed, arrived, weights, seen = _in_shares(functools.partial(of_share, leg), spread, packed, parents)
-        shares, *found = weighed(weights, spread.paths)
-        parents = jnp.where(leg.is_observed | (found[2] > 0), parents_of(shares, spread.paths, uniform), everyone)
-        families = families.resampled(shares, parents, spread.paths)
-        families = lax.cond(ends_block, Families.founded_anew, lambda families: families, families)
-        return (packed, parents, families), Stops(*found, parents if history or look else None, arrived, seen)  # type: ignore[call-arg]
+    def next_interval(carry: _Carry, i: Array) -> tuple[_Carry, Stops]:
+        one_particle = functools.partial(propagated, i, carry.particles)
+        particles, weights, seen = map_paths(one_particle, carry.parents, everyone, count=jnp.int32(paths))
+        stop, genealogy = as_one_kernel(functools.partial(resampled, i), weights, carry.genealogy)
+        kept = stop._replace(parents=stop.parents if history or look else None, seen=seen)
+        return _Carry(particles, stop.parents, genealogy), kept._replace(particles=particles if history else None)
 
-    everyone, legs = jnp.arange(spread.lanes, dtype=jnp.int32), course.legs
-    bits = swarm.keys(jnp.arange(len(legs.first)), 2**31 - 1)[0]
-    inputs = legs, (bits >> 8).astype(float) * 2.0**-24, block_ends(legs, _FAMILY_BLOCK)
-    first = (
-        packer.pack(first_particles(swarm, model, spread.lanes), spread.lanes),
-        everyone,
-        Families.first(spread.lanes),
-    )
-    (packed, _, families), stops = lax.scan(next_leg, first, inputs)
-    return Filtered(stops, families.total_variance, packer.unpack(packed))
-
-
-def block_ends(legs: Legs, size: int) -> Array:
-    """For each leg, whether it completes a block of so many observations."""
-    return legs.is_observed & (jnp.cumsum(legs.is_observed, dtype=jnp.int32) % size == 0)
+    first = _Carry(first_particles(system, packer, layout.lanes), everyone, Genealogy.first(layout.lanes))
+    last, stops = lax.scan(next_interval, first, places)
+    fault = _first_fault(jax.vmap(packer.unpack, -1, -1)(last.particles[:, :paths]))
+    return Filtered(stops, as_one_kernel(Genealogy.total_variance, last.genealogy), fault)

@@ -22,7 +22,8 @@ from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from . import doubts
 from .cases import match_cases, read_for
 from .conditions import behind_rounded_sizes
-from .problem import Problem, Result, particles_for, require_observables
+from .launch import Result
+from .problem import Problem, particles_for, require_observables
 
 _SECOND_DERIVATIVES = "Second derivatives of the log likelihood are not available. Take differences of its gradient."
 
@@ -40,7 +41,7 @@ def _differentiable(problem: Problem, model: Model, key: Array, paths: int) -> E
         return _told(problem, paths, problem.run(model, key, paths))
 
     def run(moving: tuple[str, ...], model: Model, key: Array) -> Result:
-        times = np.union1d(problem.course.steps.t, problem.t_end)
+        times = np.union1d(problem.schedule.steps.t, problem.t_end)
         reaches = reaches_from_edges(model, problem.scheme, moving, times, paths, observed=True)
         return problem.run(model, key, paths, moving, reaches=reaches)
 

@@ -1,4 +1,4 @@
-"""A filter's particles: how they are stored, begun, taken through a leg, and weighed at its end."""
+"""A filter's particles: how they are stored, begun, taken through an interval, and weighed at its end."""
 
 import dataclasses
 import math
@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..model.model import Model, structure_of
-from ..paths.clock import Clock
+from ..model.model import Model
 from ..paths.faults import NONE
-from ..paths.noise import Generated, threefry, u32
-from ..paths.people import WholePath
+from ..paths.loop import Carry, Step, sources_of, take_steps
+from ..paths.noise import PathNumber, threefry, u32
 from ..paths.process import Process
 from ..paths.readings import Marks, Reading, Weight, marks_of, weight_of
-from ..paths.tile import Tile
-from ..backend.devices import LoopShape
-from .course import Legs
+from .schedule import Intervals
 
 _FIRST_WORD = 2**29  # of a particle's number, plus its cohort's; no path of another kind has it
 _KEYS = u32(2**32 - 3)  # an identifier that no noise has
@@ -30,96 +27,82 @@ class Particle(NamedTuple):
 
 
 class Packer:
-    """Pytrees whose leaves have the lanes last, as the rows of one array. So one gather resamples them."""
+    """Turns a pytree like the `example` into one vector and back, so that many of them are one array's columns."""
 
-    def __init__(self, lane: Any, dtype: Any) -> None:
-        self._leaves, self._tree = jax.tree.flatten(jax.eval_shape(lambda own: own, lane))
+    def __init__(self, example: Any, dtype: Any) -> None:
+        self._leaves, self._tree = jax.tree.flatten(jax.eval_shape(lambda tree: tree, example))
         self._ends = np.cumsum([0, *(math.prod(leaf.shape) for leaf in self._leaves)])
         self._dtype = jnp.result_type(dtype)
-        self.rows = int(self._ends[-1])
+        self.size = int(self._ends[-1])
 
-    def _has_bits(self, leaf: Any) -> bool:
-        return leaf.dtype.itemsize == self._dtype.itemsize
-
-    def pack(self, tree: Any, lanes: int) -> Array:
-        rows = [
-            (lax.bitcast_convert_type(a, self._dtype) if self._has_bits(a) else a.astype(self._dtype)).reshape(
-                -1, lanes
-            )
-            for a in jax.tree.leaves(tree)
-        ]
-        return jnp.concatenate([*rows, jnp.zeros((0, lanes), self._dtype)])
+    def pack(self, tree: Any) -> Array:
+        parts = [_recast(jnp.asarray(leaf), self._dtype).ravel() for leaf in jax.tree.leaves(tree)]
+        return jnp.concatenate(parts) if parts else jnp.zeros(0, self._dtype)
 
     def unpack(self, packed: Array) -> Any:
-        def leaf(like: Any, rows: Array) -> Array:
-            own = lax.bitcast_convert_type(rows, like.dtype) if self._has_bits(like) else rows.astype(like.dtype)
-            return own.reshape(*like.shape, packed.shape[-1])
-
         parts = zip(self._leaves, self._ends, self._ends[1:])
-        return jax.tree.unflatten(self._tree, [leaf(like, packed[a:b]) for like, a, b in parts])
+        leaves = [_recast(packed[first:stop], like.dtype).reshape(like.shape) for like, first, stop in parts]
+        return jax.tree.unflatten(self._tree, leaves)
 
 
-class Pace(NamedTuple):
-    """How the time loop runs."""
+def _recast(array: Array, dtype: np.dtype) -> Array:
+    """Keep the bits if the types have the same size, and else the value."""
+    has_bits = array.dtype != dtype and array.dtype.itemsize == dtype.itemsize
+    return lax.bitcast_convert_type(array, dtype) if has_bits else array.astype(dtype)
 
-    shape: LoopShape
-    block: int  # see `Clock`
-    longest: int  # leg, in steps
+
+def column(array: Array, index: Array) -> Array:
+    """Return one particle's part of an array that has the particles as its last axis."""
+    return lax.dynamic_index_in_dim(array, index, array.ndim - 1, keepdims=False, allow_negative_indices=False)
 
 
 @dataclasses.dataclass(frozen=True)
-class Swarm:
-    """What the particles of one cohort share."""
+class ParticleSystem:
+    """What the particles of one cohort share. Its methods see one particle."""
 
     model: Model
     process: Process
     key: Array
     cohort: Array
-    pace: Pace
 
-    def keys(self, numbers: Array, step: Array | int) -> Array:
-        """[2, lane]: a particle has a new key in each leg, so that copies go their own ways."""
-        own = threefry((self.key[0], self.key[1]), _FIRST_WORD + self.cohort, _KEYS)
-        return jnp.stack(threefry(own, numbers.astype(u32), jnp.asarray(step).astype(u32)))
+    def key_of(self, number: Array, step: Array | int) -> Array:
+        """Return a particle's key. It has a new one in each interval, so that copies go their own ways."""
+        of_cohort = threefry((self.key[0], self.key[1]), _FIRST_WORD + self.cohort, _KEYS)
+        return jnp.stack(threefry(of_cohort, number.astype(u32), jnp.asarray(step).astype(u32)))
 
-    def sources(self, numbers: Array) -> Any:
-        def source(request: Any) -> Generated:
-            made = Generated.make(request, self.key, jnp.stack([_FIRST_WORD + self.cohort, u32(0)]), 1, 1)
-            return dataclasses.replace(made, paths=numbers.astype(u32))
-
-        return jax.tree.map(source, self.process.requests(self.model))
-
-    def clock(self, leg: Legs) -> Clock:
-        """It counts the steps."""
-        shape, block, longest = self.pace
-        has_loops = isinstance(self.process, WholePath) or (shape != "tiled" and bool(structure_of(self.model).events))
-        blocks = None if shape == "tiled" else -(-(longest + 1) // block)
-        one = jnp.where(leg.always, 1.0, 0.0)
-        return Clock(leg.first[None], leg.last[None], jnp.ones(1), one, one, None, block, blocks, False, 1, has_loops)
-
-    def tile(self, walker: Any, width: int) -> Tile:
-        return Tile(walker, self.model, {}, width)
-
-    def begin(self, model: Model, key: Array) -> Particle:
-        walk = self.process.begin(model, key)
-        particle = Particle(walk, marks_of(self.process, model, walk, jnp.zeros(())))
+    def begin(self, number: Array) -> Particle:
+        walk = self.process.begin(self.model, self.key_of(number, 0))
+        particle = Particle(walk, marks_of(self.process, self.model, walk, jnp.zeros(())))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), particle)
 
-    def renewed(self, walks: Any, numbers: Array, leg: Legs) -> Any:
-        """At the beginning of a leg."""
-        tile = self.tile(self.process, len(numbers))
-        return tile.in_each_lane(self.process.with_new_key, walks, self.keys(numbers, leg.first + 1))
+    def example(self) -> Particle:
+        """Return a particle that is filled with zeros."""
+        shapes = jax.eval_shape(self.begin, jnp.int32(0))
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def reading(self, model: Model, particle: Particle, t: Array) -> Reading:
-        walk = particle.walk
-        return Reading(t, self.process.state(model, walk), marks_of(self.process, model, walk, t), particle.marks)
+    def with_new_key(self, walk: Any, number: Array, interval: Intervals) -> Any:
+        return self.process.with_new_key(self.model, walk, self.key_of(number, interval.first + 1))
 
-    def stop(self, model: Model, particle: Particle, leg: Legs) -> tuple[Weight, Marks]:
-        """One particle's weight at the end of a leg, and the marks that it goes on with. It is NaN if it has failed."""
-        reading, fault = self.reading(model, particle, leg.time), particle.walk.fault
-        sound = jnp.stack([jnp.isfinite(value).all() for value in reading.x.values()]).all()
-        sound &= fault is None or fault.code == NONE
-        density, distance, flaw = weight_of(model, reading, leg.values)
-        weight = Weight(jnp.where(jnp.isnan(density), -jnp.inf, density), jnp.nan_to_num(distance, nan=1e30), flaw)
-        marks = jax.tree.map(lambda new, old: jnp.where(leg.marks, new, old), reading.now, particle.marks)
-        return weight._replace(log_density=jnp.where(sound, weight.log_density, jnp.nan)), marks
+    def through(self, interval: Intervals, number: Array, step: Step[Carry], carry: Carry) -> Carry:
+        """Take an interval's steps on the particle's noise, whose increments have the variance 1."""
+        path = PathNumber(_FIRST_WORD + self.cohort, number.astype(u32))
+        sources = sources_of(self.process, self.model, self.key, path)
+        return take_steps(step, carry, sources, interval.first, interval.last, jnp.ones(()))
+
+    def reading(self, particle: Particle, t: Array) -> Reading:
+        now = marks_of(self.process, self.model, particle.walk, t)
+        return Reading(t, self.process.state(self.model, particle.walk), now, particle.marks)
+
+    def weight(self, particle: Particle, interval: Intervals) -> Weight:
+        """Return the weight at the end of an interval. Its density is NaN if the particle has failed."""
+        reading, fault = self.reading(particle, interval.time), particle.walk.fault
+        is_sound = jnp.stack([jnp.isfinite(value).all() for value in reading.x.values()]).all()
+        is_sound &= fault is None or fault.code == NONE
+        density, distance, flaw = weight_of(self.model, reading, interval.values)
+        density = jnp.where(jnp.isnan(density), -jnp.inf, density)
+        return Weight(jnp.where(is_sound, density, jnp.nan), jnp.nan_to_num(distance, nan=1e30), flaw)
+
+    def marks_after(self, particle: Particle, t: Array, resets: Array) -> Marks:
+        """Return the marks with which the particle goes on from a stop, which may reset the accumulators."""
+        now = marks_of(self.process, self.model, particle.walk, t)
+        return jax.tree.map(lambda new, old: jnp.where(resets, new, old), now, particle.marks)

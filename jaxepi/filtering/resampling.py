@@ -1,4 +1,4 @@
-"""Weighs and resamples particles, and follows their families for the error of the log likelihood."""
+"""Weighs and resamples particles, and follows their genealogy for the error of the log likelihood."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..paths.readings import Weight
+from .rows import UNITS, sums_by_group, total
 
 IMPOSSIBLE = -690.0  # the log likelihood of an observation that no particle can explain
-_PLACES = 2**30
 
 
 class Weighed(NamedTuple):
@@ -20,32 +20,33 @@ class Weighed(NamedTuple):
 
 
 def weighed(weights: Weight, paths: int) -> Weighed:
-    """Of the first `paths` lanes. If none can explain the observation, those that come nearest go on."""
+    """Weigh the first `paths` particles. If none can explain the observation, those that come nearest go on."""
     valid = jnp.arange(len(weights.distance)) < paths
     sound = valid & ~jnp.isnan(weights.log_density)
     is_explained = (sound & (weights.log_density > -jnp.inf)).any()
     logs = jnp.where(sound, jnp.where(is_explained, weights.log_density, -weights.distance), -jnp.inf)
     top = logs.max()
     sizes = jnp.where(sound.any(), jnp.exp(logs - top), valid)
-    shares = sizes / sizes.sum()
-    log_likelihood = top + jnp.log(sizes.sum() / paths) + jnp.where(is_explained, 0, IMPOSSIBLE)
-    effective = jnp.where(is_explained, 1 / jnp.square(shares).sum(), 0)
+    size = total(sizes)
+    shares = sizes / size
+    log_likelihood = top + jnp.log(size / paths) + jnp.where(is_explained, 0, IMPOSSIBLE)
+    effective = jnp.where(is_explained, 1 / total(jnp.square(shares)), 0)
     failed = (valid & ~sound).sum(dtype=jnp.int32)
     flaw = jnp.where(sound.any(), jnp.where(sound, weights.flaw, 2**30).min(), 0)
     return Weighed(shares, jnp.where(sound.any(), log_likelihood, jnp.nan), effective, failed, flaw)
 
 
 def parents_of(shares: Array, paths: int, uniform: Array) -> Array:
-    """Systematic resampling. The sums are of integers, so that a particle without weight gets no copy."""
-    running = jnp.cumsum((shares * _PLACES).astype(jnp.int32), dtype=jnp.int32)
+    """Resample systematically. The sums are of integers, so that a particle without weight gets no copy."""
+    running = jnp.cumsum((shares * UNITS).astype(jnp.int32), dtype=jnp.int32)
     ends = jnp.floor(running.astype(float) * (paths / running[-1].astype(float)) + uniform).astype(jnp.int32)
     ends = jnp.where(running == running[-1], len(shares), jnp.minimum(ends, paths))
-    before = jnp.zeros(len(shares), jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
+    before = jnp.zeros(len(shares), jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
     return jnp.cumsum(before, dtype=jnp.int32)
 
 
-class Families(NamedTuple):
-    """The descendants of each particle of some time are nearly independent of the others'.
+class Genealogy(NamedTuple):
+    """The particles' families: the descendants of each particle of some time, which are nearly independent.
 
     So the variance of the log likelihood is the sum of the squares of what each family has gained by weighing (Chan and
     Lai 2013, Ann. Statist. 41:2877). In a long series few families are left. So they are founded anew for each block of
@@ -59,28 +60,27 @@ class Families(NamedTuple):
     variance: Array  # of the blocks before that
 
     @classmethod
-    def first(cls, lanes: int) -> "Families":
-        own, zeros = jnp.arange(lanes, dtype=jnp.int32), jnp.zeros(lanes)
-        return cls(own, zeros, own, zeros, jnp.zeros(()))
+    def first(cls, lanes: int) -> "Genealogy":
+        everyone, zeros = jnp.arange(lanes, dtype=jnp.int32), jnp.zeros(lanes)
+        return cls(everyone, zeros, everyone, zeros, jnp.zeros(()))
 
-    def resampled(self, shares: Array, parents: Array, paths: int) -> "Families":
+    def resampled(self, shares: Array, parents: Array, paths: int) -> "Genealogy":
         gain = shares - (jnp.arange(len(shares)) < paths) / paths
-        gains = self.gains.at[self.of_particle].add(gain, mode="promise_in_bounds", indices_are_sorted=True)
-        return self._replace(of_particle=self.of_particle.at[parents].get(mode="promise_in_bounds"), gains=gains)
+        of_particle = self.of_particle.at[parents].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return self._replace(of_particle=of_particle, gains=self.gains + sums_by_group(self.of_particle, gain))
 
     def _over_both_blocks(self) -> Array:
-        return _variance(self.earlier_gains.at[self.of_family].add(self.gains, mode="promise_in_bounds"))
+        return _variance(self.earlier_gains + sums_by_group(self.of_family, self.gains))
 
-    def founded_anew(self) -> "Families":
+    def founded_anew(self) -> "Genealogy":
         variance = self.variance + self._over_both_blocks() - _variance(self.gains)
-        return Families.first(len(self.gains))._replace(
+        return Genealogy.first(len(self.gains))._replace(
             of_family=self.of_particle, earlier_gains=self.gains, variance=variance
         )
 
-    @property
     def total_variance(self) -> Array:
         return lax.max(self.variance + self._over_both_blocks(), jnp.zeros(()))
 
 
 def _variance(gains: Array) -> Array:
-    return jnp.square(gains).sum()
+    return total(jnp.square(gains))

@@ -1,5 +1,7 @@
 """A filter's particles at its stops, as NumPy arrays."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +15,10 @@ from ..model.model import structure_of
 from ..model.stages import with_totals
 from ..paths.noise import seed_words
 from ..paths.readings import drawn
-from .course import Legs
-from .particles import Particle, Swarm
-from .problem import Problem, Result
+from .launch import Result, side_by_side
+from .particles import Particle, ParticleSystem
+from .problem import Problem
+from .schedule import Intervals
 
 
 class Seen(NamedTuple):
@@ -24,52 +27,72 @@ class Seen(NamedTuple):
     clipped: Array
 
 
-def _look(swarm: Swarm, particle: Particle, leg: Legs, key: Array) -> tuple[Any, Seen]:
-    model, process, walk = swarm.model, swarm.process, particle.walk
-    if process.observe(model, walk, leg.time).extinct is not None:
-        walk = jax.tree.map(lambda new, old: jnp.where(leg.is_observed, new, old), process.untouched(model, walk), walk)
-    snapshot, reading = process.observe(model, walk, leg.time), swarm.reading(model, particle, leg.time)
+def _look(system: ParticleSystem, particle: Particle, interval: Intervals, key: Array) -> tuple[Any, Seen]:
+    model, process, walk = system.model, system.process, particle.walk
+    if process.observe(model, walk, interval.time).extinct is not None:
+        afresh = process.untouched(model, walk)
+        walk = jax.tree.map(lambda new, old: jnp.where(interval.is_observed, new, old), afresh, walk)
+    snapshot, reading = process.observe(model, walk, interval.time), system.reading(particle, interval.time)
     states = with_totals(model, process.natural(model, snapshot.y))
-    return walk, Seen(states | drawn(model, reading, key, leg.last, process.on_cpu), snapshot.extinct, snapshot.clipped)
+    return walk, Seen(states | drawn(model, reading, key, interval.last), snapshot.extinct, snapshot.clipped)
 
 
 class Samples(NamedTuple):
-    """The arrays are [cohort, leg, ..., particle]."""
+    """The arrays are [cohort, interval, ..., particle]."""
 
     before: Seen  # the observation at the stop was weighed
     parents: np.ndarray  # of the particles that go on from it
     result: Result
 
-    def after(self, values: np.ndarray, legs: np.ndarray, chosen: Any = slice(None)) -> np.ndarray:
-        """Some of `before` at `legs`, which are [cohort, time], for the `chosen` ones of the particles that go on."""
-        return self._picked(values, legs, _at(self.parents, legs)[..., chosen])
+    def after(self, values: np.ndarray, intervals: np.ndarray, chosen: Any = slice(None)) -> np.ndarray:
+        """Return some of `before` at `intervals`, which are [cohort, time], for `chosen` particles that go on."""
+        return self._picked(values, intervals, _at(self.parents, intervals)[..., chosen])
 
-    def paths(self, values: np.ndarray, legs: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The same for the ancestors of particles that are `chosen` at the last of the `legs`."""
+    def paths(self, values: np.ndarray, intervals: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The same for the ancestors of particles that are `chosen` at the last of the `intervals`."""
         ancestors = np.zeros((*self.parents.shape[:2], len(chosen)), int)
-        for cohort, last in enumerate(legs[:, -1]):
+        for cohort, last in enumerate(intervals[:, -1]):
             own = chosen
-            for leg in range(last, -1, -1):
-                own = ancestors[cohort, leg] = self.parents[cohort, leg, own]
-        return self._picked(values, legs, _at(ancestors, legs))
+            for interval in range(last, -1, -1):
+                own = ancestors[cohort, interval] = self.parents[cohort, interval, own]
+        return self._picked(values, intervals, _at(ancestors, intervals))
 
-    def _picked(self, values: np.ndarray, legs: np.ndarray, particles: np.ndarray) -> np.ndarray:
+    def _picked(self, values: np.ndarray, intervals: np.ndarray, particles: np.ndarray) -> np.ndarray:
         """NaN once all have failed."""
         own_axes, is_lost = tuple(range(2, values.ndim - 1)), np.isnan(self.result.stops.log_likelihood).cumsum(1) > 0
-        picked = np.take_along_axis(_at(values, legs), np.expand_dims(particles, own_axes), -1).astype(np.float64)
-        return np.where(np.expand_dims(_at(is_lost, legs)[..., None], own_axes), np.nan, picked)
+        picked = np.take_along_axis(_at(values, intervals), np.expand_dims(particles, own_axes), -1).astype(np.float64)
+        return np.where(np.expand_dims(_at(is_lost, intervals)[..., None], own_axes), np.nan, picked)
 
 
-def _at(values: np.ndarray, legs: np.ndarray) -> np.ndarray:
-    return values[np.arange(len(legs))[:, None], legs]
+def _at(values: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    return values[np.arange(len(intervals))[:, None], intervals]
 
 
-def sample(problem: Problem, seed: int, paths: int, has_all_cores: bool = True) -> Samples:
+def _rows_at_each_stop(problem: Problem) -> int:
+    """Return how many numbers a sample holds of each particle at each stop, with the copies that the host makes."""
     model = problem.model
     shapes = [*map(np.shape, model.initial.values()), *(each.shape for each in structure_of(model).observables)]
-    problem.require_memory(paths, 3 * len(problem.cases.cohorts) * (3 + sum(int(np.prod(own)) for own in shapes)))
+    return 3 * len(problem.cases.cohorts) * (3 + sum(math.prod(shape) for shape in shapes))
+
+
+def samples_at_once(problem: Problem, paths: int) -> int:
+    return problem.filters_at_once(paths, _rows_at_each_stop(problem))
+
+
+def sample_each(problems: Sequence[Problem], seeds: Sequence[int], paths: int, room: int) -> list[Samples]:
+    """Filter problems that differ only in their models' values, in a launch that has `room` for so many."""
+    problem = problems[0]
+    problem.require_memory(paths, _rows_at_each_stop(problem))
     with checks.precision(problem.dtype):
-        run = problem.run(problem.prepared(model), seed_words(seed), paths, look=_look, has_all_cores=has_all_cores)
-    result = jax.device_get(run)
-    seen, parents = jax.tree.map(lambda a: a[..., :paths], (result.stops.seen, result.stops.parents))
+        filters = [each.filter(each.prepared(each.model), seed_words(seed)) for each, seed in zip(problems, seeds)]
+        results = side_by_side(filters, room, problem.layout(paths, keeps_history=True), (), _look)
+    return [_samples(result, paths) for result in jax.device_get(results)]
+
+
+def _samples(result: Result, paths: int) -> Samples:
+    seen, parents = jax.tree.map(lambda array: array[..., :paths], (result.stops.seen, result.stops.parents))
     return Samples(seen, parents, result._replace(stops=result.stops._replace(seen=None, parents=None)))
+
+
+def sample(problem: Problem, seed: int, paths: int) -> Samples:
+    return sample_each([problem], [seed], paths, 1)[0]

@@ -1,7 +1,6 @@
 """A filter's step, with all that does not depend on the particle worked out once for all steps."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,24 +11,19 @@ from ..model.equations import State
 from ..model.model import Model, assign
 from ..paths.noise import INCREMENT
 from ..paths.process import Process
-from ..xla.fusion import materialize
 from ..xla.loops import row
 from ..xla.staging import Staged
-from .course import Steps
+from .schedule import Steps
 
 
 class Coefficients(NamedTuple):
     """Values that are the same for all particles, by their place among a step's."""
 
     fixed: dict[int, Array]
-    scalars: Array  # [step, value]: floats that depend on time. As one array they are one operand of a CPU's loop
-    arrays: dict[int, Array]  # the others that do, with the steps first
+    timed: dict[int, Array]  # those that depend on time, with the steps as their first axis
 
-    def at(self, step: Array, on_cpu: bool) -> "Coefficients":
-        def rows() -> Any:
-            return jax.tree.map(lambda own: row(own, step), self[1:])
-
-        return Coefficients(self.fixed, *(materialize(step >= 0, rows) if on_cpu else rows()))
+    def at(self, step: Array) -> "Coefficients":
+        return Coefficients(self.fixed, {i: row(values, step) for i, values in self.timed.items()})
 
 
 class Stepper:
@@ -39,64 +33,30 @@ class Stepper:
         requests = process.requests(model)
 
         def step(moving: State, times: Steps, walk: Any, draws: Any) -> Any:
-            own = dataclasses.replace(process, interval=times.interval) if process.scored else process
+            own = dataclasses.replace(process, interval=times.gap) if process.scored else process
             root = jnp.sqrt(times.h)
             draws = jax.tree.map(
                 lambda asked, drawn: drawn * root if asked.law is INCREMENT else drawn, requests, draws
             )
             return own.advance(assign(model, moving), walk, times.t, times.h, draws)
 
-        draws = jax.tree.map(lambda request: request.example(1)[:, 0], requests)
+        self.example_draws = jax.tree.map(lambda request: request.example(), requests)
         times = Steps(*[jnp.zeros(())] * 3)
-        self._early, self._late = Staged(step, moving, times, walk, draws, for_loop=True).parted(len(moving) + 3)
+        staged = Staged(step, moving, times, walk, self.example_draws, for_loop=True)
+        self._early, self._late = staged.parted(len(moving) + 3)
         shapes = jax.eval_shape(self._early, moving, times)
         self._count = len(shapes)
         self._moves = self._early.moved_by(len(moving))
         self._timed = [max(reads, default=-1) >= len(moving) for reads in self._early.reads()]
         self._is_float = [own.dtype == jnp.result_type(float) for own in shapes]
-        self._is_scalar = [not own.shape and is_float for own, is_float in zip(shapes, self._is_float)]
-        self.requests = requests
-
-    def _places(self, moves: bool) -> list[int]:
-        return [i for i in range(self._count) if (self._moves[i] and self._is_float[i]) == moves]
-
-    def _scalar_places(self, moves: bool) -> list[int]:
-        return [i for i in self._places(moves) if self._timed[i] and self._is_scalar[i]]
 
     def coefficients(self, moving: State, steps: Steps, *, moves: bool) -> Coefficients:
-        """Those that have derivatives in the `moving` values; or the others."""
+        """Return those that have derivatives in the `moving` values, or the others."""
         values = jax.vmap(self._early, (None, 0), [0 if timed else None for timed in self._timed])(moving, steps)
-        scalars, places = self._scalar_places(moves), self._places(moves)
-        return Coefficients(
-            {i: values[i] for i in places if not self._timed[i]},
-            jnp.stack([values[i] for i in scalars], 1) if scalars else jnp.zeros((len(steps.t), 0)),
-            {i: values[i] for i in places if self._timed[i] and i not in scalars},
-        )
+        places = [i for i in range(self._count) if (self._moves[i] and self._is_float[i]) == moves]
+        return Coefficients(*({i: values[i] for i in places if self._timed[i] == timed} for timed in (False, True)))
 
-    def step(self, still: Coefficients, moving: Coefficients | None, walk: Any, draws: Any) -> Any:
-        """With the coefficients `at` one step, and with increments of variance 1."""
-        values: dict[int, Array] = {}
-        for own, moves in ((still, False), (moving, True)):
-            if own is not None:
-                values |= own.fixed | own.arrays | {i: own.scalars[j] for j, i in enumerate(self._scalar_places(moves))}
+    def step(self, coefficients: list[Coefficients], walk: Any, draws: Any) -> Any:
+        """Advance a walk, with all the coefficients `at` one step, and with increments of variance 1."""
+        values = {i: value for part in coefficients for i, value in (part.fixed | part.timed).items()}
         return self._late([values[i] for i in range(self._count)], walk, draws)
-
-
-@dataclasses.dataclass(frozen=True)
-class Counted:
-    """A walker for a clock that counts the steps. It cannot begin a walk."""
-
-    asked: Any
-    step: Callable[[Array, Any, Any], Any]  # (the step's number, walk, draws)
-
-    def requests(self, model: Model) -> Any:
-        return self.asked
-
-    def begin(self, model: Model, key: Array) -> Any:
-        raise NotImplementedError
-
-    def advance(self, model: Model, walk: Any, t: Array, h: Array, draws: Any) -> Any:
-        return self.step(t.astype(jnp.int32), walk, draws)
-
-    def observe(self, model: Model, walk: Any, t: Array) -> Any:
-        return walk

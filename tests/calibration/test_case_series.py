@@ -144,11 +144,11 @@ def test_the_commands_go_on_after_an_interruption_and_carry_a_fit_into_a_forecas
     arguments = ["calibrate", "sis.toml", "a.csv", "--fit", "beta", "--json"]
     run, turns, stop = Likelihood._run, [], [50]
 
-    def counted(self, theta, turn):
-        if turn in stop:
+    def counted(self, calls):
+        if any(turn in stop for _, turn in calls):
             raise KeyboardInterrupt
-        turns.append((*theta, turn))
-        return run(self, theta, turn)
+        turns.extend((*theta, turn) for theta, turn in calls)
+        return run(self, calls)
 
     monkeypatch.setattr(Likelihood, "_run", counted)
     assert command(*arguments)[0] == 130

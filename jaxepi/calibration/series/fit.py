@@ -54,7 +54,7 @@ def _require_slopes(problem: Problem, unknowns: Unknowns) -> None:
 
 def _affordable(problem: Problem, work: int) -> int:
     """A power of two of particles."""
-    each = len(problem.cases.cohorts) * effort(problem.model, problem.scheme, problem.course.steps.t.shape[1])
+    each = len(problem.cases.cohorts) * effort(problem.model, problem.scheme, problem.schedule.steps.t.shape[1])
     each *= max(1, sum(map(np.size, problem.model.initial.values())) // 6)
     return int(np.clip(2 ** math.floor(math.log2(work / each)), _FEWEST_PATHS, _MOST_PATHS))
 
@@ -77,17 +77,17 @@ def _without_outliers(likelihood: Likelihood, theta: np.ndarray) -> Likelihood |
     """Observations that many more particles cannot explain either would only bend the fit. A few are left out."""
     problem, paths = likelihood.problem, min(8 * likelihood.paths, max(likelihood.paths, _MOST_PATHS))
     best = dataclasses.replace(problem, model=problem.model.replace(**likelihood.unknowns.arrays(theta)))
-    legs, cases = problem.course.legs, problem.cases
-    unexplained = legs.is_observed & (np.asarray(sample(best, likelihood.seed, paths).result.stops.effective) == 0)
+    intervals, cases = problem.schedule.intervals, problem.cases
+    unexplained = intervals.is_observed & (np.asarray(sample(best, likelihood.seed, paths).result.stops.effective) == 0)
     if not unexplained.any():
         return None
     about = f"No particle can explain the observation at {filter_doubts.rows_named(problem, unexplained)}"
     advice = "Check the value; or allow for imports or for wider errors, or try another first guess."
-    if unexplained.sum() > max(legs.is_observed.sum() // 20, legs.is_observed.sum() > 2):
+    if unexplained.sum() > max(intervals.is_observed.sum() // 20, intervals.is_observed.sum() > 2):
         raise JaxepiError(f"{about}, even at the best values found. {advice}")
     values = {name: own.copy() for name, own in cases.values.items()}
     for own in values.values():
-        own[legs.row[unexplained]] = np.nan
+        own[intervals.row[unexplained]] = np.nan
     cases = cases._replace(values=values, notes=[*cases.notes, f"{about}, so the fit leaves that out. {advice}"])
     rest = Problem.make(problem.model, cases, problem.scheme.name, problem.dt, problem.dtype)
     return dataclasses.replace(likelihood, problem=rest)
@@ -217,7 +217,7 @@ def fit_series(
     count = particles_for(problem.model, first_paths if paths is None else paths)
     study = [unknowns.scale, problem.scheme.name, seed]
     with (
-        journal.opened(folder, problem.model, problem.dtype, study, jax.tree.leaves(problem.course)) as kept,
+        journal.opened(folder, problem.model, problem.dtype, study, jax.tree.leaves(problem.schedule)) as kept,
         DeviceThreads(problem.dtype) as threads,
         progress_bar(None, "filters", progress) as bar,
     ):

@@ -1,11 +1,13 @@
-"""The steps of a filter, and the stops at which it weighs its particles or is looked at."""
+"""The observation schedule: a filter's steps, and the stops at which it weighs its particles or is looked at."""
 
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..base import checks
 from ..base.errors import JaxepiError
@@ -15,13 +17,14 @@ from ..paths.clock import step_count
 from ..paths.headcount import starts_despite, traced_names
 from ..paths.process import needs_steps, with_extras
 from ..paths.schemes import Scheme
+from ..xla import loops
 from .cases import Cases, Cohort
 
 MOST_STEPS = 2**23  # of a series; they are counted in float32
-LONGEST_LEG = 32  # steps, all of which a gradient stores
+LONGEST_INTERVAL = 32  # steps, all of which a gradient stores
 
 
-class Legs(NamedTuple):
+class Intervals(NamedTuple):
     """Each takes the steps `first` to `last`, and ends at a stop."""
 
     first: Any
@@ -29,25 +32,27 @@ class Legs(NamedTuple):
     time: Any  # of the stop
     values: dict[str, Any]  # that were observed there
     is_observed: Any  # any value was
-    marks: Any  # changes are counted anew from it
+    resets: Any  # the accumulators, so that changes are counted anew from it
     row: Any  # of the table, or −1
 
-    @property
-    def always(self) -> Any:
-        """True, which the compiler cannot know even of a constant course: that has two legs whose rows differ."""
-        return self.row >= -1
+    def at(self, i: Array) -> "Intervals":
+        return jax.tree.map(lambda field: loops.row(field, i), self)
+
+    def block_ends(self, size: int) -> Array:
+        """Tell for each interval whether it completes a block of so many observations."""
+        return self.is_observed & (jnp.cumsum(self.is_observed, dtype=jnp.int32) % size == 0)
 
 
 class Steps(NamedTuple):
     t: Any
     h: Any
-    interval: Any  # between the observations around it
+    gap: Any  # between the observations around it
 
 
-class Course(NamedTuple):
-    """Of one cohort; or of all, along a first axis, filled up with legs that have no steps."""
+class Schedule(NamedTuple):
+    """Of one cohort; or of all, along a first axis, filled up with intervals that have no steps."""
 
-    legs: Legs
+    intervals: Intervals
     steps: Steps
     settings: dict[str, Any]  # NaN where the model's own value holds
 
@@ -64,14 +69,14 @@ def _steps(ends: np.ndarray, dt: float | None) -> tuple[np.ndarray, np.ndarray, 
     return counts, np.repeat(ends[:-1], counts) + within * lengths, lengths
 
 
-def _course(cases: Cases, cohort: Cohort, dt: float | None, also: np.ndarray, longest: float) -> Course:
+def _schedule(cases: Cases, cohort: Cohort, dt: float | None, also: np.ndarray, longest: float) -> Schedule:
     """`also` are further times to stop at."""
     observed = cases.elapsed[cohort.rows]
     stops = np.union1d(observed, also)
     rows = np.full(len(stops), -1)
     rows[np.searchsorted(stops, observed)] = cohort.rows
     counts, t, h = _steps(np.r_[0, stops], dt)
-    intervals = np.diff(np.r_[0, observed])[np.minimum(np.searchsorted(observed, t + h / 2), len(observed) - 1)]
+    gaps = np.diff(np.r_[0, observed])[np.minimum(np.searchsorted(observed, t + h / 2), len(observed) - 1)]
 
     parts = np.maximum(np.ceil(counts / longest), 1).astype(int)
     stop = np.repeat(np.arange(len(stops)), parts)
@@ -81,9 +86,9 @@ def _course(cases: Cases, cohort: Cohort, dt: float | None, also: np.ndarray, lo
     row = np.where(is_end, rows[stop], -1)
     values = {name: np.concatenate([own, np.full_like(own[:1], np.nan)])[row] for name, own in cases.values.items()}
     is_observed = np.any([~np.isnan(own).reshape(len(row), -1).all(1) for own in values.values()], 0)
-    marks = (row >= 0) | (is_end & (stops[stop] > observed[-1]))
+    resets = (row >= 0) | (is_end & (stops[stop] > observed[-1]))
     first, last, row = (own.astype(np.int32) for own in (np.r_[0, last[:-1]], last, row))
-    return Course(Legs(first, last, stops[stop], values, is_observed, marks, row), Steps(t, h, intervals), {})
+    return Schedule(Intervals(first, last, stops[stop], values, is_observed, resets, row), Steps(t, h, gaps), {})
 
 
 def _stacked(arrays: Sequence[np.ndarray], fill: Any) -> np.ndarray:
@@ -102,15 +107,15 @@ def _settings(model: Model, cases: Cases, scheme: Scheme, dtype: str) -> dict[st
     return with_extras(model, scheme, values, dtype) if values else {}
 
 
-def plan_course(
+def plan_schedule(
     model: Model, cases: Cases, scheme: Scheme, dt: float, dtype: str, also: np.ndarray | None = None
-) -> Course:
-    """With further times to stop at, it is for looking: then a leg may be of any length."""
+) -> Schedule:
+    """With further times to stop at, it is for looking: then an interval may be of any length."""
     step = dt if needs_steps(model, scheme) else None
-    longest = LONGEST_LEG if also is None else math.inf
-    each = [_course(cases, cohort, step, np.zeros(0) if also is None else also, longest) for cohort in cases.cohorts]
-    fills = Legs(0, 0, 0, dict.fromkeys(cases.values, np.nan), False, False, -1)
-    legs = jax.tree.map(lambda fill, *arrays: _stacked(arrays, fill), fills, *(own.legs for own in each))
+    longest = LONGEST_INTERVAL if also is None else math.inf
+    each = [_schedule(cases, cohort, step, np.zeros(0) if also is None else also, longest) for cohort in cases.cohorts]
+    fills = Intervals(0, 0, 0, dict.fromkeys(cases.values, np.nan), False, False, -1)
+    intervals = jax.tree.map(lambda fill, *arrays: _stacked(arrays, fill), fills, *(own.intervals for own in each))
     idle = Steps(0, min(own.steps.h.min(initial=dt) for own in each), 1)
     steps = jax.tree.map(lambda fill, *arrays: _stacked(arrays, fill), idle, *(own.steps for own in each))
-    return Course(legs, steps, _settings(model, cases, scheme, dtype))
+    return Schedule(intervals, steps, _settings(model, cases, scheme, dtype))
