@@ -3,12 +3,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxepi.backend.kernel import runtime
 from jaxepi.backend.mapping import Choice, choice, map_paths, map_rows
 
 FORMS = ("vector", "width 1", "rows")
 _QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+
+
+def cases(names, fast):
+    """Return a test's parameters, of which all but the `fast` ones are marked as slow."""
+    return [pytest.param(name, marks=[] if name in fast else [pytest.mark.slow]) for name in names]
 
 
 def compiled(function, *arguments):

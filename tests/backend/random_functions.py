@@ -12,9 +12,7 @@ from jax import lax
 
 from jaxepi.backend.mapping import map_elements
 
-DTYPES = [
-    np.dtype(name) for name in ["f4", "f4", "f4", "f8", "i4", "i4", "i8", "i1", "i2", "u1", "u2", "u4", "u8", "?"]
-]
+DTYPES = list(map(np.dtype, ["f4", "f4", "f4", "f8", "i4", "i4", "i8", "i1", "i2", "u1", "u2", "u4", "u8", "?"]))
 SHAPES = [(), (), (1,), (3,), (4,), (6,), (9,), (19,), (2, 2), (3, 1), (2, 3), (3, 3), (5, 9), (2, 3, 2), (0,), (2, 0)]
 LARGEST = 150  # elements
 DEEPEST = 3  # levels of control flow

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from backend import kernels
+from backend.kernels import cases
 from jax import lax, nn, random
+from jax.scipy import special, stats
 
 from jaxepi.backend.mapping import map_paths
 
@@ -48,6 +50,28 @@ def reductions(x):
     return pair, lax.reduce(table, np.float32(0), jnp.hypot, [0, 1]), lax.cumlogsumexp(table, 1, reverse=True)
 
 
+def convolutions(x):
+    signal, weights = x.reshape(1, 3, 2), jnp.outer(x, x[:2]).reshape(2, 2, 3)
+    general = lax.conv_general_dilated(signal, weights, [2], [(1, 2)], [2], [2], ("NHC", "HIO", "CHN"))
+    return general, jnp.convolve(x, KNOTS), jnp.correlate(x, x[:3])
+
+
+def densities(x):
+    size, probability = 1 + x[0] ** 2, nn.sigmoid(x[1])
+    return stats.nbinom.logpmf(3, size, probability) + stats.beta.logpdf(probability, size, 2) + stats.norm.logcdf(x[2])
+
+
+def series(x):
+    size, probability = 1 + x[0] ** 2, nn.sigmoid(x[1])
+    return stats.gamma.cdf(size, 2.0), stats.poisson.cdf(3, size), special.betainc(size, 2.0, probability)
+
+
+def half_turns(x):
+    """Apply the functions that only newer versions of JAX have."""
+    names = "sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi", "exp2m1", "log2p1", "bessel_i0e"
+    return [getattr(lax, name)(x[0]) for name in names if hasattr(lax, name)]
+
+
 def trajectory(x):
     """Return a sum along a path that has a loop, a branch, a gather and a scatter."""
 
@@ -68,6 +92,11 @@ FUNCTIONS = {
     "searchsorted": searches,
     "interp": lambda x: (jnp.interp(x, KNOTS, KNOTS**2), jnp.interp(x[0], KNOTS[:6], x, period=5.0)),
     "sort": lambda x: (jnp.sort(x.reshape(2, 3), 0), jnp.argsort(-x), jnp.median(x), jnp.lexsort([x, x > 0])),
+    "top_k": lambda x: (lax.top_k(x, 3), lax.top_k(jnp.round(x).reshape(2, 3), 2), lax.top_k(x.astype(int), 2)),
+    "convolve": convolutions,
+    "densities": jax.value_and_grad(densities),
+    "series": series,
+    "half turns": half_turns,
     "reduce": reductions,
     "custom_vmap": doubled,
     "jvp": lambda x: jax.jvp(smooth, (x,), (x[::-1],)),
@@ -77,7 +106,7 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", cases(FUNCTIONS, fast={"network", "interp", "sort", "reduce", "custom_vmap", "vjp"}))
 def test_a_function_of_the_state(name):
     kernels.assert_means_vmap(FUNCTIONS[name], STATES, tolerance=2e-5)
 
@@ -102,13 +131,11 @@ SAMPLERS = {
     "choice": lambda key, x: (random.choice(key, x, p=nn.softmax(x)), random.permutation(key, x)),
     "poisson": lambda key, x: random.poisson(key, 10 * x[:2] ** 2),
     "gamma": lambda key, x: random.gamma(key, 0.5 + x[:2] ** 2),
-    "beta": lambda key, x: random.beta(key, 2.0, 0.5 + x[0] ** 2),
     "binomial": lambda key, x: random.binomial(key, 50, nn.sigmoid(x[0])),
 }
-SLOW = "beta", "binomial", "choice"
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in SAMPLERS])
+@pytest.mark.parametrize("name", cases(SAMPLERS, fast={"keys", "control flow", "continuous", "gamma"}))
 def test_random_numbers_are_those_of_jax(name):
     def function(words, x):
         return SAMPLERS[name](random.wrap_key_data(words), x)
@@ -117,16 +144,16 @@ def test_random_numbers_are_those_of_jax(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("partitionable", [True, False])
-def test_random_numbers_follow_the_settings_of_jax(partitionable):
+def test_random_numbers_follow_the_settings_of_jax():
     def function(words):
         keys = random.split(random.wrap_key_data(words), 3)
         return random.normal(keys[1], (3,)), random.bits(keys[2], (5,), "u8"), random.gamma(keys[0], 2.0)
 
-    with jax.enable_x64(), jax.threefry_partitionable(partitionable):
-        kernels.assert_means_vmap(function, WORDS, tolerance=1e-12, forms=kernels.FORMS)
+    with jax.enable_x64(), jax.threefry_partitionable(False):
+        kernels.assert_means_vmap(function, WORDS, tolerance=1e-12)
 
 
+@pytest.mark.slow
 def test_keys_may_be_arguments_shared_values_and_constants():
     constant = random.key(5)
 

@@ -30,7 +30,7 @@ def x64():
         yield
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", kernels.cases(["float32", "float64"], fast={"float32"}))
 def test_floats_at_the_edges(dtype, x64):
     def function(a, b):
         binary = [f(a, b) for f in (lax.max, lax.min, lax.div, lax.rem, lax.nextafter, *COMPARISONS)]
@@ -43,7 +43,9 @@ def test_floats_at_the_edges(dtype, x64):
     kernels.assert_means_vmap(function, *pairs(FLOATS, dtype), tolerance=1e-6, forms=kernels.FORMS)
 
 
-@pytest.mark.parametrize("dtype", INTEGERS)
+@pytest.mark.parametrize(
+    "dtype", kernels.cases(["int8", "uint16", "int32", "uint32", "int64"], fast={"int32", "uint16"})
+)
 def test_integers_at_the_edges(dtype, x64):
     limits = np.iinfo(dtype)
     values = [0, 1, 2, 7, limits.bits - 1, limits.bits, limits.bits + 1, limits.max, limits.max // 2 + 1]

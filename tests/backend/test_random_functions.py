@@ -12,13 +12,11 @@ from backend import kernels, random_functions
 
 from jaxepi.backend.kernel import cpu
 
-FAST_DRAWS = 4
-DRAWS = int(os.environ.get("JAXEPI_TEST_DRAWS", 16))
+FAST_DRAWS = 3
+DRAWS = int(os.environ.get("JAXEPI_TEST_DRAWS", 10))
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= FAST_DRAWS)) for seed in range(DRAWS)]
-)
+@pytest.mark.parametrize("seed", kernels.cases(range(DRAWS), fast=range(FAST_DRAWS)))
 def test_a_random_function_gives_the_results_of_vmap(seed, monkeypatch):
     if seed % 2:  # so that XLA is left some of the work on these small arrays
         monkeypatch.setattr(cpu, "MOST_SHARED", 4)

@@ -14,8 +14,17 @@ from ...xla.calls import evaluate
 from . import keys
 from .functions import DECOMPOSITIONS
 from .graph import Shape, Unsupported
+from .internals import definition
 
 _LONGEST_SORT = 256  # elements; the work grows with their square
+_SERIES = ("igamma", "igammac", "igamma_grad_a", "random_gamma_grad", "regularized_incomplete_beta")
+_OF_HALF_TURNS = ("sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi", "atan2pi")
+_DEFINED_BY_JAX = {  # the module and the function
+    **{name: ("lax.special", f"{name}_impl") for name in (*_SERIES, "bessel_i0e")},
+    **{name: ("lax.trig", f"_{name}_impl") for name in _OF_HALF_TURNS},
+    **{name: ("lax.exp_log", f"_{name}_impl") for name in ("exp2m1", "log2p1")},
+}
+COSTLY = {*_SERIES, "sort", "top_k", "random_gamma", "random_poisson"}  # whatever their size
 
 
 @functools.lru_cache(maxsize=512)
@@ -94,6 +103,37 @@ def _sort(equation: Any, *arrays: Array) -> list[Array]:
     return [jnp.moveaxis(result.reshape(moved[0].shape), -1, axis) for result in results]
 
 
+def _largest(equation: Any, x: Array) -> list[Array]:
+    """Return `top_k`, which orders floats by their bits: NaN by its sign, and 0 above -0."""
+    axis, order = equation.params["axis"], x
+    if x.dtype.kind == "f":
+        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+        order = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+    _, *results = lax.sort([~order, x, lax.broadcasted_iota(np.int32, x.shape, axis)], axis)
+    return [lax.slice_in_dim(result, 0, equation.params["k"], axis=axis) for result in results]
+
+
+def _convolution(equation: Any, signal: Array, weights: Array) -> Array:
+    """Convolve along one axis, as a product of the weights with each window of the signal."""
+    params, result = equation.params, equation.outvars[0].aval
+    if signal.ndim != 3 or params["feature_group_count"] != 1 or params["batch_group_count"] != 1:
+        raise Unsupported("a convolution along several axes or in groups")
+    signal_axes, weight_axes, result_axes = params["dimension_numbers"]
+    signal, weights = signal.transpose(signal_axes), weights.transpose(weight_axes)
+    widths = [(0, 0, 0), (0, 0, 0), (*params["padding"][0], params["lhs_dilation"][0] - 1)]
+    starts = params["window_strides"][0] * lax.iota(np.int32, result.shape[result_axes[2]])
+    places = starts[:, None] + params["rhs_dilation"][0] * lax.iota(np.int32, weights.shape[2])
+    windows = jnp.take(lax.pad(signal, signal.dtype.type(0), widths), places, axis=2, mode="clip")
+    sums = jnp.einsum("nitk,oik->not", windows, weights, preferred_element_type=result.dtype)
+    return sums.transpose(np.argsort(result_axes).tolist())
+
+
+def _as_jax_defines(equation: Any, *operands: Array) -> Array:
+    name = equation.primitive.name
+    options = {"dtype": equation.outvars[0].aval.dtype} if name in _SERIES else {}
+    return definition(name, *_DEFINED_BY_JAX[name])(*jnp.broadcast_arrays(*operands), **options)
+
+
 def _lowered(equation: Any, *operands: Array) -> Any:
     """Apply the definition that JAX gives one of its high-level primitives, such as `searchsorted`."""
     results = equation.primitive.to_lojax(*keys.with_keys(equation, operands), **equation.params)
@@ -104,5 +144,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "cumlogsumexp": _cumulative_logsumexp,
     "reduce": _reduce,
     "sort": _sort,
+    "top_k": _largest,
+    "conv_general_dilated": _convolution,
     "call_hi_primitive": _lowered,
+    **dict.fromkeys(_DEFINED_BY_JAX, _as_jax_defines),
 }

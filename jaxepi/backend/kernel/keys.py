@@ -4,7 +4,6 @@ The primitives on keys are rewritten with JAX's own functions on those words, so
 """
 
 import functools
-import importlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -18,6 +17,7 @@ from jax.extend.random import threefry_prng_impl as threefry
 
 from ...xla.staging import bind
 from .graph import Unsupported
+from .internals import definition
 from .primitives import VIEWS
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -56,15 +56,6 @@ def bind_on_words(equation: Any, *operands: Any) -> list[Any]:
     return list(map(words, bind(equation, with_keys(equation, operands))))
 
 
-def _private(module: str, *names: str) -> Callable[..., Any]:
-    """Return the function behind a primitive. JAX does not export it, and its name depends on the version."""
-    try:
-        members = vars(importlib.import_module(f"jax._src.random.{module}"))
-        return next(members[name] for name in names if name in members)
-    except (ImportError, StopIteration):
-        raise Unsupported("a sampler of this version of jax.random") from None
-
-
 def _for_each(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
     return functools.reduce(lambda inner, _: jax.vmap(inner), range(rank), function)
 
@@ -97,7 +88,7 @@ def _bits(equation: Any, key: Array) -> Any:
     width, shape, streams = map(equation.params.get, ("bit_width", "shape", "num_streams"))
     if streams in (None, 1):
         return _for_each(lambda one: threefry.random_bits(one, width, shape), key.ndim - 1)(key)
-    draw = _private("prng", "_raw_bits_to_random_bits")
+    draw = definition("random_bits", "random.prng", "_raw_bits_to_random_bits")
     return _for_each(lambda one: draw(threefry, one, width, shape, streams), key.ndim - 1)(key)
 
 
@@ -107,12 +98,13 @@ def _fold_in(equation: Any, key: Array, data: Array) -> Array:
 
 
 def _gamma(equation: Any, key: Array, shape_parameter: Array) -> Array:
-    draw = _private("core", "_gamma_impl_local", "_gamma_impl")
+    draw = definition("random_gamma", "random.core", "_gamma_impl_local", "_gamma_impl")
     return draw(_wrapped(key), shape_parameter, log_space=equation.params["log_space"])
 
 
 def _poisson(equation: Any, key: Array, mean: Array) -> Array:
-    return _private("core", "_poisson_impl_local")(_wrapped(key), mean, dtype=equation.params["dtype"])
+    draw = definition("random_poisson", "random.core", "_poisson_impl_local")
+    return draw(_wrapped(key), mean, dtype=equation.params["dtype"])
 
 
 def _word_by_word(equation: Any, *operands: Array) -> list[Array]:

@@ -86,7 +86,7 @@ class Translator:
         if name in (*CONTROL_FLOW, NESTED_MAP) or name in primitives.FREE:
             return False
         arrays = equation.invars if name in primitives.CONTRACTIONS else equation.outvars
-        return name == "sort" or any(variable.aval.size > self.most_shared for variable in arrays)
+        return name in expansions.COSTLY or any(variable.aval.size > self.most_shared for variable in arrays)
 
     def _share(self, results: list[Value], equation: Any, operands: list[Value]) -> None:
         for place, result in enumerate(results):
