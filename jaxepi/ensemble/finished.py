@@ -1,5 +1,6 @@
 """Reads a chunk's results on the host."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from jax import Array
 from ..backend import devices
 from .kernels import Plan, Totals
 from .moments import Moments, Sums
-from .stacks import Stacking
+from .stacks import Stack, Stacking
 
 
 class Finished(NamedTuple):
@@ -28,13 +29,11 @@ class Finished(NamedTuple):
         return used.reshape(*used.shape[:point_axis], -1, *used.shape[point_axis + 2 :])
 
     def moments(self) -> Moments:
-        by_stack = [
-            Moments.of_sums(
-                Sums(*(self._joined(own, 2)[: self.stacking.times] for own in sums)), self.paths, stack.kind
-            )
-            for sums, stack in zip(self.totals.sums, self.plan.stacks)
-        ]
-        _, means, spreads = zip(*by_stack)
+        def of_stack(place: int, stack: Stack) -> Moments:
+            sums = self._joined(self.totals.summaries[place].sums, 2)[: self.stacking.times]
+            return Moments.of_sums(Sums(*np.moveaxis(sums, -1, 0)), self.paths, stack.kind)
+
+        _, means, spreads = zip(*itertools.starmap(of_stack, enumerate(self.plan.stacks)))
         return Moments(self.paths, self.stacking.by_row(means, self.points), self.stacking.by_row(spreads, self.points))
 
     def flags(self) -> np.ndarray:

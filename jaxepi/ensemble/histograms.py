@@ -24,10 +24,11 @@ def add_paths(
     """Count the first `paths` of `Totals.values`. For each stack, `counts` is [time × element × point, bin]."""
 
     def of_stack(counts: Array, values: Array, scale: Array, kind: Kind) -> Array:
+        weights = (jnp.arange(values.shape[-1], dtype=jnp.int32) < paths).astype(counts.dtype)
+
         def of_row(counts: Array, values: Array, scale: Array) -> Array:
             bins = bin_index(jnp, as_float(values), Scale(*scale), kind)
-            valid = jnp.arange(len(values), dtype=jnp.int32) < paths
-            return counts.at[bins].add(valid.astype(counts.dtype), mode="clip", wrap_negative_indices=False)
+            return counts.at[bins].add(weights, mode="clip", wrap_negative_indices=False)
 
         rows = (own.reshape(len(counts), -1) for own in (values, scale))
         return map_rows(of_row, counts, *rows, count=times * (len(counts) // len(scale)))

@@ -1,9 +1,12 @@
-"""The compiled work on one chunk: its paths, and their sums."""
+"""The compiled work on one chunk: its paths, and their sums.
 
+A tile of paths runs through a window of saved times, whose values are then summed while they are still in the cache.
+"""
+
+import dataclasses
 import functools
-import operator
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +16,17 @@ from jax import Array, lax
 from ..backend.mapping import map_paths, map_rows
 from ..model.equations import Named, State
 from ..model.model import Model, altered, assign, cast, structure_of
-from ..model.stages import shown_states, with_totals
 from ..paths.clock import Clock
-from ..paths.diffusion import Path, Snapshot
-from ..paths.faults import NONE, earliest
-from ..paths.loop import run_path
-from ..paths.noise import PathNumber, path_key
-from ..paths.people import is_known
-from ..paths.process import Process, halved
-from ..paths.schemes import HANDFUL, log_states
+from ..paths.faults import earliest
+from ..paths.noise import PathNumber
+from ..paths.people import WholePath
+from ..paths.process import Process
 from ..xla.loops import counted_loop, empty_rows, row, with_row
 from . import moments
-from .measured import noted, observations
-from .outcomes import COUNTER
-from .stacks import Source, Stack
+from .one_path import Ending, OnePath, Progress, Stacked
+from .stacks import Stack
+
+T = TypeVar("T")
 
 
 class Plan(NamedTuple):
@@ -35,6 +35,7 @@ class Plan(NamedTuple):
     groups: int  # of grid points that there is room for
     points: int  # of a group
     lanes: int  # paths of each of those points in a tile
+    window: int  # saved times
     has_one_tile: bool  # in each group
     stacks: tuple[Stack, ...]
     returned: int  # how many of the last tile's paths come back whole
@@ -50,130 +51,125 @@ class Chunk(NamedTuple):
     times: Array | np.int32  # that are saved
 
 
+class Summary(NamedTuple):
+    """Of one stack."""
+
+    sums: Array  # [time, element, point, field of `moments.Sums`]
+    values: Array | None  # [time, element, point, path], if the stack is distributed and paths are returned
+
+
 class Totals(NamedTuple):
     """The results of one group, or of a chunk's groups along a first axis. Beyond those in use they mean nothing."""
 
-    sums: list[moments.Sums]  # for each stack, [time, element, point]
+    summaries: dict[int, Summary]  # by the stack's place
     flags: Array  # [3, point]: the numbers of paths that were clipped, that failed, and that had a handful of cases
     faults: Array | None  # [point, 2]: the time and code of the earliest; for whole people and events
-    values: list[Array]  # for each distributed stack, [time, element, point, path]
+
+    @property
+    def values(self) -> list[Array]:
+        return [own.values for _, own in sorted(self.summaries.items()) if own.values is not None]
 
 
-class _PathResults(NamedTuple):
-    stacked: dict[int, Array]  # by the stack's place, [time, element]
-    flags: Array
-    fault: Array | None
-    notes: Any  # for the observations
+@dataclasses.dataclass(frozen=True)
+class _Tile:
+    """The paths of a chunk that follow the first `done`, at the points whose values `varied` has along its first axis."""
+
+    model: Model
+    process: Process
+    varied: State
+    key: Array
+    chunk: Chunk
+    done: Array
+    plan: Plan
+
+    @property
+    def count(self) -> Array:
+        return jnp.minimum(self.chunk.count - self.done, self.plan.lanes)
+
+    @property
+    def valid(self) -> Array:
+        return jnp.arange(self.plan.lanes, dtype=jnp.int32) < self.count
+
+    def map(self, function: Callable[..., T], *arrays: Any) -> T:
+        """Return `function(path, *its arrays)` for each path of each point, along a last axis."""
+        plan, model, varied = self.plan, self.model, self.varied
+        if plan.points == 1:
+            model, varied = assign(model, {name: values[0] for name, values in varied.items()}), {}
+
+        def of_path(values: State, place: Array, *own: Any) -> T:
+            number = PathNumber(self.chunk.first[0], self.chunk.first[1] + self.done.astype(jnp.uint32) + place)
+            path = OnePath(assign(model, values), self.process, self.key, number, plan.stacks, plan.check_step)
+            return function(path, *own)
+
+        varied = {name: jnp.repeat(jnp.moveaxis(values, 0, -1), plan.lanes, -1) for name, values in varied.items()}
+        places = np.tile(np.arange(plan.lanes, dtype=np.uint32), plan.points)
+        return map_paths(of_path, varied, places, *arrays, count=self.count + (plan.points - 1) * plan.lanes)
+
+    def summaries(self, stacked: Stacked, times: Any, before: dict[int, Summary]) -> dict[int, Summary]:
+        """Return the summaries of the first `times` rows of this tile's values, and of the paths `before` it."""
+        plan, valid, count = self.plan, self.valid, self.count
+
+        def summary(place: int, stack: Stack) -> Summary:
+            def of_row(values: Array, earlier: Array) -> Array:
+                own = moments.sums(values, valid, count, stack.kind)
+                return jnp.stack(moments.pooled(moments.Sums(*earlier), self.done, own, count, stack.kind))
+
+            values = stacked[place].reshape(*stacked[place].shape[:2], plan.points, plan.lanes)
+            rows = values.reshape(-1, plan.lanes)
+            earlier = before[place].sums.reshape(len(rows), -1)
+            sums = map_rows(of_row, rows, earlier, count=times * (len(rows) // len(values)))
+            kept = values[..., : plan.returned] if stack.distributed and plan.returned else None
+            return Summary(sums.reshape(*values.shape[:-1], -1), kept)
+
+        return {place: summary(place, plan.stacks[place]) for place in stacked}
+
+    def _in_windows(self, clock: Clock, before: dict[int, Summary]) -> tuple[dict[int, Summary], Ending]:
+        size, times = self.plan.window, self.chunk.times
+
+        def next_window(i: Array, carry: tuple[Progress, dict[int, Summary]]) -> tuple[Progress, dict[int, Summary]]:
+            (progress, so_far), first = carry, i * size
+            window = clock.window(first, size)
+            progress, stacked = self.map(lambda path, own: path.advance(own, window, (first, times)), progress)
+            earlier = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, first, size), so_far)
+            new = self.summaries(stacked, times - first, earlier)
+            return progress, jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), so_far, new)
+
+        timed = {place: own for place, own in before.items() if self.plan.stacks[place].source != "outcome"}
+        windows = lax.div(times, np.int32(size)) + 1  # the steps after the last saved time have a row too
+        progress, summaries = counted_loop(0, windows, next_window, (self.map(OnePath.begin), timed))
+        return summaries, self.map(lambda path, own: path.end(own, clock.t_end), progress)
+
+    def totals(self, clock: Clock, before: Totals) -> Totals:
+        plan, times, earlier = self.plan, self.chunk.times, before.summaries
+
+        def whole_path(path: OnePath) -> tuple[Stacked, Ending]:
+            progress, stacked = path.advance(path.begin(), clock, (jnp.int32(0), times))
+            return stacked, path.end(progress, clock.t_end)
+
+        if plan.window < clock.room:
+            summaries, ending = self._in_windows(clock, earlier)
+        else:
+            stacked, ending = self.map(whole_path)
+            summaries = self.summaries(stacked, times, earlier)
+
+        def by_point(values: Array, otherwise: float) -> Array:
+            return jnp.where(self.valid[None, None], values.reshape(-1, plan.points, plan.lanes), otherwise)
+
+        flags, faults = by_point(ending.flags, 0).sum(-1, dtype=jnp.int32) + before.flags, None
+        if ending.fault is not None:
+            faults = earliest(jnp, jnp.moveaxis(by_point(ending.fault, jnp.inf), 0, -1), 1)
+            faults = earliest(jnp, jnp.stack([before.faults, faults]), 0)  # type: ignore[list-item]
+        return Totals(summaries | self.summaries(ending.outcomes, 1, earlier), flags, faults)
 
 
-def _states(model: Model) -> list[str]:
-    return [name for name in shown_states(model) if not name.startswith(COUNTER)]
+def _no_totals(plan: Plan, times: int, has_faults: bool) -> Totals:
+    def summary(stack: Stack) -> Summary:
+        rows = 1 if stack.source == "outcome" else times, stack.elements, plan.points
+        values = jnp.zeros((*rows, plan.returned), int if stack.kind == "whole" else float)
+        return Summary(jnp.zeros((*rows, len(moments.Sums._fields))), values if stack.distributed and plan.returned else None)
 
-
-def _difference(a: Array, b: Array) -> Array:
-    return a - b if a.dtype.kind == "f" else jnp.where(is_known(a) & is_known(b), (a - b).astype(float), jnp.nan)
-
-
-def _timed_values(model: Model, path: Process, plan: Plan, seen: Any) -> list[Array]:
-    """Return the variables that have a value at each time, in the job's order."""
-
-    def listed(snapshot: Snapshot, y: State, logs: tuple[str, ...] = ()) -> list[Array]:
-        y = with_totals(model, y, logs)
-        return [y[name] for name in _states(model)] + ([] if snapshot.extinct is None else [snapshot.extinct])
-
-    logs = log_states(model, path.scheme) if isinstance(path, Path) else ()
-    if not plan.check_step:
-        return listed(seen, seen.y, logs)
-    coarse, fine = (listed(side, path.natural(model, side.y)) for side in seen)
-    # With weak order 1, the bias at dt is twice its difference from the result at dt / 2.
-    return listed(seen.coarse, seen.coarse.y, logs) + [2 * _difference(a, b) for a, b in zip(coarse, fine)]
-
-
-def _outcome_values(last: Snapshot) -> list[Array]:
-    counters = [value.sum() for name, value in last.y.items() if name.startswith(COUNTER)]
-    final_size = [sum(counters[1:], counters[0])] if counters else []
-    return [*(last.peak or ()), *final_size]
-
-
-def _flags(last: Snapshot) -> Array:
-    finite = functools.reduce(operator.and_, [is_known(value).all() for value in last.y.values()])
-    handful = jnp.array(False) if last.fewest is None else last.fewest < HANDFUL
-    return jnp.stack([(last.clipped > 0) & finite, ~finite, handful]).astype(jnp.int32)
-
-
-def _stacked(plan: Plan, source: Source, values: Sequence[Array]) -> dict[int, Array]:
-    """Return the stacks of a source by their places, from its variables' values at one time."""
-    own = {place: stack for place, stack in enumerate(plan.stacks) if stack.source == source}
-    return {place: jnp.concatenate([jnp.ravel(values[i]) for i in stack.members]) for place, stack in own.items()}
-
-
-def _one_path(model: Model, path: Process, clock: Clock, key: Array, number: PathNumber, plan: Plan) -> _PathResults:
-    walker = halved(path) if plan.check_step else path
-
-    def look(walk: Any, t: Array) -> tuple[dict[int, Array], Any]:
-        values = _timed_values(model, path, plan, walker.observe(model, walk, t))
-        return _stacked(plan, "timed", values), noted(model, path, walk.coarse if plan.check_step else walk, t)
-
-    walk, (stacked, notes) = run_path(walker, model, clock, key, number, look)
-    last = path.observe(model, walk.coarse if plan.check_step else walk, clock.t_end)
-    stacked |= {place: own[None] for place, own in _stacked(plan, "outcome", _outcome_values(last)).items()}
-    fault = last.fault and jnp.stack(
-        [jnp.where(last.fault.code != NONE, last.fault.time, jnp.inf), last.fault.code.astype(float)]
-    )
-    return _PathResults(stacked, _flags(last), fault, notes)
-
-
-def _run_tile(
-    model: Model, path: Process, clock: Clock, varied: State, key: Array, tile: Chunk, plan: Plan
-) -> _PathResults:
-    """Return the results as [..., point, path]. `varied` has the points along its first axis."""
-    if plan.points == 1:
-        model, varied = assign(model, {name: values[0] for name, values in varied.items()}), {}
-    varied = {name: jnp.repeat(jnp.moveaxis(values, 0, -1), plan.lanes, -1) for name, values in varied.items()}
-    places = np.tile(np.arange(plan.lanes, dtype=np.uint32), plan.points)
-    count = tile.count + (plan.points - 1) * plan.lanes
-
-    def number(place: Array) -> PathNumber:
-        return PathNumber(tile.first[0], tile.first[1] + place)
-
-    def run(values: State, place: Array) -> _PathResults:
-        return _one_path(assign(model, values), path, clock, key, number(place), plan)
-
-    def measure(values: State, place: Array, notes: Any) -> dict[int, Array]:
-        arrange = functools.partial(_stacked, plan, "observed")
-        return observations(assign(model, values), path, path_key(key, number(place)), notes, tile.times, arrange)
-
-    results = map_paths(run, varied, places, count=count)
-    if results.notes is not None:
-        drawn = map_paths(measure, varied, places, results.notes, count=count)
-        results = results._replace(stacked=results.stacked | drawn, notes=None)
-    return jax.tree.map(lambda own: own.reshape(*own.shape[:-1], plan.points, plan.lanes), results)
-
-
-def _added(before: Totals | None, done: Array, results: _PathResults, tile: Chunk, plan: Plan) -> Totals:
-    """Return the totals of a tile's paths and of the `done` paths `before` them."""
-
-    def sums(place: int, stack: Stack) -> moments.Sums:
-        values = results.stacked[place]
-
-        def of_row(values: Array, earlier: moments.Sums | None) -> moments.Sums:
-            own = moments.sums(values, tile.count, stack.kind)
-            return own if earlier is None else moments.pooled(earlier, done, own, tile.count, stack.kind)
-
-        rows = values.reshape(-1, plan.lanes), before and jax.tree.map(jnp.ravel, before.sums[place])
-        found = map_rows(of_row, *rows, count=tile.times * values.shape[1] * plan.points)
-        return jax.tree.map(lambda field: field.reshape(values.shape[:-1]), found)
-
-    valid = (jnp.arange(plan.lanes, dtype=jnp.int32) < tile.count)[None, None]
-    flags, faults = jnp.where(valid, results.flags, 0).sum(-1, dtype=jnp.int32), None
-    if results.fault is not None:
-        faults = earliest(jnp, jnp.moveaxis(jnp.where(valid, results.fault, jnp.inf), 0, -1), 1)
-    if before is not None:
-        flags += before.flags
-        faults = None if faults is None else earliest(jnp, jnp.stack([before.faults, faults]), 0)  # type: ignore[list-item]
-    kept = [place for place, stack in enumerate(plan.stacks) if stack.distributed and plan.returned]
-    values = [results.stacked[place][..., : plan.returned] for place in kept]
-    return Totals([sums(place, stack) for place, stack in enumerate(plan.stacks)], flags, faults, values)
+    faults = jnp.full((plan.points, 2), jnp.inf, float) if has_faults else None
+    return Totals(dict(enumerate(map(summary, plan.stacks))), jnp.zeros((3, plan.points), jnp.int32), faults)
 
 
 def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
@@ -190,27 +186,21 @@ def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
 def run_chunk(model: Model, path: Process, clock: Clock, varied: State, key: Array, chunk: Chunk, plan: Plan) -> Totals:
     """Run the chunk at the points whose values `varied` has along its first axis."""
     model, varied = _with_constants(cast(model), varied)
-    lanes = np.int32(plan.lanes)
+    lanes, zero = np.int32(plan.lanes), jnp.int32(0)
 
-    @jax.jit
-    def tile_at(group: Array, done: Array) -> tuple[_PathResults, Chunk]:
+    def tile(group: Array, done: Array) -> _Tile:
         own = {name: row(values.reshape(-1, plan.points, *values.shape[1:]), group) for name, values in varied.items()}
-        first = jnp.stack([chunk.first[0], chunk.first[1] + done.astype(jnp.uint32)])
-        tile = chunk._replace(first=first, count=jnp.minimum(chunk.count - done, lanes))
-        return _run_tile(model, path, clock, own, key, tile, plan), tile
+        return _Tile(model, path, own, key, chunk, done, plan)
 
-    zero = jnp.int32(0)
+    nothing = _no_totals(plan, clock.room, isinstance(path, WholePath) or bool(structure_of(model).events))
     if plan.has_one_tile:
-        return jax.tree.map(lambda own: own[None], _added(None, zero, *tile_at(zero, zero), plan))
-    like = jax.eval_shape(lambda: _added(None, zero, *tile_at(zero, zero), plan))
-    nothing = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), like)
-    nothing = nothing._replace(faults=None if like.faults is None else nothing.faults + jnp.inf)
+        return jax.tree.map(lambda own: own[None], tile(zero, zero).totals(clock, nothing))
 
     def add_group(group: Array, totals: Totals) -> Totals:
         def add_tile(i: Array, before: Totals) -> Totals:
-            return _added(before, i * lanes, *tile_at(group, i * lanes), plan)
+            return tile(group, i * lanes).totals(clock, before)
 
         own = counted_loop(0, lax.div(chunk.count + (lanes - 1), lanes), add_tile, nothing)
         return jax.tree.map(lambda rows, new: with_row(rows, group, new), totals, own)
 
-    return counted_loop(0, chunk.groups, add_group, empty_rows(plan.groups, like))
+    return counted_loop(0, chunk.groups, add_group, empty_rows(plan.groups, nothing))

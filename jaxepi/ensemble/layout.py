@@ -80,6 +80,7 @@ def make_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
         lanes += -lanes % (16 // math.gcd(points, 16)) if lanes >= 64 else 0
         while points * lanes % 16:
             points += 1
+    import os; lanes = int(os.environ.get("LANES", lanes))
     if job.quantiles:  # they need the values of each tile
         return Layout(1, points, lanes, min(paths, lanes), _time_room(job))
     room = capacity.bytes // (points * _path_bytes(job) * (5 + min(job.keep_paths, lanes)))

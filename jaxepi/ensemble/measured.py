@@ -1,4 +1,4 @@
-"""Draws a path's observations at the saved times, once its run is over."""
+"""Draws a path's observations at the saved times, from notes taken on the way."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -11,7 +11,7 @@ from ..model.equations import State
 from ..model.model import Model, structure_of
 from ..paths.process import Process
 from ..paths.readings import Marks, Reading, drawn, marks_of
-from ..xla.loops import counted_loop, empty_rows, row, with_row, with_strong_types
+from ..xla.loops import counted_loop, empty_rows, row, with_row
 
 T = TypeVar("T")
 
@@ -22,6 +22,7 @@ class Noted(NamedTuple):
     t: Array
     x: State
     marks: Marks
+    has_failed: Array
 
 
 def noted(model: Model, process: Process, walk: Any, t: Array) -> Noted | None:
@@ -30,26 +31,27 @@ def noted(model: Model, process: Process, walk: Any, t: Array) -> Noted | None:
     time = t if process.grid is None else process.grid.time(t)
     failed = walk.fault is not None and walk.fault.code != 0
     x = {name: jnp.where(failed, jnp.nan, value) for name, value in process.state(model, walk).items()}
-    return Noted(time, x, marks_of(process, model, walk, time))
+    has_failed = jnp.stack([jnp.isnan(value).any() for value in x.values()]).any()
+    return Noted(time, x, marks_of(process, model, walk, time), has_failed)
 
 
 def observations(
-    model: Model, process: Process, key: Array, notes: Noted, times: Array, arrange: Callable[[list[Array]], T]
-) -> T:
-    """Return `arrange` of the observations at each of the first `times` of the `notes`, along a first axis."""
+    model: Model, key: Array, notes: Noted, before: Marks, turns: tuple[Array, Array], arrange: Callable[[list[Array]], T]
+) -> tuple[Marks, T]:
+    """Return the last marks, and `arrange` of the observations at the times of the `notes`, along a first axis.
+
+    `turns` are the numbers of the first of those times, and of the first that is left out.
+    """
 
     @jax.jit
-    def at_time(turn: Array, before: Marks) -> tuple[Marks, T]:
-        now = jax.tree.map(lambda rows: row(rows, turn), notes)
-        values = drawn(model, Reading(now.t, now.x, now.marks, before), key, turn.astype(jnp.uint32))
-        failed = jnp.stack([jnp.isnan(value).any() for value in now.x.values()]).any()
-        return now.marks, arrange([jnp.where(failed, jnp.nan, value) for value in values.values()])
+    def at_time(i: Array, before: Marks) -> tuple[Marks, T]:
+        now = jax.tree.map(lambda rows: row(rows, i), notes)
+        values = drawn(model, Reading(now.t, now.x, now.marks, before), key, (turns[0] + i).astype(jnp.uint32))
+        return now.marks, arrange([jnp.where(now.has_failed, jnp.nan, value) for value in values.values()])
 
-    def record(turn: Array, carry: tuple[Marks, T]) -> tuple[Marks, T]:
-        marks, values = at_time(turn, carry[0])
-        return marks, jax.tree.map(lambda rows, new: with_row(rows, turn, new), carry[1], values)
+    def record(i: Array, carry: tuple[Marks, T]) -> tuple[Marks, T]:
+        marks, values = at_time(i, carry[0])
+        return marks, jax.tree.map(lambda rows, new: with_row(rows, i, new), carry[1], values)
 
-    first = noted(model, process, process.begin(model, key), jnp.zeros(()))
-    assert first is not None
-    marks = with_strong_types(first.marks)
-    return counted_loop(0, times, record, (marks, empty_rows(len(notes.t), at_time.eval_shape(times, marks)[1])))[1]
+    room = empty_rows(len(notes.t), at_time.eval_shape(turns[0], before)[1])
+    return counted_loop(0, jnp.minimum(turns[1] - turns[0], len(notes.t)), record, (before, room))

@@ -23,9 +23,9 @@ class Sums(NamedTuple):
     squares: Any  # the sum of their squares
 
 
-def sums(values: Array, count: Array, kind: Kind) -> Sums:
-    """Return the sums of the first `count` values."""
-    valid, shift = jnp.arange(len(values), dtype=jnp.int32) < count, jnp.zeros(())
+def sums(values: Array, valid: Array, count: Array, kind: Kind) -> Sums:
+    """Return the sums of the `valid` values, which are the first `count`."""
+    shift = jnp.zeros(())
     if kind == "whole":
         offset = jnp.maximum(values[0], 0) & ~0xFF  # which a float holds exactly
         shift = offset.astype(float)

@@ -1,5 +1,6 @@
 """Variables that are alike share one array on the device, so that their statistics are compiled once."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -17,10 +18,15 @@ class Stack(NamedTuple):
     kind: Kind
     distributed: bool
     members: tuple[int, ...]  # their places among the variables of that source
+    elements: int
 
 
 def _source(variable: Variable) -> Source:
     return variable.origin if variable.origin in ("observed", "outcome") else "timed"  # type: ignore[return-value]
+
+
+def _elements(variable: Variable) -> int:
+    return variable.size if variable.origin == "outcome" else math.prod(variable.shape[1:])
 
 
 class Stacking:
@@ -34,7 +40,7 @@ class Stacking:
             alike.setdefault((_source(variable), variable.kind, variable.distributed), []).append(variable)
             places.setdefault(_source(variable), []).append(variable.rows.start)
         self.stacks = tuple(
-            Stack(*key, tuple(places[key[0]].index(member.rows.start) for member in members))
+            Stack(*key, tuple(places[key[0]].index(member.rows.start) for member in members), sum(map(_elements, members)))
             for key, members in alike.items()
         )
 

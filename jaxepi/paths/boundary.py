@@ -13,7 +13,11 @@ from ..xla import guards
 
 
 def any_negative(values: Sequence[Array]) -> Array:
-    return functools.reduce(operator.or_, [(value < 0).any() for value in values])
+    lowest: dict[tuple[int, ...], Array] = {}
+    for value in values:
+        other = lowest.setdefault(value.shape, value)
+        lowest[value.shape] = value if other is value else jnp.where(value < other, value, other)
+    return functools.reduce(operator.or_, [(value < 0).any() for value in lowest.values()])
 
 
 def held_at_zero(y: State, names: Sequence[str]) -> State:

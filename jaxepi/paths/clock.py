@@ -87,7 +87,7 @@ class Clock(eqx.Module):
     room: int = eqx.field(static=True)  # all rows
     has_side_segments: bool = eqx.field(static=True)
     blocks: "Blocks | None" = eqx.field(static=True, default=None)  # for reverse mode
-    used: Array | None = None  # how many of the segments are run, if it is `padded`
+    span: tuple[Any, Any] | None = None  # the first segment that is run and the first that is not; None for all
 
     def time(self, index: Array) -> Array:
         # Not index * h, whose rounding would move an intervention on day 30 by a whole step.
@@ -104,7 +104,14 @@ class Clock(eqx.Module):
 
         length = room * (2 if self.has_side_segments else 1)
         lists = {name: filled(getattr(self, name), length) for name in ("first", "last", "fraction", "rows")}
-        return dataclasses.replace(self, **lists, times=room, room=room, used=np.int32(len(self.first)))  # type: ignore[arg-type]
+        return dataclasses.replace(self, **lists, times=room, room=room, span=(np.int32(0), np.int32(len(self.first))))  # type: ignore[arg-type]
+
+    def window(self, first_row: Array, room: int) -> "Clock":
+        """Return the part of a `padded` clock that is recorded in `room` rows from this one on."""
+        assert self.span is not None
+        ends = [(self.rows < row).sum(dtype=jnp.int32) for row in (first_row, first_row + room)]
+        span = ends[0], jnp.minimum(ends[1], self.span[1])
+        return dataclasses.replace(self, rows=self.rows - first_row, times=room, room=room, span=span)
 
 
 class Blocks(NamedTuple):

@@ -168,15 +168,15 @@ class Path(eqx.Module):
         if not clippable:
             return walk
 
-        def repaired(y: State) -> State:
+        def repaired(y: State) -> tuple[State, Array]:
             repays = self.conserves_totals and (structure.pools or structure.has_root_noise)
-            return boundary.held_at_zero(self._conserved(model, before, y) if repays else y, clippable)
+            return boundary.held_at_zero(self._conserved(model, before, y) if repays else y, clippable), jnp.array(True)
 
         is_negative = boundary.any_negative([walk.y[name] for name in clippable])
-        y, emptied = lax.cond(is_negative, repaired, lambda y: y, walk.y), walk.emptied
-        if emptied is not None:
+        y, clipped = lax.cond(is_negative, repaired, lambda y: (y, walk.clipped), walk.y)
+        if (emptied := walk.emptied) is not None:
             y, emptied = boundary.left_empty(y, {name: own | (walk.y[name] < 0) for name, own in emptied.items()})
-        return walk._replace(y=y, clipped=walk.clipped | is_negative, emptied=emptied)
+        return walk._replace(y=y, clipped=clipped, emptied=emptied)
 
     def _coordinates(self, model: Model, y: State) -> LogCoordinates:
         return LogCoordinates.make(model, {name: y[name] for name in log_states(model, self.scheme)})

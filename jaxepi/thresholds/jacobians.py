@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from ..base import checks
 from ..base.errors import JaxepiError
@@ -16,6 +15,7 @@ from ..model.roots import Packing
 from ..model.structure import Brownian
 from ..paths.noise import by_name
 from .linear import fastest_rate
+from ..xla.calls import primitives_in
 
 
 def vanishing() -> float:
@@ -41,16 +41,12 @@ def _slopes_of_terms(model: Model) -> Array:
     return jax.jvp(lambda y: equations_of(model).all_terms(jnp.zeros(()), y, model.params), (x,), (x,))[1]
 
 
-def _primitives(jaxpr: core.Jaxpr) -> set[str]:
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(_primitives, core.subjaxprs(jaxpr)))
-
-
 def require_forward_mode(model: Model) -> None:
     """Refuse equations that JAX cannot differentiate in forward mode, as each Jacobian here needs."""
     need = "Thresholds take forward-mode derivatives of the drift and the noise, and JAX has none for"
     try:
         with checks.on_host() if is_plain(model) else contextlib.nullcontext():
-            primitives = _primitives(_slopes_of_terms.trace(model).jaxpr.jaxpr)
+            primitives = primitives_in(jax.make_jaxpr(_slopes_of_terms)(model))
     except (ValueError, NotImplementedError) as error:
         what = "a callback, such as jax.pure_callback" if "callback" in str(error).lower() else "one of their parts"
         raise JaxepiError(

@@ -1,4 +1,4 @@
-"""The operations of a jaxpr that hold other jaxprs."""
+"""Jaxprs, and the operations that hold other jaxprs, in the forms of each release of JAX. No other module knows those."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -6,9 +6,13 @@ from typing import Any
 import jax
 from jax.extend import core
 
+Traced = Any  # a jaxpr, with the values of its constants if it has any
+
 _BODIES = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}  # the last is jax.checkpoint
 _BODIES_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 CONTROL_FLOW = ("cond", "scan", "while")
+# Functions of `jax.numpy` that are read as wholes, by the names that their calls have in a jaxpr.
+_NUMPY_FUNCTIONS = {"_interp": "interp"} | {name: name for name in ("floor_divide", "remainder", "searchsorted")}
 
 
 def parts_of(function: Any) -> tuple[Any, Sequence[Any]]:
@@ -28,7 +32,7 @@ def evaluate(function: Any, *arguments: Any) -> list[Any]:
     return jax.core.eval_jaxpr(*parts_of(function), *arguments)
 
 
-def body_of(equation: Any, *, with_custom_rules: bool = False) -> core.ClosedJaxpr | None:
+def body_of(equation: Any, *, with_custom_rules: bool = False) -> Traced | None:
     """Return the jaxpr that can stand in the place of a call, or None if the equation is no call.
 
     A function with a derivative rule of its own counts only `with_custom_rules`, since its body lacks that rule.
@@ -36,8 +40,18 @@ def body_of(equation: Any, *, with_custom_rules: bool = False) -> core.ClosedJax
     key = (_BODIES | _BODIES_WITH_RULES if with_custom_rules else _BODIES).get(equation.primitive.name)
     if key is None:
         return None
-    body = equation.params[key]
-    return body if isinstance(body, core.ClosedJaxpr) else core.ClosedJaxpr(body, ())
+    return equation.params[key]
+
+
+def numpy_function(equation: Any) -> str | None:
+    """Return `"floor_divide"`, `"interp"`, `"remainder"` or `"searchsorted"` if the equation calls that function."""
+    return _NUMPY_FUNCTIONS.get(equation.params["name"]) if equation.primitive.name == "jit" else None
+
+
+def primitives_in(function: Traced) -> set[str]:
+    """Return the names of a traced function's operations, at any depth."""
+    jaxpr = parts_of(function)[0]
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(primitives_in, core.subjaxprs(jaxpr)))
 
 
 def scan_layout(equation: Any) -> tuple[int, int]:
@@ -48,9 +62,9 @@ def scan_layout(equation: Any) -> tuple[int, int]:
     return len(constants), len(carried)
 
 
-def _parts(value: Any) -> tuple[core.ClosedJaxpr, ...]:
+def _parts(value: Any) -> tuple[Traced, ...]:
     values = value if isinstance(value, tuple) else (value,)
-    return values if all(isinstance(each, core.ClosedJaxpr) for each in values) else ()
+    return values if all(hasattr(each, "eqns") for each in values) else ()
 
 
 def inner_equations(equation: Any) -> Iterator[Any]:
@@ -59,12 +73,12 @@ def inner_equations(equation: Any) -> Iterator[Any]:
         bodies = [body for value in equation.params.values() for body in _parts(value)]
     else:
         bodies = [body] if (body := body_of(equation)) is not None else []
-    for inner in (inner for body in bodies for inner in body.jaxpr.eqns):
+    for inner in (inner for body in bodies for inner in body.eqns):
         yield inner
         yield from inner_equations(inner)
 
 
-def with_bodies_changed(equation: Any, change: Callable[[core.ClosedJaxpr], core.ClosedJaxpr]) -> Any:
+def with_bodies_changed(equation: Any, change: Callable[[Traced], Traced]) -> Any:
     """Return a branch or a loop in which each jaxpr has been replaced by `change` of it."""
 
     def changed(value: Any) -> Any:

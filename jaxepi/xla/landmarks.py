@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from .calls import body_of, scan_layout
+from .calls import Traced, body_of, numpy_function, parts_of, scan_layout
 from .staging import bind
 
 PIECES_OF_A_WAVE = 16
@@ -23,7 +23,7 @@ _CENTRED = {"abs", "square", "integer_pow", "tanh", "logistic", "erf", "atan", "
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "round": 0.5}
 _REARRANGING = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "copy", "stop_gradient"}
 _LONGEST_LOOP = 64  # of those that are read turn by turn
-_CONTINUOUS_CALLS = {"remainder", "_interp"}  # JAX's own, whose comparisons make no jump
+_CONTINUOUS_CALLS = {"remainder", "interp"}  # JAX's own, whose comparisons make no jump
 
 
 class Landmark(NamedTuple):
@@ -93,7 +93,7 @@ class Reading:
 
     def __init__(
         self,
-        traced: core.ClosedJaxpr,
+        traced: Traced,
         t: Array,
         x: Any,
         p: Mapping[str, Any],
@@ -110,8 +110,8 @@ class Reading:
         self.results = [result.value for result in self._run(traced, inputs)]
 
     def _run(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        jaxpr = closed.jaxpr
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_Value, closed.consts), *inputs]))
+        jaxpr, constants = parts_of(closed)
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_Value, constants), *inputs]))
 
         def read(variables: Sequence[Any]) -> list[_Value]:
             return [_Value(v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
@@ -126,7 +126,7 @@ class Reading:
         stateful = any(operand.stateful for operand in operands)
         time_alone = any(operand.timed and not operand.stateful for operand in operands)
         body = body_of(equation, with_custom_rules=True) if time_alone else None
-        if body is not None and equation.params.get("name") != "searchsorted":
+        if body is not None and numpy_function(equation) != "searchsorted":
             return self._call(equation, body, operands)
         if time_alone and name == "scan" and 0 < equation.params["length"] <= _LONGEST_LOOP:
             return self._scan(equation, operands)
@@ -147,7 +147,7 @@ class Reading:
         return [_Value(result, True, False, trend, params) for result in results]
 
     def _call(self, equation: Any, body: Any, operands: list[_Value]) -> list[_Value]:
-        continuous = equation.params.get("name") in _CONTINUOUS_CALLS
+        continuous = numpy_function(equation) in _CONTINUOUS_CALLS
         self._continuous += continuous
         results = self._run(body, operands)
         self._continuous -= continuous
@@ -217,6 +217,6 @@ class Reading:
             mark_repeats(PIECES_OF_A_WAVE / (2 * math.pi), cycle=PIECES_OF_A_WAVE)
 
 
-def trace_in_time(function: Callable[..., Any], x: Any, p: Mapping[str, Any]) -> core.ClosedJaxpr:
+def trace_in_time(function: Callable[..., Any], x: Any, p: Mapping[str, Any]) -> Traced:
     """`function(t, x, p)`, for a `Reading`."""
     return jax.make_jaxpr(lambda t, x, values: function(t, x, dict(zip(p, values))))(jnp.zeros(()), x, list(p.values()))

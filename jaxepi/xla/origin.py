@@ -20,7 +20,7 @@ from jax.extend import core
 
 from ..base import checks
 from . import wide
-from .calls import body_of
+from .calls import body_of, numpy_function, parts_of
 from .staging import bind
 from .wide import Wide
 
@@ -112,15 +112,15 @@ def _is_time_like(value: Value, far: Wide) -> bool:
 
 
 def _timed_call(equation: Any, operands: list[Value]) -> list[Value]:
-    name, first, second = equation.params["name"], operands[0], (*operands, None)[1]
+    name, first, second = numpy_function(equation), operands[0], (*operands, None)[1]
     if isinstance(first, _Timed) and isinstance(second, _Fixed):
         if name == "remainder":
             return [jnp.mod(_reduced(first, second.exact()), second.value)]
         if name == "floor_divide":
             return [_floor(_Timed(wide.divide(first.far, second.exact()), first.near / second.value))]
-    if name in ("_interp", "searchsorted") and not np.ndim(wide.rounded(far := _first_far(operands[:2]))):
+    if name in ("interp", "searchsorted") and not np.ndim(wide.rounded(far := _first_far(operands[:2]))):
         return bind(equation, [*(_against(each, far) for each in operands[:2]), *map(_plain, operands[2:])])
-    return _run(equation.params["jaxpr"], operands, {})
+    return _run(body_of(equation), operands, {})
 
 
 def _first_far(operands: Sequence[Value]) -> Wide:
@@ -173,8 +173,8 @@ def _run(closed: Any, inputs: Sequence[Value], digits: Mapping[int, np.ndarray])
             return _Fixed(value, lambda: wide.Pair(value, jnp.zeros(value.shape)))
         return _Fixed(value, lambda: digits.get(id(holder), np.asarray(value, np.float64)))
 
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, jaxpr.constvars, closed.consts), *inputs]))
+    jaxpr, constants = parts_of(closed)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, jaxpr.constvars, constants), *inputs]))
 
     def read(variables: Sequence[Any]) -> list[Value]:
         return [constant(v, v.val) if isinstance(v, core.Literal) else known[v] for v in variables]
@@ -186,8 +186,9 @@ def _run(closed: Any, inputs: Sequence[Value], digits: Mapping[int, np.ndarray])
 
 def _constants(closed: Any) -> Iterator[tuple[Any, np.ndarray]]:
     """The floats, each with what holds it."""
-    literals = [(v, v.val) for equation in closed.jaxpr.eqns for v in equation.invars if isinstance(v, core.Literal)]
-    for holder, value in [*zip(closed.jaxpr.constvars, closed.consts), *literals]:
+    jaxpr, constants = parts_of(closed)
+    literals = [(v, v.val) for equation in jaxpr.eqns for v in equation.invars if isinstance(v, core.Literal)]
+    for holder, value in [*zip(jaxpr.constvars, constants), *literals]:
         if (dtype := getattr(holder.aval, "dtype")).kind == "f" and not checks.is_traced(value):  # noqa: B009
             yield holder, np.array(value, dtype)
 

@@ -1,16 +1,15 @@
 """Splits a JAX function into the part that its arguments affect and the part that they do not."""
 
 import copy
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core
 
-from .calls import CONTROL_FLOW, body_of, inner_equations, with_bodies_changed
+from .calls import CONTROL_FLOW, Traced, body_of, evaluate, inner_equations, parts_of, with_bodies_changed
 
 # A rule replaces a primitive. It gets the operands, and for each whether it varies.
 Rule = Callable[[Sequence[Any], Sequence[bool]], Any]
@@ -70,7 +69,6 @@ class Staged:
 
     Calling it replays the rest, with `rules` in place of the primitives that they name.
     With `for_loop`, the replay is meant for a loop's body, and keeps the wide broadcasts.
-    With `inline_custom_rules`, functions that have derivative rules of their own are replaced by their bodies.
     """
 
     def __init__(
@@ -79,23 +77,19 @@ class Staged:
         *examples: Any,
         rules: Mapping[str, Rule] | None = None,
         for_loop: bool = False,
-        inline_custom_rules: bool = False,
     ) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         self._rules = rules or {}
         self._for_loop = for_loop
-        self._inline_custom_rules = inline_custom_rules
         self._tree = jax.tree.structure(shapes)
         self._done: dict[Hashable, _Done] = {}
         self._operations: list[_Operation] = []
-        self._packed_slots: list[_Slot] = []
-        self._packed: Any = None  # their values, as one array
         self._inputs = [_Slot(frozenset([i])) for i in range(len(jax.tree.leaves(examples)))]
         self._outputs = self._unfold(closed, self._inputs)
 
     def _unfold(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs]))
+        jaxpr, constants = parts_of(closed)
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs]))
 
         def read(variables: Sequence[Any]) -> list[Any]:
             return [v.val if isinstance(v, core.Literal) else known[v] for v in variables]
@@ -109,8 +103,7 @@ class Staged:
         return read(jaxpr.outvars)
 
     def _stage(self, equation: Any, values: list[Any]) -> list[Any]:
-        inlines = self._inline_custom_rules and equation.primitive.name == "custom_jvp_call"
-        if (body := body_of(equation, with_custom_rules=inlines)) is not None:
+        if (body := body_of(equation)) is not None:
             return self._unfold(body, values)
         if equation.primitive.name in CONTROL_FLOW and any(map(self._has_rule, inner_equations(equation))):
             equation = with_bodies_changed(equation, self._with_rules)
@@ -124,11 +117,11 @@ class Staged:
     def _has_rule(self, equation: Any) -> bool:
         return equation.primitive.name in self._rules and equation.outvars[0].aval.dtype.kind == "f"
 
-    def _with_rules(self, body: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    def _with_rules(self, body: Traced) -> Traced:
         """Return the body of a branch or a loop, with the rules in place of their primitives."""
 
         def replayed(*operands: Any) -> Any:
-            return Staged(core.jaxpr_as_fun(body), *operands, rules=self._rules)(*operands)
+            return Staged(functools.partial(evaluate, body), *operands, rules=self._rules)(*operands)
 
         shapes = [jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type) for own in body.in_avals]
         return jax.make_jaxpr(replayed)(*shapes)
@@ -146,11 +139,6 @@ class Staged:
         """Of the replay's operations."""
         return [operation.equation.primitive.name for operation in self._operations]
 
-    def results_of(self, primitive: str) -> int:
-        """How many leaves of the result come straight from that primitive."""
-        made = {slot for each in self._operations if each.equation.primitive.name == primitive for slot in each.outputs}
-        return sum(isinstance(v, _Slot) and v in made for v in self._outputs)
-
     def moved_by(self, count: int) -> list[bool]:
         """For each leaf of the result, whether it may have a derivative in the arguments' first `count` leaves."""
         moved = set(self._inputs[:count])
@@ -159,27 +147,9 @@ class Staged:
                 moved.update(slot for slot, own in zip(outputs, equation.outvars) if own.aval.dtype.kind == "f")
         return [isinstance(v, _Slot) and v in moved for v in self._outputs]
 
-    def pack(self) -> None:
-        """Gather the float scalars of the closure into one array, so that a loop has few operands."""
-        scalars: dict[int, tuple[_Slot, Any]] = {}
-        for operation in self._operations:
-            for i, value in enumerate(operation.inputs):
-                if isinstance(value, jax.core.Tracer) and value.shape == () and value.dtype == jnp.result_type(float):
-                    operation.inputs[i] = scalars.setdefault(id(value), (_Slot(frozenset()), value))[0]
-        if scalars:
-            self._packed_slots = [slot for slot, _ in scalars.values()]
-            self._packed = jnp.stack([value for _, value in scalars.values()])
-
-    def arrays(self) -> int:
-        """How many different arrays the replay reads from the closure."""
-        held = {id(v) for operation in self._operations for v in operation.inputs if isinstance(v, jax.Array)}
-        return len(held) + bool(self._packed_slots)
-
     def replay(self, leaves: Sequence[Any], apply: Callable[[Any, list[Any], list[bool]], Sequence[Any]]) -> Any:
         """On the arguments' `leaves`, with `apply(equation, operands, varies)` for each operation."""
         known = dict(zip(self._inputs, leaves))
-        for i, slot in enumerate(self._packed_slots):
-            known[slot] = lax.index_in_dim(self._packed, i, keepdims=False)
 
         def read(values: Sequence[Any]) -> list[Any]:
             return [known[v] if isinstance(v, _Slot) else v for v in values]
@@ -188,14 +158,13 @@ class Staged:
             known.update(zip(outputs, apply(equation, read(inputs), [isinstance(v, _Slot) for v in inputs])))
         return jax.tree.unflatten(self._tree, read(self._outputs))
 
-    def parted(self, first_late: int, too_large: float = np.inf) -> "Parts":
-        """For the arguments' leaves before number `first_late`, and those from it on. What is `too_large` is late."""
+    def parted(self, first_late: int) -> "Parts":
+        """For the arguments' leaves before number `first_late`, and those from it on."""
         late = set(self._inputs[first_late:])
         early_operations: list[_Operation] = []
         late_operations: list[_Operation] = []
         for operation in self._operations:
             is_wide = _widens(operation.equation) and operation.equation.outvars[0].aval.size > 64
-            is_wide |= any(own.aval.size >= too_large for own in operation.equation.outvars)
             is_late = is_wide or any(v in late for v in operation.inputs if isinstance(v, _Slot))
             late.update(operation.outputs if is_late else ())
             (late_operations if is_late else early_operations).append(operation)

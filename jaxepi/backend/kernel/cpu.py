@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,14 +19,6 @@ _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="51
 _UNROLLED = 4
 _STACK_BYTES = 2**17
 _WORTH_A_THREAD = 2**15  # numbers in the rows that a thread takes at a time
-
-
-class _Kernel:
-    def __init__(self, compiled: llvm.Compiled) -> None:
-        self.compiled = compiled
-
-
-_KERNELS: weakref.WeakValueDictionary[str, _Kernel] = weakref.WeakValueDictionary()  # by their text
 
 
 def register_lanes() -> int:
@@ -98,15 +89,11 @@ def call(
     tiles = (grid.lanes or 1) // target.width
     text = source.text + _entry(source, grid, target.width)
     if os.environ.get("DUMP"):
-        name = f"{os.environ['DUMP']}{len(_KERNELS)}"; own = llvm.host_machine(); print(name, source.scratch_bytes, text.count("\n"), target)
+        name = f"{os.environ['DUMP']}{len(runtime._KERNELS)}"; own = llvm.host_machine(); print(name, source.scratch_bytes, text.count("\n"), target)
         open(name + ".ll", "w").write(text); open(name + ".s", "w").write(own.emit_assembly(llvm.optimised(text, own, "vectorising" if target.vectorises else "usual")))
-    with llvm.LOCK:
-        runtime.registered()
-        if (kernel := _KERNELS.get(text)) is None:
-            effort: llvm.Effort = "vectorising" if target.vectorises else "usual"
-            kernel = _KERNELS[text] = _Kernel(llvm.for_host(text, "run", effort))
+    kernel = runtime.kernel_of(text, "vectorising" if target.vectorises else "usual")
     keep(kernel)
     numbers = sum(value.size for value in (*program.operands, *program.root.results))
     grain = 1 if grid.lanes else max(_WORTH_A_THREAD // max(numbers, 1), 1)
-    header = runtime.header(kernel.compiled.address, _heap_offsets(source)[-1], math.prod(grid.batch) * tiles, grain)
+    header = kernel.header(_heap_offsets(source)[-1], math.prod(grid.batch) * tiles, grain)
     return jax.ffi.ffi_call(runtime.TARGET, results)(header, count, *program.operand_arrays(arguments))

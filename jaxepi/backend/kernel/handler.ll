@@ -1,14 +1,15 @@
 ; The handler through which XLA calls a kernel; runtime.py fills in the names that follow a dollar sign.
 ;
-; The first operand of a call is a header of four 64-bit words: the kernel's address, the bytes of its heap, the number
-; of tiles, and how many a thread takes at a time. The threads that work on one call share a job, and the last of them
-; frees it. Its words are: the header's four, the next tile, the tiles that are done, the threads that hold it, a spare
-; one, and then the addresses of the other operands and of the results.
+; The first operand of a call is a header of four 64-bit words: the kernel's key, the bytes of its heap, the number of
+; tiles, and how many a thread takes at a time. The threads that work on one call share a job, and the last of them
+; frees it. Its words are: the header's four, the next tile, the tiles that are done, the threads that hold it, the
+; kernel's address, and then the addresses of the other operands and of the results.
 ;
 ; The places of words in the call frame and the other structures are those of XLA's xla/ffi/api/c_api.h.
 
 @jaxepi_cores = external global i32
-@message = private constant [44 x i8] c"jaxepi could not allocate a kernel's memory\00"
+@jaxepi_kernels = external global i64
+@message = private constant [59 x i8] c"jaxepi's kernel is out of memory, or is of another process\00"
 declare ptr @malloc(i64)
 declare void @free(ptr)
 declare i32 @jaxepi_yield()
@@ -27,7 +28,7 @@ end:
 
 define internal void @work(ptr %job, ptr %memory) {
 start:
-  %kernel = load ptr, ptr %job
+  %kernel = call ptr @pointer(ptr %job, i64 7)
   %tiles = call i64 @word(ptr %job, i64 2)
   %grain = call i64 @word(ptr %job, i64 3)
   %at_next = getelementptr i64, ptr %job, i64 4
@@ -84,6 +85,28 @@ define internal ptr @data(ptr %buffers, i64 %place) {
   %buffer = call ptr @pointer(ptr %buffers, i64 %place)
   %data = call ptr @pointer(ptr %buffer, i64 3)
   ret ptr %data
+}
+
+define internal ptr @find(i64 %key) {
+start:
+  br label %probe
+probe:
+  %place = phi i64 [%key, %start], [%next, %other]
+  %slot = urem i64 %place, ${SLOTS}
+  %entry = getelementptr [2 x i64], ptr @jaxepi_kernels, i64 %slot
+  %own = call i64 @word(ptr %entry, i64 0)
+  %is_found = icmp eq i64 %own, %key
+  br i1 %is_found, label %found, label %other
+other:
+  %next = add i64 %place, 1
+  %tried = sub i64 %next, %key
+  %has_more = icmp ult i64 %tried, ${SLOTS}
+  br i1 %has_more, label %probe, label %missing
+found:
+  %kernel = call ptr @pointer(ptr %entry, i64 1)
+  ret ptr %kernel
+missing:
+  ret ptr null
 }
 
 define internal void @collect(ptr %buffers, i64 %first, i64 %count, ptr %addresses) {
@@ -167,7 +190,11 @@ allocate:
   %memory = call ptr @malloc(i64 %bytes)
   %no_job = icmp eq ptr %job, null
   %no_memory = icmp eq ptr %memory, null
-  %failed = or i1 %no_job, %no_memory
+  %key = call i64 @word(ptr %header, i64 0)
+  %kernel = call ptr @find(i64 %key)
+  %no_kernel = icmp eq ptr %kernel, null
+  %no_room = or i1 %no_job, %no_memory
+  %failed = or i1 %no_room, %no_kernel
   br i1 %failed, label %fail, label %run
 fail:
   call void @free(ptr %job)
@@ -183,6 +210,7 @@ run:
   %at_counters = getelementptr i64, ptr %job, i64 4
   store <4 x i64> <i64 0, i64 0, i64 1, i64 0>, ptr %at_counters, align 8
   %at_operands = getelementptr i64, ptr %job, i64 7
+  store ptr %kernel, ptr %at_operands
   call void @collect(ptr %operands, i64 1, i64 %operand_count, ptr %at_operands)
   %at_results = getelementptr i64, ptr %at_operands, i64 %operand_count
   call void @collect(ptr %results, i64 0, i64 %result_count, ptr %at_results)

@@ -6,10 +6,12 @@ It is written in LLVM's language against XLA's foreign function interface, so th
 import contextlib
 import ctypes
 import functools
+import hashlib
 import re
 import string
 import sys
 import threading
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,8 @@ from ...base import resources
 from . import llvm
 
 TARGET = "jaxepi_kernel"
+_SLOTS = 2**16  # far more kernels than a process can map into its memory
+_DIRECTORY = np.zeros((_SLOTS, 2), np.uint64)  # the key and the address of each kernel, as a hash table
 _FIELDS_BEFORE_FUNCTIONS = 6  # words of the table of XLA's functions
 
 
@@ -58,19 +62,46 @@ def occupying_a_core() -> Iterator[None]:
 
 
 @functools.cache
-def registered() -> Any:
-    """Compile and register the handler, and return what keeps its code alive. Call it with `llvm.LOCK`."""
+def _registered() -> Any:
+    """Compile and register the handler, and return what keeps its code alive."""
     library: Any = ctypes.CDLL("kernel32" if sys.platform == "win32" else None)
     pause = library.SwitchToThread if sys.platform == "win32" else library.sched_yield
     _CORES.add(0)
     llvm.define_symbol("jaxepi_yield", ctypes.cast(pause, ctypes.c_void_p).value)
     llvm.define_symbol("jaxepi_cores", ctypes.addressof(_CORES.for_kernel))
-    text = string.Template(Path(__file__).with_name("handler.ll").read_text(encoding="utf-8")).substitute(_interface())
+    llvm.define_symbol("jaxepi_kernels", _DIRECTORY.ctypes.data)
+    text = string.Template(Path(__file__).with_name("handler.ll").read_text(encoding="utf-8")).substitute(_interface(), SLOTS=_SLOTS)
     compiled = llvm.for_host(text, "handler", effort="least")
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(compiled.address)))
     return compiled
 
 
-def header(address: int, heap_bytes: int, tiles: int, grain: int) -> np.ndarray:
-    """Return the first operand of a call. A thread takes `grain` tiles at a time."""
-    return np.array([address, heap_bytes + 64, tiles, grain], np.uint64).view(np.uint32)
+class Kernel:
+    """A compiled kernel, which can be called for as long as this object lives.
+
+    A program names it by a digest of its text, not by its address, so that JAX's persistent cache can keep the program.
+    """
+
+    def __init__(self, text: str, effort: llvm.Effort) -> None:
+        self.key = int.from_bytes(hashlib.blake2b(text.encode(), digest_size=7).digest()) + 1
+        self._compiled = llvm.for_host(text, "run", effort)
+        slots = ((self.key + i) % _SLOTS for i in range(_SLOTS))
+        entry = next(_DIRECTORY[slot] for slot in slots if not _DIRECTORY[slot, 0])
+        entry[1], entry[0] = self._compiled.address, self.key
+        weakref.finalize(self, entry.fill, 0)
+
+    def header(self, heap_bytes: int, tiles: int, grain: int) -> np.ndarray:
+        """Return the first operand of a call. A thread takes `grain` tiles at a time."""
+        return np.array([self.key, heap_bytes + 64, tiles, grain], np.uint64).view(np.uint32)
+
+
+_KERNELS: weakref.WeakValueDictionary[str, Kernel] = weakref.WeakValueDictionary()
+
+
+def kernel_of(text: str, effort: llvm.Effort) -> Kernel:
+    """Return the kernel for a module that defines `@run`. It is compiled unless another program has it already."""
+    with llvm.LOCK:
+        _registered()
+        if (kernel := _KERNELS.get(text)) is None:
+            kernel = _KERNELS[text] = Kernel(text, effort)
+        return kernel
