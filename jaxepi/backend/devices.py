@@ -51,6 +51,11 @@ class Capacity(NamedTuple):
     has_fast_float64: bool
     at_once: int = 1  # paths that take it no longer than a single one
 
+    @property
+    def cache(self) -> int:
+        """The bytes of results that a kernel reads fastest: those in one core's own cache, if it has one."""
+        return self.bytes if self.memory else 2**19
+
     def tile(self, paths: int, path_bytes: int) -> int:
         """Return how many paths to run at once. There are few choices, so that runs share their compiled code."""
         usual = max(self.bytes // path_bytes, min(8 * self.bytes // path_bytes, 256), 16)

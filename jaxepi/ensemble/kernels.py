@@ -166,7 +166,9 @@ def _no_totals(plan: Plan, times: int, has_faults: bool) -> Totals:
     def summary(stack: Stack) -> Summary:
         rows = 1 if stack.source == "outcome" else times, stack.elements, plan.points
         values = jnp.zeros((*rows, plan.returned), int if stack.kind == "whole" else float)
-        return Summary(jnp.zeros((*rows, len(moments.Sums._fields))), values if stack.distributed and plan.returned else None)
+        return Summary(
+            jnp.zeros((*rows, len(moments.Sums._fields))), values if stack.distributed and plan.returned else None
+        )
 
     faults = jnp.full((plan.points, 2), jnp.inf, float) if has_faults else None
     return Totals(dict(enumerate(map(summary, plan.stacks))), jnp.zeros((3, plan.points), jnp.int32), faults)

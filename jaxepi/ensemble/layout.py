@@ -14,6 +14,8 @@ from .quantiles import BINS
 _A_MOMENT = 2**23  # of work, which may be wasted to spare a compilation; the unit is that of `Job.work`
 _USUAL_TIMES = 128
 _FULL_VECTORS = 64  # paths
+_LONG_ROWS = 256  # paths, whose sums are much cheaper than those of fewer
+_LEAST_WINDOW = 4  # saved times, for which it is worth putting the paths aside
 _MOST_GROUPS = 64
 _MOST_COUNTS = 2**26  # in the histograms of one tile
 
@@ -29,6 +31,7 @@ class Layout(NamedTuple):
     lanes: int
     paths: int
     time_room: int
+    window: int  # the saved times that a tile takes at once
 
     @property
     def block(self) -> int:
@@ -62,31 +65,41 @@ def _time_room(job: Job) -> int:
     return (times // step + 1) * step
 
 
-def _path_bytes(job: Job) -> int:
-    elements = sum(math.prod(v.shape[1:]) for v in job.variables if v.origin != "outcome")
-    return _time_room(job) * elements * np.dtype(job.dtype).itemsize
+def _time_bytes(job: Job) -> int:
+    """Return the bytes of one path's values at one time."""
+    return sum(math.prod(v.shape[1:]) for v in job.variables if v.origin != "outcome") * np.dtype(job.dtype).itemsize
+
+
+def _tile(job: Job, paths: int, most: int, path_bytes: int) -> tuple[int, int]:
+    """Return a tile's points and the lanes of each, for `paths` paths of a point and `most` paths in all."""
+    capacity = devices.capacity()
+    width = capacity.tile(most, path_bytes)
+    if job.design.points == 1 or paths > max(width // 4, 8):
+        return 1, min(width, capacity.tile(paths, path_bytes))
+    lanes = paths + -paths % 16 if paths > 64 else paths
+    room = min(width // lanes, _MOST_COUNTS // (job.distributed_rows * BINS) if job.binned else width)
+    points = _even_share(job.design.points, room)
+    return points + -points % (16 // math.gcd(lanes, 16)), lanes
 
 
 def make_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
     """Return tiles that fill a device, in chunks that are brief enough for progress and Ctrl-C to stay prompt."""
-    capacity, all_points = devices.capacity(), job.design.points
+    capacity, all_points, times = devices.capacity(), job.design.points, _time_room(job)
     brief = max(capacity.work // job.work // _FULL_VECTORS, 1) * _FULL_VECTORS  # paths
     paths = min(job.paths, chunk_paths or job.paths, brief)
-    width = capacity.tile(min(all_points * paths, brief, math.ceil(all_points * job.paths / threads)), _path_bytes(job))
-    points, lanes = 1, min(width, capacity.tile(paths, _path_bytes(job)))
-    if all_points > 1 and paths <= max(width // 8, 8):  # several points must share a tile to fill it
-        most = _MOST_COUNTS // (job.distributed_rows * BINS) if job.binned else all_points
-        points, lanes = _even_share(all_points, min(width // paths, most)), paths
-        lanes += -lanes % (16 // math.gcd(points, 16)) if lanes >= 64 else 0
-        while points * lanes % 16:
-            points += 1
-    import os; lanes = int(os.environ.get("LANES", lanes))
-    if job.quantiles:  # they need the values of each tile
-        return Layout(1, points, lanes, min(paths, lanes), _time_room(job))
-    room = capacity.bytes // (points * _path_bytes(job) * (5 + min(job.keep_paths, lanes)))
-    all_groups = math.ceil(all_points / points)
-    groups = _floor_power(min(brief // (points * paths), room, all_groups // (4 * threads), _MOST_GROUPS))
-    return Layout(groups, points, lanes, paths, _time_room(job))
+    most = min(all_points * paths, brief, math.ceil(all_points * job.paths / threads))
+    if job.quantiles:  # they need the values of all paths, and histograms are cheaper for many at once
+        points, lanes = _tile(job, paths, most, times * _time_bytes(job))
+        return Layout(1, points, lanes, min(paths, lanes), times, times)
+    fitting = capacity.cache // _time_bytes(job)  # paths times saved times
+    width = max(fitting // times, min(fitting // _LEAST_WINDOW, _LONG_ROWS), _FULL_VECTORS)
+    points, lanes = _tile(job, paths, min(most, _floor_power(width)), _LEAST_WINDOW * _time_bytes(job))
+    window = (
+        times if points * lanes * times <= 2 * fitting else math.gcd(times, _floor_power(fitting / (points * lanes)))
+    )
+    room = capacity.bytes // (points * times * _time_bytes(job) * (5 + min(job.keep_paths, lanes)))
+    groups = min(brief // (points * paths), room, math.ceil(all_points / points) // (4 * threads), _MOST_GROUPS)
+    return Layout(_floor_power(groups), points, lanes, paths, times, window)
 
 
 def _require_room(needed: float, available: int, where: str, fewer: str) -> None:
@@ -102,7 +115,7 @@ def require_memory(job: Job, layout: Layout, threads: int) -> None:
     per_point = 40 * job.rows + job.distributed_rows * (24 * len(job.quantiles) + 12 * job.kept)
     result = job.design.points * per_point
     sketch = bool(job.quantiles) * job.distributed_rows * (12 * job.sampled_paths + 24 * BINS * job.binned)
-    chunk = 3 * layout.points * layout.lanes * _path_bytes(job)
+    chunk = 3 * layout.points * layout.lanes * layout.window * _time_bytes(job)
     working = threads * layout.block * 2 * sketch
     smaller_chunks = "save_at times or chunk_paths, or quantiles=()"
     if (own_memory := devices.capacity().memory) is None:

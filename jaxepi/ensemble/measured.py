@@ -36,7 +36,12 @@ def noted(model: Model, process: Process, walk: Any, t: Array) -> Noted | None:
 
 
 def observations(
-    model: Model, key: Array, notes: Noted, before: Marks, turns: tuple[Array, Array], arrange: Callable[[list[Array]], T]
+    model: Model,
+    key: Array,
+    notes: Noted,
+    before: Marks,
+    turns: tuple[Array, Array],
+    arrange: Callable[[list[Array]], T],
 ) -> tuple[Marks, T]:
     """Return the last marks, and `arrange` of the observations at the times of the `notes`, along a first axis.
 

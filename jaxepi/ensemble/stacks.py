@@ -40,7 +40,9 @@ class Stacking:
             alike.setdefault((_source(variable), variable.kind, variable.distributed), []).append(variable)
             places.setdefault(_source(variable), []).append(variable.rows.start)
         self.stacks = tuple(
-            Stack(*key, tuple(places[key[0]].index(member.rows.start) for member in members), sum(map(_elements, members)))
+            Stack(
+                *key, tuple(places[key[0]].index(member.rows.start) for member in members), sum(map(_elements, members))
+            )
             for key, members in alike.items()
         )
 

@@ -106,6 +106,7 @@ class Worker:
             layout.groups,
             layout.points,
             layout.lanes,
+            layout.window,
             bool(job.quantiles),
             self.stacking.stacks,
             returned,

@@ -14,8 +14,8 @@ from ..model.model import Model, calls_of, cast, coefficients, equations_of, is_
 from ..model.roots import Packing
 from ..model.structure import Brownian
 from ..paths.noise import by_name
-from .linear import fastest_rate
 from ..xla.calls import primitives_in
+from .linear import fastest_rate
 
 
 def vanishing() -> float:
