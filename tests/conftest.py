@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import platform
@@ -7,8 +8,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxepi.backend import mapping
 from jaxepi.cli.main import dispatch
-from jaxepi.xla import devices, eviction
+from jaxepi.xla import eviction
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
@@ -38,9 +40,10 @@ def frozen():
 
 
 @pytest.fixture
-def as_accelerator(monkeypatch):
-    """Call it to use the loop shape of GPUs and TPUs from then on."""
-    return lambda: monkeypatch.setattr(devices, "loop_shape", lambda: "unrolled")
+def as_accelerator():
+    """Call it to use the plain back end from then on, as a device without a kernel compiler does."""
+    with contextlib.ExitStack() as stack:
+        yield lambda: stack.enter_context(mapping.choice(mapping.Choice("scan")))
 
 
 @pytest.fixture
