@@ -32,6 +32,10 @@ def converted(x, dtype):
     return lax.convert_element_type(x & 7 if dtype.kind == "f" and x.dtype.kind in "iu" else x, dtype)
 
 
+def combined(x, y):
+    return x ^ y if x.dtype.kind == "b" else tamed(x + y + 1)
+
+
 def sample(generator, shape, dtype):
     return generator.integers(0, 2, shape) > 0 if dtype.kind == "b" else generator.integers(-8, 8, shape).astype(dtype)
 
@@ -86,19 +90,22 @@ class Scope:
         return lambda *given: Scope(seed, [*arrays, *given], self.shared, self.depth + 1).run(steps)
 
     def several(self):
-        arrays = [self.pick() for _ in range(self.random.randint(1, 3))]
-        return arrays + [self.like(arrays[0].shape, arrays[0].dtype)] * self.random.randint(0, 2)
+        """Return a carry. Some of its arrays have one type, and some are new, so that their memory is free to take."""
+        arrays = [self.pick() for _ in range(self.random.randint(1, 2))]
+        arrays += [self.like(arrays[0].shape, arrays[0].dtype)] * self.random.randint(0, 2)
+        return [self.binary(array) if self.chance(0.5) else array for array in arrays]
 
-    def following(self, carry):
+    def following(self, carry, initial=()):
         """Return new values for a carry. Each may stay, change places with another, or be changed in part."""
 
         def one(x):
-            twins = [other for other in carry if (other.shape, other.dtype) == (x.shape, x.dtype)]
+            twins = [other for other in (*carry, *initial) if (other.shape, other.dtype) == (x.shape, x.dtype)]
             ways = [
                 lambda: self.random.choice(twins),
                 lambda: self.like(x.shape, x.dtype),
                 lambda: self.binary(self.random.choice(twins)),
                 lambda: self.binary(x),
+                *[lambda: combined(x, self.random.choice(twins))] * 3,
                 lambda: self.update(x) if x.ndim and x.size else x,
                 lambda: self.scatter(x) if x.ndim and x.size else x,
                 lambda: jnp.flip(self.random.choice(twins)),
@@ -218,21 +225,21 @@ class Scope:
 
         def body(state):
             inner = scope(state[0], *state[2])
-            return state[0] + 1, (inner.index(3) > -1) if stops_early else state[1], inner.following(state[2])
+            return state[0] + 1, (inner.index(3) > -1) if stops_early else state[1], inner.following(state[2], first[2])
 
         first = np.int32(0), np.True_, self.several()
         turns, _, carry = lax.while_loop(lambda state: (state[0] < limit) & state[1], body, first)
         return [array for array in (turns, *carry) if self.chance(0.8)]
 
     def scan(self):
-        scope, length = self.inner(), self.random.choice([0, 1, 2, 3, 3, 6])
+        scope, initial, length = self.inner(), self.several(), self.random.choice([0, 1, 2, 3, 3, 6])
 
         def body(carry, row):
             inner = scope(row, *carry)
-            return inner.following(carry), [inner.pick(), carry[0]]
+            return inner.following(carry, initial), [inner.pick(), carry[0]]
 
         rows = self.like((length, *self.random.choice(SHAPES[:6])), self.random.choice(DTYPES))
-        carry, records = lax.scan(body, self.several(), rows, reverse=self.chance(0.3))
+        carry, records = lax.scan(body, initial, rows, reverse=self.chance(0.3))
         return [*records, *carry]
 
     def switch(self):
@@ -262,6 +269,8 @@ def draw(seed, paths, steps=10):
     """
     chooser, generator = random.Random(seed), np.random.default_rng(seed)
 
+    kept = chooser.choice([0.3, 0.7])  # the share of the arrays that are results
+
     def arguments(count, *last):
         shapes = [(9,), *chooser.choices(SHAPES, k=count)]
         return [sample(generator, (2, *shape, *last), chooser.choice(DTYPES)) for shape in shapes]
@@ -269,7 +278,7 @@ def draw(seed, paths, steps=10):
     def function(shared, arrays):
         shared = Scope(seed + 0.25, shared, shared, DEEPEST - 1).run(2).arrays
         scope = Scope(seed + 0.5, [*shared, *arrays], shared).run(steps)
-        results = [array for array in scope.arrays[len(shared) + len(arrays) :] if scope.chance(0.6)]
+        results = [array for array in scope.arrays[len(shared) + len(arrays) :] if scope.chance(kept)]
         return [*results, scope.arrays[-1], scope.random.choice(scope.arrays), arrays[0][0], np.float32(2)]
 
     return function, arguments(2), arguments(3, paths)

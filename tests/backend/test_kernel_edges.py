@@ -74,6 +74,44 @@ def test_elementary_functions_keep_their_accuracy_in_a_kernel(dtype, x64):
     kernels.assert_means_vmap(function, *arguments, tolerance=100 * np.finfo(dtype).eps)
 
 
+def turns(x, body, carry):
+    return lax.while_loop(lambda s: s[0] < x[0] % 4, lambda s: (s[0] + 1, body(s[1])), (0, carry))[1]
+
+
+def thrice(body, carry):
+    return lax.fori_loop(0, 3, lambda _, carry: body(carry), carry)
+
+
+def with_its_start(x):
+    start = x + 1
+    return thrice(lambda y: y + start, start)
+
+
+def with_a_view_of_its_start(x):
+    start = x + 1
+    return start[::-1] + start.at[x[0] % 9].set(0)
+
+
+OVERWRITING = {
+    "a body reads the initial carry": with_its_start,
+    "a view outlives an update": with_a_view_of_its_start,
+    "each carry reads the other": lambda x: thrice(lambda s: (s[1] + 1, s[0] * 2), (x + 1, x + 2)),
+    "carries change places": lambda x: thrice(lambda s: (s[1], s[2][::-1], s[0]), (x + 1, x + 2, x + 3)),
+    "a carry reads itself reversed": lambda x: thrice(lambda y: y - y[::-1] * 2, x + 1),
+    "lanes leave a loop": lambda x: turns(x, lambda s: (s[0] * 2, s[1].at[s[0][1] % 9].add(1)), (x + 1, x + 2)),
+    "lanes take two branches": lambda x: lax.cond(x[0] > 0, lambda: x * 2, lambda: x + 3),
+}
+
+
+def test_memory_is_overwritten_only_when_nothing_needs_it():
+    arrays = np.random.default_rng(0).integers(-9, 9, (len(OVERWRITING), 9, 32), np.int32)
+    kernels.assert_means_vmap(
+        lambda *arrays: {name: function(x) for (name, function), x in zip(OVERWRITING.items(), arrays)},
+        *arrays,
+        forms=kernels.FORMS,
+    )
+
+
 def halvings(x):
     """Count the steps from `x` down to 1. This never ends if `x` is not positive."""
     return lax.while_loop(lambda s: s[0] != 1, lambda s: (s[0] // 2, s[1] + 1), (x, 0))[1]
