@@ -135,7 +135,7 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize("name", cases(SAMPLERS, fast={"keys", "control flow", "continuous", "gamma"}))
+@pytest.mark.parametrize("name", cases(SAMPLERS, fast={"keys", "control flow", "continuous"}))
 def test_random_numbers_are_those_of_jax(name):
     def function(words, x):
         return SAMPLERS[name](random.wrap_key_data(words), x)
