@@ -33,7 +33,7 @@ def compare(title, model, scheme, t, dt, paths):
         direction,
         clock,
         PathRange(words(0), words(0), np.int32(paths)),
-        place(model, paths),
+        place(paths),
     )
     # Never differences; always differences; and the choice that users get.
     found = [estimator(*common, *rule) for rule in ((np.inf, 2.0), (0.0, 0.0), (slopes.NOISY_SCORE, 2.0))]

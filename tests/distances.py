@@ -1,30 +1,26 @@
 """The distance in total variation between the samplers and their exact laws, by running them on evenly spread words."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
+from jaxepi.backend.mapping import map_paths
 from jaxepi.paths import variates
 
 _BLOCK = 2**20
 
 
-@functools.partial(jax.jit, static_argnames="on_cpu")
-def _counts(words, n, p, on_cpu):
-    def one(word):
-        if n is None:
-            return variates.poisson(word, p, on_cpu=on_cpu)
-        return variates.binomial(word, n, p, 1 - p, on_cpu=on_cpu)
-
-    return jax.vmap(one)(words)
+@jax.jit
+def _counts(words, n, p):
+    return map_paths(
+        lambda word: variates.poisson(word, p) if n is None else variates.binomial(word, n, p, 1 - p), words
+    )
 
 
-def counts(words, n, p, on_cpu=True):
+def counts(words, n, p):
     """Binomial ones; or with `n` None, Poisson ones of mean `p`."""
-    return np.asarray(_counts(words, None if n is None else np.int32(n), np.float32(p), on_cpu))
+    return np.asarray(_counts(words, None if n is None else np.int32(n), np.float32(p)))
 
 
 def count_distance(n, p, words=_BLOCK):

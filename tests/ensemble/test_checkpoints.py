@@ -9,8 +9,9 @@ from helpers import STORED, assert_same_result, example, quietly, retyped
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning, models
+from jaxepi.backend import devices
 from jaxepi.base import locks
-from jaxepi.ensemble import checkpoint, runner, totals, worker
+from jaxepi.ensemble import checkpoint, totals, worker
 
 SETTINGS = dict(t_end=1, dt=0.1, grid={"sigma": [0.4, 0.8]}, extinct_below=0.08, save_at=[0.5, 1])
 
@@ -49,7 +50,8 @@ def test_points_whose_sketches_were_dropped_start_again(tmp_path, monkeypatch):
 def test_a_run_that_breaks_off_goes_on_with_other_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_LEAST_PAUSE", 0)
     monkeypatch.setattr(checkpoint, "_PAUSE_PER_SAVE", 0)
-    monkeypatch.setitem(runner._TASK_WORK, "tiled", 50_000)
+    capacity = devices.capacity()._replace(work=50_000)
+    monkeypatch.setattr(devices, "capacity", lambda: capacity)
     add = totals.RunningTotals.add
 
     def fail_later(self, part):
@@ -60,7 +62,7 @@ def test_a_run_that_breaks_off_goes_on_with_other_chunks(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
         patch.setattr(totals.RunningTotals, "add", fail_later)
         run(tmp_path, 50_000, chunk_paths=3000)
-    assert 10_000 < np.load(tmp_path / checkpoint.FILE)["done"].min() < 50_000
+    assert 10_000 < np.load(tmp_path / checkpoint.FILE)["done"].max() < 50_000
     assert_same_result(run(tmp_path, 50_000), run(None, 50_000))
 
 

@@ -13,23 +13,22 @@ from jaxepi.base import resources
 from jaxepi.ensemble import kernels, worker
 
 
-def test_a_repair_on_demand_is_the_repair_at_every_step(as_accelerator):
+def test_clipping_keeps_the_total_on_both_back_ends(as_accelerator):
     names = ["S", *(f"X{i}" for i in range(5)), "R"]
     flows = {"S -> X0": "0.03 * S * (X3 + X4)"} | {f"{a} -> {b}": a for a, b in zip(names[1:], names[2:])}
     initial = dict.fromkeys(names, 0.0) | {"S": 50.0, "X0": 2.0}
     model = jaxepi.from_flows(flows, initial=initial, infected=names[1:-1], demographic_noise=True)
     settings = dict(t_end=1, dt=0.1, paths=300, save_at=[0.2, 0.4, 0.6, 0.8, 1], quantiles=(), dtype="float64")
     with quietly():
-        on_demand = jaxepi.simulate(model, **settings)
+        result = jaxepi.simulate(model, **settings)
         as_accelerator()
-        assert_same_result(on_demand, jaxepi.simulate(model, **settings), rtol=1e-5)
-    assert on_demand.clipped > 250
-    np.testing.assert_allclose(sum(on_demand[f"{name}_paths"] for name in names), 52, rtol=1e-12)
+        assert_same_result(result, jaxepi.simulate(model, **settings), rtol=1e-5)
+    assert result.clipped > 250
+    np.testing.assert_allclose(sum(result[f"{name}_paths"] for name in names), 52, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("scheme", "shape"), [("euler", (40,)), ("log-milstein", (6, 5))])
 def test_long_sums_and_products_are_numpys(scheme, shape):
-    """XLA gives sums of this size to a library, which a single kernel cannot call."""
     rng = np.random.default_rng(0)
     mixing, first = rng.random((shape[0], shape[0])) / shape[0], rng.uniform(1, 2, shape)
 
@@ -47,12 +46,14 @@ def test_long_sums_and_products_are_numpys(scheme, shape):
 
 
 def test_one_program_serves_other_paths_horizons_and_times_and_clipping():
+    """Only a run whose paths do not fill a tile has a narrower one."""
+
     def run(sigma=0.1, **settings):
-        return jaxepi.simulate(models.sis(sigma=sigma), **dict(t_end=1, dt=0.01, paths=300) | settings)
+        return jaxepi.simulate(models.sis(sigma=sigma), **dict(t_end=1, dt=0.01, paths=20_000) | settings)
 
     run()
     compiled = kernels.run_chunk._cache_size()
-    for settings in (dict(paths=3), dict(paths=20_000), dict(t_end=7), dict(t_end=0.03), dict(save_at=[0.2, 0.5])):
+    for settings in (dict(paths=15_001), dict(paths=50_000), dict(t_end=7), dict(t_end=0.03), dict(save_at=[0.2, 0.5])):
         run(**settings)
     with quietly():
         assert run(sigma=3, dt=0.5).clipped > 0

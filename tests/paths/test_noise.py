@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,8 +14,13 @@ from jaxepi.paths import noise
 def normals(seed=0, first=0, paths=2**15, steps=64, components=(0, 1 << 20)):
     """[step, component, path]"""
     request = noise.Request(noise.INCREMENT, np.array(components, np.uint32))
-    source = noise.Generated.make(request, noise.words(seed), noise.words(first), paths, 1)
-    return np.asarray(source.block(jnp.int32(0), steps, jnp.float32(1)), np.float64)
+    high, low = noise.words(first)
+
+    def of_path(low):
+        source = noise.Generated.make(request, noise.words(seed), noise.PathNumber(high, low))
+        return source.block(jnp.int32(0), steps, jnp.float32(1))
+
+    return np.asarray(jax.jit(jax.vmap(of_path, out_axes=-1))(low + np.arange(paths, dtype=np.uint32)), np.float64)
 
 
 @pytest.fixture(scope="module")
@@ -22,13 +28,12 @@ def sample():
     return normals()
 
 
-@pytest.mark.parametrize("staged", [False, True])
-def test_the_bits_are_threefrys(staged):
+def test_the_bits_are_threefrys():
     key, counts = (
         np.array([7, 2**32 - 5], np.uint32),
         np.random.default_rng(0).integers(0, 2**32, 64, np.uint32),
     )
-    ours = noise.threefry(key, jnp.asarray(counts[:32]), jnp.asarray(counts[32:]), staged=staged)
+    ours = noise.threefry(key, jnp.asarray(counts[:32]), jnp.asarray(counts[32:]))
     np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(key, counts))
 
 

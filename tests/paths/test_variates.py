@@ -37,8 +37,10 @@ def test_a_tiny_chance_is_not_lost():
 
 
 @pytest.mark.parametrize("n, p", [(20, 0.4), (300, 0.9), (None, 3), (None, 40)])
-def test_skipping_work_changes_no_count(n, p):
-    assert (counts(WORDS, n, p) != counts(WORDS, n, p, on_cpu=False)).sum() <= 1  # but for rounding
+def test_both_back_ends_draw_the_same_counts(n, p, as_accelerator):
+    in_a_kernel = counts(WORDS, n, p)
+    as_accelerator()
+    assert (counts(WORDS, n, p) != in_a_kernel).sum() <= 1  # but for rounding
 
 
 @pytest.mark.parametrize("shape", [1e-3, 0.3, 1, 3, 100])

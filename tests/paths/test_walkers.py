@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from helpers import assert_within, brownian
 
+from jaxepi.backend.mapping import map_paths
 from jaxepi.model.model import cast, structure_of
 from jaxepi.paths import noise, variates
 from jaxepi.paths.clock import make_clock
-from jaxepi.paths.tile import Tile
+from jaxepi.paths.loop import run_path
 
 PATHS, STEPS = 2048, 10
 
@@ -31,19 +32,21 @@ class Coins(eqx.Module):
         return walk
 
 
-def walked(shape):
+def walked(reversible=False):
     @jax.jit
     def run(model, clock):
-        tile = Tile(Coins(), cast(model), {}, PATHS)
-        sources = tile.numbers(noise.words(0), noise.words(0), PATHS)
-        return tile.run(clock, sources, shape, lambda walks, t: (walks, None))[0]
+        def one_path(low):
+            number = noise.PathNumber(np.uint32(0), low)
+            return run_path(Coins(), cast(model), clock, noise.words(0), number, lambda walk, t: walk)[0]
 
-    return np.asarray(run(brownian(), make_clock(1.0, STEPS, np.array([0.3, 1.0]), shape)))
+        return map_paths(one_path, np.arange(PATHS, dtype=np.uint32))
+
+    return np.asarray(run(brownian(), make_clock(1.0, STEPS, np.array([0.35, 1.0]), reversible=reversible)))
 
 
 @pytest.fixture(scope="module")
 def ends():
-    return walked("tiled")
+    return walked()
 
 
 def test_a_walker_gets_independent_numbers_of_the_laws_that_it_asks_for(ends):
@@ -53,6 +56,7 @@ def test_a_walker_gets_independent_numbers_of_the_laws_that_it_asks_for(ends):
     assert_within(np.corrcoef(ends)[np.triu_indices(3, 1)], 0, PATHS**-0.5)
 
 
-@pytest.mark.parametrize("shape", ["unrolled", "reversible"])
-def test_every_loop_shape_gives_it_the_same_numbers(ends, shape):
-    np.testing.assert_allclose(walked(shape), ends, atol=1e-5)
+@pytest.mark.parametrize("reversible", [False, True])
+def test_the_plain_back_end_and_the_loop_of_reverse_mode_give_it_the_same_numbers(ends, reversible, as_accelerator):
+    as_accelerator()
+    np.testing.assert_allclose(walked(reversible), ends, atol=1e-5)
