@@ -1,18 +1,19 @@
-"""Compiles the engine for an A100 without one, and counts its kernels, bytes, registers and machine instructions.
+"""Compiles the engine for an A100 without one, and counts its launches, bytes and machine instructions.
 
-It needs `pip install "jax[cuda12]>=0.12" nvidia-cuda-nvdisasm diffrax` in an environment of its own. Nothing is run on
-a GPU, so it gives bounds and no times:
+It needs `pip install . "jax[cuda12]>=0.12" nvidia-cuda-nvdisasm diffrax` in an environment of its own. Nothing is run
+on a GPU, so it gives bounds and no times:
 
     export JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 EQX_ON_ERROR=nan LLVM_DISABLE_SYMBOLIZATION=1
-    python benchmarks/a100.py [counts] [peers] [host] [-v]    # -v lists the costliest kernels
+    python benchmarks/a100.py [counts] [schemes] [peers] [host] [-v]    # -v lists the costliest kernels
 """
 
 import collections
 import contextlib
 import functools
+import itertools
 import sys
 import tempfile
-import time
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -20,15 +21,17 @@ import numpy as np
 import pandas as pd
 import peers
 from common import REFERENCE, ROOT, age_seir, demographic_seir, race
-from gpu_counts import kernels_of
-from helpers import noisy_sis
+from gpu_counts import work_of
 from jax.experimental import topologies
 
 import jaxepi
+from jaxepi.backend import devices, fallbacks, trial
+from jaxepi.cli import doctor
 from jaxepi.ensemble import histograms, kernels
-from jaxepi.backend import devices
+from jaxepi.paths.schemes import SCHEMES
 
 PATHS, STEPS, SAVES = 2**20, 1000, 101
+LAUNCH, TRIP = 1e-6, 1e-5  # seconds that are assumed for a kernel's launch, and for a trip to the host
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -70,61 +73,93 @@ def abstract(tree, device):
 
 @contextlib.contextmanager
 def as_on_an_a100():
+    """Give the studies an A100's layout. With no device, the kernels cannot be tried."""
     with (
-        mock.patch.object(devices, "loop_shape", lambda: "unrolled"),
-        mock.patch("jaxepi.ensemble.layout._device_bytes", lambda: A100["device_memory_size"]),
+        mock.patch.object(devices, "capacity", lambda: devices.accelerator_capacity(A100["device_memory_size"])),
+        mock.patch.object(devices, "thread_devices", lambda: jax.devices()[:1] * 2),
+        mock.patch.object(devices, "side_by_side", lambda: 1),
+        mock.patch.object(trial, "_on_device"),
+        fallbacks.watched(object()) as run,
     ):
         yield
+    assert not run.causes, f"The kernel compiler lacks {run.causes}."
 
 
-def engine(device, model, paths=PATHS, **settings):
-    """The very call that `simulate` makes for a chunk, lowered in place of being run; and its paths and steps."""
-    with as_on_an_a100(), mock.patch.object(kernels, "run_chunk", side_effect=InterruptedError) as call:
-        with contextlib.suppress(InterruptedError):
-            jaxepi.simulate(model, paths=paths, **{"quantiles": (), **REFERENCE, **settings})
-        *args, plan = call.call_args.args
+class Lowered(NamedTuple):
+    program: Any
+    path_steps: int
+    turns: tuple[int, ...] = ()  # of the nested time loops in one launch of the stepping kernel
+    unknown_turns: int = 1  # of XLA's own loop, if its length is not in the program
+
+    def work(self):
+        with tempfile.TemporaryDirectory() as folder:
+            options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm|ptx"}
+            text = self.program.compile(compiler_options=options).as_text()
+            assert "callback" not in text and "f64[" not in text
+            return pd.DataFrame(work_of(text, folder, self.turns, self.unknown_turns))
+
+
+def engine(device, model, **settings):
+    """Lower the very call that `simulate` makes for a chunk of one tile."""
     with as_on_an_a100():
-        lowered = jax.jit(kernels.run_chunk.__wrapped__, static_argnums=6).lower(*abstract(args, device), plan)
-    return lowered, plan.lanes, STEPS
+        with mock.patch.object(kernels, "run_chunk") as call, contextlib.suppress(InterruptedError):
+            call.side_effect = InterruptedError
+            jaxepi.simulate(model, paths=2**24, **{"quantiles": (), **REFERENCE, **settings})
+        *args, plan = call.call_args.args
+        program = jax.jit(kernels.run_chunk.__wrapped__, static_argnums=6).lower(*abstract(args, device), plan)
+    return Lowered(program, plan.lanes * STEPS, (int(args[-1].times), STEPS // 2, STEPS))
 
 
-def dacca_filter(device, particles=2**17):
+def particle_filter(device, model, observations, intervals, steps, **settings):
+    """Lower a filter of 2¹⁷ particles, each of whose intervals has so many steps."""
+
+    def value(seed):
+        return jaxepi.log_likelihood(model, observations, paths=2**17, seed=seed, **settings).value
+
+    with as_on_an_a100():
+        program = jax.jit(value).lower(abstract(np.uint32(0), device))
+    return Lowered(program, 2**17 * intervals * steps, (steps // 2, steps), intervals)
+
+
+def dacca_filter(device):
     folder = ROOT / "examples" / "cholera"
     model = jaxepi.load_study(folder / "cholera.toml").model
-
-    def value(sigma):
-        settings = dict(dt=1 / 240, paths=particles, scheme="euler")
-        return jaxepi.log_likelihood(model.replace(sigma=sigma), folder / "deaths.csv", **settings).value
-
-    with as_on_an_a100():
-        return jax.jit(value).lower(abstract(np.float32(3), device)), particles, 12_000
+    return particle_filter(device, model, folder / "deaths.csv", 600, 20, dt=1 / 240, scheme="euler")
 
 
 def peer(one_path, device):
     def moments(key):
         return jax.tree.map(lambda v: (v.mean(0), v.std(0)), jax.vmap(one_path)(jax.random.split(key, PATHS)))
 
-    return jax.jit(moments).lower(abstract(jax.random.PRNGKey(0), device)), PATHS, STEPS
+    return Lowered(jax.jit(moments).lower(abstract(jax.random.PRNGKey(0), device)), PATHS * STEPS, (), STEPS)
+
+
+def least_seconds(work, instructions):
+    """Each kernel takes at least as long as its bytes, as its instructions, and as its launch."""
+    each = np.maximum(np.maximum(work.bytes / A100["memory_bandwidth"], work[instructions] / ISSUED), LAUNCH)
+    return work.launches * each + work.trips * TRIP
 
 
 def table(programs):
-    """Each kernel takes at least as long as its bytes, and as its instructions. Launches are taken to be free."""
-    print(f"{'For each path-step':<40}kernels a step  bytes  instructions  most registers  bound, G/s  compiling, s")
+    rows = {}
     for name, lower in programs.items():
-        began = time.perf_counter()
-        lowered, paths, steps = lower()
-        with tempfile.TemporaryDirectory() as folder:
-            text = lowered.compile(
-                compiler_options={"xla_dump_to": folder, "xla_dump_emitter_re": "llvm|ptx"}
-            ).as_text()
-            seconds, found = time.perf_counter() - began, pd.DataFrame(kernels_of(text, folder, steps))
-        assert "callback" not in text and "f64[" not in text
-        moved, issued = (found.launches * found[column] / (paths * steps) for column in ("bytes", "instructions"))
-        least = np.maximum(moved / A100["memory_bandwidth"], issued / ISSUED)
-        counts = f"{found.launches.sum() / steps:14.2f}{moved.sum():7.1f}{issued.sum():14.0f}{found.registers.max():16}"
-        print(f"{name:<40}{counts}{1e-9 / least.sum():12.1f}{seconds:14.0f}", flush=True)
+        lowered = lower()
+        work, count = lowered.work(), lowered.path_steps
+        least = least_seconds(work, "fewest")
+        rows[name] = {
+            "launches": work.launches.sum(),
+            "trips": work.trips.sum(),
+            "bytes": work.launches @ work.bytes / count,
+            "fewest instructions": work.launches @ work.fewest / count,
+            "all instructions": work.launches @ work.instructions / count,
+            "registers": work.registers.max(),
+            "bound, G/s": 1e-9 * count / least.sum(),
+            "with all": 1e-9 * count / least_seconds(work, "instructions").sum(),
+        }
         if "-v" in sys.argv:
-            print(found.assign(share=least / least.sum(), moved=moved, issued=issued).nlargest(8, "share").to_string())
+            print(name, work.assign(share=least / least.sum()).nlargest(8, "share").to_string(), sep="\n")
+    print("\nBounds, not times. Launches and trips are of the whole call; bytes and instructions, of a path-step.")
+    print(pd.DataFrame(rows).T.round(1).to_string(), flush=True)
 
 
 def counts(device):
@@ -133,11 +168,28 @@ def counts(device):
         {
             "Reference, extinction, last time": lambda: engine(device, model, save_at=[10], **extinction),
             "Reference, extinction, 101 times": lambda: engine(device, model, **extinction),
-            "16 groups, 101 times": lambda: engine(device, age_seir(), 2**17),
+            "16 groups, 101 times": lambda: engine(device, age_seir()),
             "SEIR by leaps, 101 times": lambda: engine(device, demographic_seir(), scheme="binomial"),
             "Dacca's filter": lambda: dacca_filter(device),
         }
     )
+
+
+def schemes(device):
+    """Show that all steps of a tile, or of an interval, are one launch of one kernel."""
+    rows, intervals = {}, len(doctor.CASES["time"])
+    for scheme, has_events in itertools.product(SCHEMES, (False, True)):
+        model = doctor.outbreak(has_events=has_events, has_whole_people=SCHEMES[scheme].whole)
+        chunk = engine(device, model, scheme=scheme)
+        intervals_run = particle_filter(device, model, doctor.CASES, intervals, 100, dt=0.01, scheme=scheme)
+        row = rows[scheme + ", with events" * has_events] = {}
+        for name, lowered, count in [("a chunk", chunk, 1), ("an interval", intervals_run, intervals)]:
+            work = lowered.work()
+            assert work.launches[work.is_stepping].sum() == count
+            row[name, "stepping"] = work.launches[work.is_stepping].sum() / count
+            row[name, "other"] = work.launches[~work.is_stepping].sum() / count
+            row[name, "trips"] = work.trips.sum() / count
+    print("\nLaunches, and trips to the host", pd.DataFrame(rows).T.round(1).to_string(), sep="\n", flush=True)
 
 
 def others(device):
@@ -148,10 +200,6 @@ def others(device):
             "Reference, Diffrax, last time": lambda: peer(peers.diffrax_path(model, 10, STEPS, 1), device),
         }
     )
-    for scheme in ("binomial", "exact"):
-        text = engine(device, noisy_sis(), scheme=scheme, save_at=[10], extinct_below=0)[0].compile().as_text()
-        assert "callback" not in text and "f64[" not in text
-        print(f"An SIS of whole people with gamma noise compiles under {scheme}")
 
 
 def without_work(function, static=(), shrunk=lambda *args: args):
@@ -205,5 +253,5 @@ def host(_):
 
 if __name__ == "__main__":
     print(f"JAX {jax.__version__}, compiled for an A100")
-    for part in [arg for arg in sys.argv[1:] if arg != "-v"] or ["counts", "peers", "host"]:
-        {"counts": counts, "peers": others, "host": host}[part](target())
+    for part in [arg for arg in sys.argv[1:] if arg != "-v"] or ["counts", "schemes", "peers", "host"]:
+        {"counts": counts, "schemes": schemes, "peers": others, "host": host}[part](target())

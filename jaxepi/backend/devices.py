@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..base import checks, resources
 from ..base.threads import DaemonPool, result_unless_stopped
-from . import mapping
+from . import fallbacks, mapping, platforms
 from .kernel import runtime
 
 Item = TypeVar("Item")
@@ -38,7 +38,7 @@ _SETTINGS = (
 
 def local() -> list[Device]:
     """The local devices, or the one that `jax.default_device` has chosen."""
-    return checks.default_devices()
+    return platforms.default_devices()
 
 
 class Capacity(NamedTuple):
@@ -62,12 +62,15 @@ class Capacity(NamedTuple):
         return min(1 << min(usual, self.paths).bit_length() - 1, 4 ** math.ceil(math.log2(max(paths, 16)) / 2))
 
 
+def accelerator_capacity(memory: int) -> Capacity:
+    return Capacity(2**21, memory // 32, 2**34, memory, False, 2**16)
+
+
 def capacity() -> Capacity:
     device = local()[0]
     if device.platform == "cpu":
         return Capacity(2**14, 2**23, 2**26, None, True)
-    memory = int((device.memory_stats() or {}).get("bytes_limit", 2**32))
-    return Capacity(2**21, memory // 32, 2**34, memory, False, 2**16)
+    return accelerator_capacity(int((device.memory_stats() or {}).get("bytes_limit", 2**32)))
 
 
 def fetched(array: Array, length: int) -> np.ndarray:
@@ -118,7 +121,7 @@ class DeviceThreads:
         self.dtype = dtype
         self.count = len(devices)
         self._settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
-        self._choice = mapping.choice.value
+        self._choice, self._run = mapping.choice.value, fallbacks.current.get()
         self.side_by_side = side_by_side()
         self._pool = DaemonPool(self.count)
         self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
@@ -135,6 +138,7 @@ class DeviceThreads:
 
     def _on_idle_device(self, work: Callable[[Item], Result], item: Item) -> Result:
         device = self._idle.get()
+        fallbacks.current.set(self._run)
         try:
             with checks.precision(self.dtype), jax.default_device(device), contextlib.ExitStack() as settings:
                 for name, value in self._settings.items():
@@ -149,12 +153,17 @@ class DeviceThreads:
     ) -> Iterator[Result]:
         """`work(item)` for each item, in order, and never far ahead of the reader. `stop` ends the wait."""
         ahead: collections.deque[Future[Result]] = collections.deque()
+
+        def oldest() -> Result:
+            fallbacks.tell_if_long()
+            return result_unless_stopped(ahead.popleft(), stop)
+
         for item in items:
             ahead.append(self._pool.submit(self._on_idle_device, work, item))
             if len(ahead) >= 2 * self.count:
-                yield result_unless_stopped(ahead.popleft(), stop)
+                yield oldest()
         while ahead:
-            yield result_unless_stopped(ahead.popleft(), stop)
+            yield oldest()
 
     @contextlib.contextmanager
     def compiling_once(self, program: Hashable) -> Iterator[None]:

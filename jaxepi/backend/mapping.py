@@ -9,7 +9,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,14 @@ from jax.interpreters import ad, batching, mlir
 
 from ..base.errors import require_known
 from ..xla.calls import evaluate, opened
-from .kernel import cpu
-from .kernel.graph import Unsupported
+from . import fallbacks, platforms, trial
+from .accuracy import REPLACEMENTS, accurate_on
+from .kernel import cpu, cuda
 from .kernel.program import Axes, Grid, Program
 from .kernel.translation import NESTED_MAP
 
+F = TypeVar("F", bound=Callable[..., Any])
+Kernel = Callable[..., Sequence[Array]]  # of the count and the arguments
 BACKENDS = ("kernel", "scan")
 _LANES_AT_LEAST = 16
 
@@ -39,13 +42,43 @@ class Choice(NamedTuple):
 choice = jax.make_user_context(Choice())  # use it in a `with` block; JAX compiles again for each value
 
 
+def _is_debugging() -> bool:
+    return bool(jax.config.jax_debug_nans or jax.config.jax_debug_infs)  # type: ignore[attr-defined]
+
+
 def backend() -> str:
     """Return the back end's name. JAX's checks for NaN and infinity need the plain one, which can name their source."""
-    if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
+    if _is_debugging():
         return "scan"
     name = choice.value.backend or os.environ.get("JAXEPI_BACKEND", "").strip().lower() or "kernel"
     require_known([name], BACKENDS, "back end", "JAXEPI_BACKEND")
     return name
+
+
+def available_backends() -> tuple[str, ...]:
+    """Return the back ends that differ on the default device."""
+    device = platforms.default_devices()[0]
+    return BACKENDS if device.platform == "cpu" or "cuda" in device.client.platform_version else ("scan",)
+
+
+def _is_vmap_itself() -> bool:
+    """Tell whether no primitive is needed. On an accelerator even the plain loop has one, which keeps it accurate."""
+    return backend() == "scan" and (_is_debugging() or jax.default_backend() == "cpu")
+
+
+def tells_of_fallbacks(function: F) -> F:
+    """Make a long call of a public function of a model warn if it runs the plain loop for want of an operation."""
+
+    @functools.wraps(function)
+    def watched(model: Any, *arguments: Any, **keywords: Any) -> Any:
+        leaves, equations = jax.tree.flatten(model)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        platform = platforms.default_devices()[0].platform
+        settings = str(keywords.get("scheme")), str(keywords.get("dtype")), backend(), platform
+        with fallbacks.watched((function, equations, shapes, settings)):
+            return function(model, *arguments, **keywords)
+
+    return cast(F, watched)
 
 
 def _traced(function: Callable[..., Any], arrays: Any, axis: int) -> tuple[Any, list[Any], list[Any], Any]:
@@ -63,7 +96,7 @@ def map_paths(function: Callable[..., Any], *arrays: Any, count: Array | None = 
     All paths share the values that the function closes over. With a `count`, the results of the later paths are not
     needed, and may hold anything. It is fastest for a multiple of 64 paths.
     """
-    if backend() == "scan":
+    if _is_vmap_itself():
         return jax.vmap(function, -1, -1)(*arrays)
     jaxpr, shared, leaves, tree = _traced(function, arrays, -1)
     lanes = np.shape(leaves[0])[-1]
@@ -73,7 +106,8 @@ def map_paths(function: Callable[..., Any], *arrays: Any, count: Array | None = 
     )
     grid = Grid((), lanes + spare, (Axes((), False),) * len(shared) + (Axes((), True),) * len(leaves))
     wanted = np.int32(lanes) if count is None else jnp.asarray(count, jnp.int32)
-    results = _map.bind(wanted, *shared, *leaves, function=jaxpr, grid=grid, width=choice.value.width)
+    chosen = Choice(backend(), choice.value.width)
+    results = _map.bind(wanted, *shared, *leaves, function=jaxpr, grid=grid, choice=chosen)
     return jax.tree.unflatten(tree, [result[..., :lanes] for result in results] if spare else results)
 
 
@@ -82,13 +116,14 @@ def map_rows(function: Callable[..., Any], *arrays: Any, count: Array | None = N
 
     A CPU takes the rows in turn, and gives its vector lanes to their elements. For `count`, see `map_paths`.
     """
-    if backend() == "scan":
+    if _is_vmap_itself():
         return jax.vmap(function)(*arrays)
     jaxpr, shared, leaves, tree = _traced(function, arrays, 0)
     axes = (Axes((False,), False),) * len(shared) + (Axes((True,), False),) * len(leaves)
     grid = Grid((len(leaves[0]),), None, axes)
     wanted = np.int32(len(leaves[0])) if count is None else jnp.asarray(count, jnp.int32)
-    return jax.tree.unflatten(tree, _map.bind(wanted, *shared, *leaves, function=jaxpr, grid=grid, width=None))
+    results = _map.bind(wanted, *shared, *leaves, function=jaxpr, grid=grid, choice=Choice(backend()))
+    return jax.tree.unflatten(tree, results)
 
 
 def map_elements(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -101,7 +136,7 @@ def map_elements(function: Callable[..., Any], *arrays: Any) -> Any:
     return jax.tree.unflatten(tree, _nested.bind(*shared, *leaves, function=jaxpr, is_mapped=is_mapped))
 
 
-def _plain_map(_: Array, *operands: Array, function: Any, grid: Grid, width: int | None) -> list[Array]:
+def _plain_map(_: Array, *operands: Array, function: Any, grid: Grid, choice: Choice) -> list[Array]:
     mapped: Callable[..., list[Array]] = functools.partial(evaluate, function)
     if grid.lanes is not None:
         mapped = jax.vmap(mapped, [-1 if axes.lanes else None for axes in grid.operands], -1)
@@ -114,7 +149,7 @@ def _plain_nested(*operands: Array, function: Any, is_mapped: tuple[bool, ...]) 
     return jax.vmap(functools.partial(evaluate, function), [0 if it_is else None for it_is in is_mapped])(*operands)
 
 
-def _map_types(*_: Any, function: Any, grid: Grid, width: int | None) -> list[Any]:
+def _map_types(*_: Any, function: Any, grid: Grid, choice: Choice) -> list[Any]:
     return [
         jax.core.ShapedArray(grid.shape(grid.of_results, own.aval.shape), own.aval.dtype) for own in function.outvars
     ]
@@ -146,7 +181,8 @@ def _primitive(name: str, plain: Callable[..., list[Array]], types: Any, batched
     primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # its rules expand the inner primitives
     primitive.def_impl(plain)
     primitive.def_abstract_eval(types)
-    mlir.register_lowering(primitive, mlir.lower_fun(plain))
+    for platform in REPLACEMENTS:
+        mlir.register_lowering(primitive, mlir.lower_fun(accurate_on(platform, plain)), platform)
     batching.primitive_batchers[primitive] = batched
 
     def jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
@@ -168,19 +204,36 @@ _map = _primitive("map_paths", _plain_map, _map_types, _batched_map)
 _nested = _primitive(NESTED_MAP, _plain_nested, _nested_types, _batched_nested)
 
 
-def _lower_for_cpu(context: Any, *operands: Any, function: Any, grid: Grid, width: int | None) -> Any:
-    run: Callable[..., Any] = functools.partial(_plain_map, function=function, grid=grid, width=width)
+def _cpu_kernel(context: Any, function: Any, grid: Grid, width: int | None) -> Kernel | None:
+    program = Program(function, grid, "cpu", math.inf if grid.lanes is None else cpu.MOST_SHARED)
+    keep = context.module_context.add_keepalive
+    return lambda count, *arguments: cpu.call(program, count, arguments, context.avals_out, width, keep)
+
+
+def _cuda_kernel(context: Any, function: Any, grid: Grid, _: int | None) -> Kernel | None:
+    """Return a kernel for paths. Rows are left to XLA, which spreads each of them over many threads."""
+    if grid.lanes is None:
+        return None
+    program = Program(function, grid, "cuda", cuda.MOST_SHARED)
+    if (kernel := trial.checked_kernel(program)) is None:
+        return None
+    operands = accurate_on("cuda", lambda *arguments: program.operand_arrays(arguments))
+    return lambda count, *arguments: cuda.call(kernel, count, operands(*arguments), context.avals_out)
+
+
+_KERNELS = {"cpu": _cpu_kernel, "cuda": _cuda_kernel}
+
+
+def _lower(platform: str, context: Any, *operands: Any, function: Any, grid: Grid, choice: Choice) -> Any:
+    """Lower a map to a kernel, or else to the plain loop. An exported program must run anywhere, so it gets that."""
+    run = None
     is_empty = not math.prod(grid.batch) or grid.lanes == 0
-    if not (is_empty or context.module_context.lowering_parameters.for_export):
-        try:
-            program = Program(function, grid, "cpu", math.inf if grid.lanes is None else cpu.MOST_SHARED)
-        except Unsupported as error:
-            if os.environ.get("SHOW"):
-                print("FALLBACK", error)
-        else:
-            keep = context.module_context.add_keepalive
-            run = lambda count, *arguments: cpu.call(program, count, arguments, context.avals_out, width, keep)  # noqa: E731
-    return mlir.lower_fun(run)(context, *operands)
+    if choice.backend == "kernel" and not (is_empty or context.module_context.lowering_parameters.for_export):
+        with fallbacks.noting_unsupported():
+            run = _KERNELS[platform](context, function, grid, choice.width)
+    plain = functools.partial(_plain_map, function=function, grid=grid, choice=choice)
+    return mlir.lower_fun(run or accurate_on(platform, plain))(context, *operands)
 
 
-mlir.register_lowering(_map, _lower_for_cpu, platform="cpu")
+for _platform in _KERNELS:
+    mlir.register_lowering(_map, functools.partial(_lower, _platform), _platform)

@@ -90,28 +90,6 @@ def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def default_devices() -> list[Any]:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None:
-        return list(jax.local_devices())
-    return list(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else [chosen]
-
-
-def float_type(dtype: Any) -> str:
-    """`"float32"` or `"float64"`; by default JAX's own setting."""
-    name = None
-    with contextlib.suppress(TypeError):
-        name = np.dtype(jnp.result_type(float) if dtype is None else dtype).name
-    if name not in ("float32", "float64"):
-        raise JaxepiError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
-    if name == "float64" and default_devices()[0].platform == "tpu":  # its compiler cannot take a float64's bits
-        raise JaxepiError(
-            "A TPU cannot run jaxepi in float64. Use dtype='float32', or run on the host: "
-            "inside `with jax.default_device('cpu')`, or with JAX_PLATFORMS=cpu."
-        )
-    return name
-
-
 @contextlib.contextmanager
 def numpy_promotion() -> Iterator[None]:
     """Let ranks and dtypes mix as in NumPy, whatever the user has set. The engine and its expressions rely on that.
@@ -126,18 +104,4 @@ def numpy_promotion() -> Iterator[None]:
 def precision(dtype: str) -> Iterator[None]:
     """Compute in `dtype` in this thread, leaving JAX's global settings alone."""
     with jax.enable_x64(dtype == "float64"), numpy_promotion():
-        yield
-
-
-def host_device() -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return None
-
-
-@contextlib.contextmanager
-def on_host() -> Iterator[None]:
-    """Run small computations at once, in float64 and on the CPU, even inside a trace."""
-    with jax.core.eval_context(), precision("float64"), jax.default_device(host_device()):
         yield

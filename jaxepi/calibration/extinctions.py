@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backend import devices
+from ..backend import devices, platforms
 from ..base import checks
 from ..base.errors import JaxepiError, warn
 from ..base.progress import progress_bar
@@ -93,7 +93,7 @@ def fit_extinctions(
     model = valid_for(model, data.settings)
     if extinct_below is None:
         raise JaxepiError("A fit to extinctions needs extinct_below, the infected total that counts as extinct.")
-    times, precision, method = np.unique(data.elapsed), checks.float_type(dtype), find_scheme(scheme)
+    times, precision, method = np.unique(data.elapsed), platforms.float_type(dtype), find_scheme(scheme)
     if not times[-1]:
         raise JaxepiError("Every observation is at the start, which says nothing of the parameters. Add later ones.")
     if reasons := refused(model, times[-1], for_means(model, method), unknowns.scale.names):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import suggests_keywords
 from ..filtering.cases import has_cases, match_cases, read_for
@@ -17,6 +18,7 @@ from .unknowns import make_unknowns
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def calibrate(
     model: Model,
     observations: Any,

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
 from ..backend.devices import DeviceThreads
-from ..base import checks
 from ..base.errors import JaxepiError
 from ..ensemble.design import Design
 from ..ensemble.identity import digest
@@ -71,7 +71,7 @@ def _settings(model: Model, observations: Observations, scheme: Scheme | None = 
     design = Design({"row": observations.settings} if observations.settings else {})
     values = design.at(model, np.arange(observations.groups))
     if scheme is not None:
-        values = with_extras(model, scheme, values, checks.float_type(None))
+        values = with_extras(model, scheme, values, platforms.float_type(None))
     return [{name: column[i] for name, column in values.items()} for i in range(observations.groups)]
 
 
@@ -253,7 +253,7 @@ def approximation(
         return None
 
     def predict(theta: np.ndarray, _: Prediction | None) -> Prediction:
-        with checks.on_host():
+        with platforms.on_host():
             placement = place(_ROUGH_PATHS, sharded=False)
             found = [_approximated(model, s, theta, level, times, origins, scale, plan, placement) for s in settings]
             odds, slope = (np.array(part) for part in zip(*found))

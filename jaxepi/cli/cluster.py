@@ -9,7 +9,7 @@ from typing import Any
 import click
 import jax
 
-from ..backend import devices
+from ..backend import devices, platforms
 from ..base.errors import JaxepiError, warn
 
 _HEARTBEAT = 30  # seconds of silence after which a process counts as dead
@@ -35,19 +35,8 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
     click.echo(
         f"Process {jax.process_index()} of {jax.process_count()} uses {own}; the job uses {everyones}.", err=True
     )
-    if note := _idle_gpus_note():
+    if note := platforms.idle_devices_note():
         warn(note)
-
-
-def _idle_gpus_note() -> str | None:
-    """Under Slurm, JAX gives each task one GPU."""
-    gpus, nodes = (os.environ.get(name, "") for name in ("SLURM_GPUS_ON_NODE", "SLURM_STEP_NUM_NODES"))
-    if not (gpus.isdecimal() and nodes.isdecimal()) or jax.device_count() >= int(gpus) * int(nodes):
-        return None
-    return (
-        f"The job has {int(gpus) * int(nodes)} GPUs but uses {jax.device_count()} devices. Start one task for each GPU "
-        f"(--ntasks-per-node={gpus}), or set JAX_LOCAL_DEVICE_IDS={','.join(map(str, range(int(gpus))))}."
-    )
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 import click
 import jax
 
-from ..base import checks
+from ..backend import platforms
 from ..base.errors import require_known
 from ..base.progress import progress_bar
 from ..papers import PAPERS
@@ -27,7 +27,7 @@ def reproduce(name: str | None, **given: Any) -> None:
         output.shown_warnings(),
         output.fresh_folder(given, "reproduce", *(f"{k}[-.]*" for k in names)) as folder,
         progress_bar(len(names), "papers", True) as bar,
-        jax.default_device(checks.host_device()),  # the papers' runs are small, and some need float64
+        jax.default_device(platforms.host_device()),  # the papers' runs are small, and some need float64
     ):
         for paper in names:
             PAPERS[paper](record := Record())

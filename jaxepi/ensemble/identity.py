@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..base.version import __version__
 from ..model.equations import State
 from ..model.model import Model, calls_of, cast, coefficients, equations_of, start, structure_of, timeline_of
@@ -90,7 +90,7 @@ def _everything(t: Any, model: Model) -> Any:
 
 def code(model: Model) -> dict[str, str]:
     """A digest of the traced equations. It is exact, but comparable only within one release."""
-    with checks.on_host():
+    with platforms.on_host():
         traced = jax.make_jaxpr(_everything)(0.0, model)  # JAX keeps this trace, for the next call
     text = re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced))  # addresses and source lines
     return {"releases": f"{__version__} {jax.__version__}", "digest": digest(text, *traced.consts)}
@@ -117,7 +117,7 @@ def _sample(model: Model, times: Any, factors: Any) -> Any:
 def probes(job: Job) -> np.ndarray:
     """The equations' values at fixed points, which can be compared across releases."""
     spread = np.arange(_PROBES)[:, None] * np.sqrt(np.arange(len(job.model.states)) + 2.5) % 1
-    with checks.on_host():
+    with platforms.on_host():
         return np.array(
             jax.device_get(_sample(job.model, np.linspace(0, job.span.t_end, _PROBES), 10 ** (0.5 - 3 * spread)))
         )

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import checks
+from ..backend import platforms
 from ..model.equations import Named, State
 from ..model.flows import Flow, is_named
 from ..model.model import Model, altered, cast, coefficients, people_of, start, structure_of, with_structure
@@ -45,7 +45,7 @@ class _Diffusion:
 
 def _infecting_noises(model: Model) -> tuple[str, ...]:
     """The noises that move people between the infected and the states that transmission drains."""
-    with checks.on_host():
+    with platforms.on_host():
         model = cast(model)
         x = {name: jnp.abs(value) + 0.1 for name, value in start(model).items()}
         # Ones, so that a noise or a rate that is zero here but not along a grid is still seen.
@@ -89,7 +89,7 @@ def _infecting_flows(model: Model) -> list[Flow]:
     def rates(values: State) -> list[Any]:
         return people.equations.rates(jnp.zeros(()), model.initial, {**model.params, **values}, {})
 
-    with checks.on_host():
+    with platforms.on_host():
         model = cast(model)
         reads = Staged(rates, {k: v for k, v in model.params.items() if k in model.transmission}).reads()
     named = [

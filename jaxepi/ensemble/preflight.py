@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import State
 from ..model.model import Model, assign, cast, coefficients, require_signs, start, structure_of
@@ -81,7 +81,7 @@ def look_ahead(job: Job) -> Outlook:
     model = job.model
     points = np.linspace(0, job.design.points - 1, min(job.design.points, _MOST_POINTS)).astype(np.int64)
     varied = job.design.at(model, points)
-    with checks.on_host():
+    with platforms.on_host():
         starts = jax.device_get(_starts(model, varied, points))
     require_signs(model, {name: first.value for name, first in starts.items()})
     for name in model.states:

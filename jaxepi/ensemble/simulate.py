@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..backend import devices
+from ..backend import devices, platforms
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.locks import locked
@@ -44,6 +45,7 @@ def quantile_levels(quantiles: Any) -> tuple[float, ...]:
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def simulate(
     model: Model,
     *,
@@ -96,7 +98,7 @@ def simulate(
     method = find_scheme(scheme)
     if method.whole:
         require_whole_people(model, method)
-    precision = checks.float_type(dtype)
+    precision = platforms.float_type(dtype)
     design = make_design(model, grid, rows)
     model = valid_for(model, design.telling_values(model))
     job = Job(

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import devices
+from ..backend import devices, platforms
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -209,6 +210,7 @@ def _problem(model: Model, scheme: Scheme, t_end: float, level: float, seed: int
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def estimate_extinction(
     model: Model,
     *,
@@ -245,7 +247,7 @@ def estimate_extinction(
         0.0 if value is None else checks.number(value, name, positive=True)
         for name, value in (("tolerance", tolerance), ("relative_tolerance", relative_tolerance))
     )
-    method, precision = _chosen_scheme(model, scheme), checks.float_type(dtype)
+    method, precision = _chosen_scheme(model, scheme), platforms.float_type(dtype)
     is_random = bool(structure_of(model).is_random and t_end)
     so_far: list[Estimate] = []
     with (

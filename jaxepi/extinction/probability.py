@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from ..backend import platforms
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -132,6 +134,7 @@ def _notes(problem: _Problem, found: _Moments, t_end: float, dt: float, key: Arr
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def extinction_probability(
     model: Model,
     *,
@@ -168,7 +171,7 @@ def extinction_probability(
     t_end = ordered[-1]
     count = checks.count(paths, "paths", high=MOST_PATHS)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
-    method, precision, key = find_scheme(scheme), checks.float_type(dtype), seed_words(seed)
+    method, precision, key = find_scheme(scheme), platforms.float_type(dtype), seed_words(seed)
     problem = _Problem(model, method, count, place(count, len(ordered)), precision, steps, t_end)
     notes = [series_note(model, t_end)]
     with checks.precision(precision):

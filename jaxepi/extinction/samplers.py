@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..backend import devices
+from ..backend import devices, platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.model import Model, cast, start
 from ..paths.averages import PathRange, Placement, averages, place
@@ -53,7 +52,7 @@ def coarsest_steps(model: Model, scheme: Scheme, t_end: float) -> Pieces:
     """No step straddles a jump of the model's schedule, or is too long for a season or for the rates in a window."""
     if not needs_steps(model, scheme):
         return Pieces(np.array([0, t_end]), np.ones(1))
-    with checks.on_host():
+    with platforms.on_host():
         rate = float(starting_rate(model))
     if scheme.name == "binomial":  # births and deaths that cancel in the drift still need short leaps
         rate = max(rate, 2 * fastest_exit(model, {})[1])
@@ -64,7 +63,7 @@ def coarsest_steps(model: Model, scheme: Scheme, t_end: float) -> Pieces:
     if len(table.times) == 2:
         return equal
     widths = np.diff(table.times)
-    with checks.on_host():
+    with platforms.on_host():
         rates = np.nan_to_num(np.asarray(_rates(model, table.times[:-1] + widths / 2)))
     step = t_end / equal.total
     if not table.jumps.any() and step <= widths[1:-1].min(initial=np.inf) and step * rates.max() <= 4 * _COARSEST:

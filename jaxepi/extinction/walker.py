@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..base import checks
 from ..base.errors import warn
 from ..model.model import Model, structure_of
@@ -65,7 +66,7 @@ def for_extinction(
     model: Model, scheme: Scheme, level: Any, steps: int, *, smooth: bool = True
 ) -> tuple[Model, Extinction]:
     """The model as the scheme needs it, and its walker. Call it in the working precision."""
-    dtype = checks.float_type(None)
+    dtype = platforms.float_type(None)
     if scheme.whole:
         require_whole_people(model, scheme)
     level = checked_level(model, scheme, level, dtype)

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..backend import platforms
 from ..backend.devices import DeviceThreads
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import wilson
@@ -176,6 +178,7 @@ def _for_each_draw(
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def forecast(
     model: Model,
     observations: Any,
@@ -213,7 +216,7 @@ def forecast(
     require_free_axes(model, ["cohort", "quantile", "path", "extinct"])
     models, drawn = _models(model, draws)
     cases, timeline = match_cases(model, read_for(model, observations), drawn), timeline_of(model)
-    method, precision = find_scheme(scheme), checks.float_type(dtype)
+    method, precision = find_scheme(scheme), platforms.float_type(dtype)
     span = make_span(timeline, t_end, dt, save_at)
     asked = _default_times(cases, span.t_end) if save_at is None else span.times
     shown = np.r_[timeline.start + asked[:-1], span.shown_end] if save_at is None else span.shown_times

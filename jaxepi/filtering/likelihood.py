@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -64,6 +65,7 @@ def _differentiable(problem: Problem, model: Model, key: Array, paths: int) -> E
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def log_likelihood(
     model: Model,
     observations: Any,

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend import devices
+from ..backend import devices, platforms
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import State
@@ -57,7 +57,7 @@ class Problem:
         level: float | None = None,
     ) -> "Problem":
         """For `also`, see `plan_schedule`. With a `level`, the particles watch for it."""
-        method, precision = find_scheme(scheme), checks.float_type(dtype)
+        method, precision = find_scheme(scheme), platforms.float_type(dtype)
         step = checks.number(dt, "dt", positive=True)
         if method.whole:
             require_whole_people(model, method)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend import platforms
 from ..base import checks
 from ..base.entries import inside, pointing_at, quoting, table
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
@@ -74,7 +75,7 @@ def _initial(
     follows = {k: dataclasses.replace(e, tree=e.tree and e.tree.substituted(at_start)) for k, e in follows.items()}
     numbers = {name: checks.stand_in(value) for name, value in initial.items() if name not in follows}
     values = {name: timeline.times(value, f"The initial value of {name!r}") for name, value in numbers.items()}
-    with checks.on_host():
+    with platforms.on_host():
         for e in in_order(follows):
             values[e.key] = np.asarray(Start(e)(Named(params | values)))
     for group in groups:
@@ -224,7 +225,7 @@ def from_flows(
     with inside("stages"):
         staging = Staging.read(entries["stages"], terms, compartments)
     if entries["moves"]:
-        with inside("moves"), checks.on_host():
+        with inside("moves"), platforms.on_host():
             scope = make_scope(lets, timeline.start, first.values, params, {})
             axes = {k: axes_of(first.values, checked_labels(labels.labels), k) for k in compartments}
             terms += move_terms(entries["moves"], compartments, words, scope, axes)

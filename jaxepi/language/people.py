@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..backend import platforms
 from ..base import checks
 from ..model.equations import Noise, State
 from ..model.events import Calls, Event
@@ -79,7 +80,7 @@ def _balancing(model: Model, event: Event, people: set[str]) -> tuple[str, ...]:
     if not others or people.isdisjoint(event.sets) or structure_of(model).closes_over_tracers:
         return ()
     model = jax.tree.map(checks.stand_in, model)
-    with checks.on_host():
+    with platforms.on_host():
         x = generic_state({name: value + 7.3 for name, value in start(cast(model)).items()})
         params = {name: jnp.where(value == 0, 0.1, value) for name, value in cast(model).params.items()}
         new = Calls(event, 0, params).with_draws(jnp.asarray(timeline_of(model).start), x, untypical)

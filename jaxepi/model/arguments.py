@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend import platforms
 from ..base import checks
 from ..base.errors import JaxepiError, UnknownName, require_known
 from .equations import Named, unseen
@@ -77,7 +78,7 @@ def settled_starts(params: Mapping[str, Any], initial: Mapping[str, Any], starts
     while waiting:
         for name, rule in waiting.items():
             try:
-                with contextlib.nullcontext() if checks.is_traced((params, known)) else checks.on_host():
+                with contextlib.nullcontext() if checks.is_traced((params, known)) else platforms.on_host():
                     values = Named({k: unseen(v) for k, v in {**params, **known}.items()})
                     known[name] = as_leaf(rule(values), f"The initial value of {name!r}")
                 break

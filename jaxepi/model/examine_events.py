@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.checks import is_traced, on_host
+from ..backend.platforms import on_host
+from ..base.checks import is_traced
 from ..base.entries import inside, pointing_at
 from ..base.errors import JaxepiError, UnknownName
 from ..xla import guards

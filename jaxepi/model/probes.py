@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from ..backend.compiling import jit_quickly
-from ..base.checks import on_host
+from ..backend.platforms import on_host
 from ..base.errors import JaxepiError
 from .equations import Equations, along, elementwise_slope
 from .structure import Brownian, Pool, Structure

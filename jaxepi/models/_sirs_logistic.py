@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.checks import on_host
+from ..backend.platforms import on_host
 from ..base.errors import JaxepiError, require_known
 from ..model.model import Model, Theory
 from ..xla import guards

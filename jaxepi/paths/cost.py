@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..model.equations import State
 from ..model.model import Model, cast, coefficients, flow_rate, people_of, start
 from .schemes import Scheme
@@ -37,7 +37,7 @@ def cost_note(model: Model, scheme: Scheme, t_end: float, paths: int) -> str | N
     """Return a warning if `paths` exact paths of a model of plain numbers would take many minutes."""
     if scheme.name != "exact" or sum(np.sum(model.initial[name]) for name in people_of(model).whole) <= _FEW_PEOPLE:
         return None
-    with checks.on_host():
+    with platforms.on_host():
         events = float(_expected_events(model, np.asarray(t_end)))
     if not (events > _MANY_IN_A_PATH or (events > _FEW_PEOPLE and events * paths > _MANY_IN_ALL)):
         return None

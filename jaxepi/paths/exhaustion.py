@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..model.equations import State
@@ -74,6 +75,6 @@ def flow_that_runs_out(model: Model) -> Flow | None:
     structure = structure_of(model)
     if not structure.flows or checks.is_traced(model):
         return None
-    with checks.on_host():
+    with platforms.on_host():
         steady = [flow for flow, keeps_pace in zip(structure.flows, _keep_their_pace(model)) if keeps_pace]
     return next((flow for flow in steady if flow.source in structure.unsigned and flow.vanishes_with_source), None)

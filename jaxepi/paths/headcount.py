@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError
@@ -68,7 +69,7 @@ def starts_despite(model: Model, unknown: list[str]) -> Starts:
     if not followers(model):
         return Starts({k: values[k] for k in whole if k not in unknown}, [k for k in unknown if k in whole])
     plain = {k: np.ones(v.shape) if checks.is_traced(v) else np.array(v, np.float64) for k, v in values.items()}
-    with checks.on_host():
+    with platforms.on_host():
         stand_in = altered(
             model,
             params=Named({k: plain[k] for k in model.params}),
@@ -102,7 +103,7 @@ def exact_starts(model: Model, varied: Mapping[str, np.ndarray], dtype: str) -> 
     known = starts_despite(model, traced_names(model)).known if checks.is_traced(model) else people_of(model).whole
     if varied and followers(model):
         plain = jax.tree.map(checks.stand_in, model)
-        with checks.on_host():
+        with platforms.on_host():
             starts = jax.device_get(_starts_at(plain, dict(varied)))
     return _parts({name: starts[name] for name in known if name in starts}, dtype)
 

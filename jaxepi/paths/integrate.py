@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
@@ -152,7 +153,7 @@ def integrate(
     method = find_scheme(scheme)
     span = make_span(timeline_of(model), t_end, dt, save_at)
     _require_numbers(model, method, key, increments)
-    step, precision = np.float64(span.dt), checks.float_type(dtype)
+    step, precision = np.float64(span.dt), platforms.float_type(dtype)
     process: Process
     if method.whole:
         require_whole_people(model, method)

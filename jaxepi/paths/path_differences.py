@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from ..backend import platforms
 from ..base import checks
 from ..base.errors import warn
 from ..model.model import Model, assign, cast, followers, structure_of
@@ -54,7 +55,7 @@ def across_switches(run: Callable[[Model, Any], T], model: Model, noise: Any, sc
     if not names:
         return path
     floats, others = eqx.partition(path, eqx.is_inexact_array)
-    share, dtype = float(np.clip(0.6 * max(steps, 1) ** (-1 / 3), 0.01, 0.1)), checks.float_type(None)
+    share, dtype = float(np.clip(0.6 * max(steps, 1) ** (-1 / 3), 0.01, 0.1)), platforms.float_type(None)
     about = f"A rate may jump where {structure_of(model).compared[0]!r} crosses a level, and the crossing moves with"
 
     @jax.custom_jvp

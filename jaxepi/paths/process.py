@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError
@@ -144,7 +145,7 @@ def _rates_per_head(model: Model, varied: State, points: Array) -> dict[str, Arr
 
 def fastest_exit(model: Model, varied: dict[str, np.ndarray]) -> tuple[str, float]:
     """A source and its rate per head, for a model of plain numbers. `varied` has grid points along its first axis."""
-    with checks.on_host():
+    with platforms.on_host():
         points = np.zeros(max(map(len, varied.values()), default=1))
         rates = jax.device_get(_rates_per_head(model, varied, points))
     return max(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.model import Model, assign, cast, is_plain, structure_of, timeline_of
 from ..model.schedule import Schedule
@@ -42,7 +42,7 @@ def timetable(model: Model, t_end: float, rooms: Sequence[int] = _ROOMS) -> Time
     if not structure_of(model).has_stops or not t_end:
         return Timetable(np.array([0, t_end]), np.zeros(2, bool), True)
     for room in rooms:
-        with checks.on_host():
+        with platforms.on_host():
             stops, jumps = jax.device_get(_stops(model, np.float64(t_end), room))
         if stops.complete:
             break
@@ -81,7 +81,7 @@ def moving_a_jump(model: Model, t_end: float, names: tuple[str, ...]) -> Array |
     """For each of the parameters, whether it moves a time at which a rate jumps."""
     if not is_plain(model):
         return _moves(model, jnp.asarray(t_end, float), names)
-    with checks.on_host():
+    with platforms.on_host():
         return np.asarray(_quick_moves(model, np.float64(t_end), names))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..backend import devices
+from ..backend import devices, platforms
 from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
@@ -29,7 +29,7 @@ _SLOPE_PATHS = 512
 
 def report_dtype(dtype: Any) -> str:
     """Reports have their digits right by default, wherever float64 is cheap."""
-    return "float64" if dtype is None and devices.capacity().has_fast_float64 else checks.float_type(dtype)
+    return "float64" if dtype is None and devices.capacity().has_fast_float64 else platforms.float_type(dtype)
 
 
 @suggests_keywords
@@ -128,7 +128,7 @@ def rate_slopes(
         slopes = runs[..., 0].mean(0)
         errors = np.maximum(runs[..., 0].std(0, ddof=1) / np.sqrt(_RUNS), 1e-9)
     else:
-        with checks.on_host():
+        with platforms.on_host():
             trace = vanishing() ** 0.7
             slopes, coarser = np.asarray(_host_slopes(model, origins, seed_words(0), 0, plan, place(1))).T
         exact = plan.route == "closed form" and not free.slopes.error

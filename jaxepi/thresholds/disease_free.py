@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.model import Model, cast, is_plain, structure_of, without_derivatives
 from ..xla.forward_mode import in_forward_mode
@@ -140,7 +140,7 @@ def plain_seasons(model: Model) -> tuple[Seasons, int]:
 def starts_at_rest(model: Model) -> bool:
     """Whether the hosts of a plain model need not be followed, which is the slow part of `inspect`."""
     model = large_population(model)
-    with checks.on_host():
+    with platforms.on_host():
         return bool(_start(model, plain_seasons(model)[0], origin_weights(model)).rests)
 
 
@@ -153,7 +153,7 @@ def inspect(model: Model) -> Inspection:
         return Inspection(
             Plan(bool(structure.has_schedule or on_hosts(model)) and not structure.closes_over_tracers), origins, None
         )
-    with checks.on_host():
+    with platforms.on_host():
         seasons, room = plain_seasons(model)
         hosts = jax.device_get(_start(model, seasons, origins))
         one_off = seasons.has_one_off_changes and hosts.rest.size > 0

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..model.equations import Equations, Named
 from ..model.model import Model, equations_of
 from ..model.schedule import generic_state
@@ -58,7 +58,7 @@ class DriftSamples:
         self.infected = np.isin(self.states, model.infected)
         self.unsigned = ~np.isin(self.states, model.signed)
         self._names = len(x) + len(p)
-        with checks.on_host():
+        with platforms.on_host():
             usual = np.asarray(_usual_sizes(x))
         scales = self._reachable(usual, np.array([np.any(value) for value in x.values()]))
         factors = np.ones((2 * len(x) + 8, self._names))
@@ -72,7 +72,7 @@ class DriftSamples:
         """`_drift_totals` as [2, ..., state], for factors as [..., name]."""
         times = np.broadcast_to(times, factors.shape[:-1])
         rows = -(-times.size // _BATCH), _BATCH
-        with checks.on_host():
+        with platforms.on_host():
             batches = map(self._totals, np.resize(times, rows), np.resize(factors, (*rows, self._names)))
             totals = np.concatenate([np.asarray(batch) for batch in batches], 1)[:, : times.size]
         return np.nan_to_num(totals, posinf=0, neginf=0).reshape(2, *times.shape, -1)

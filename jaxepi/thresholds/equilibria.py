@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..base.errors import warn
 from ..model.model import Model, cast, coefficients, require_model, start, structure_of
 from ..model.roots import Packing
@@ -180,7 +180,7 @@ def search(model: Model, free: DiseaseFree) -> list[Equilibrium]:
 
 def roots_near(model: Model, seasons: Seasons, x: Mapping[str, Any], is_root: bool) -> list[Equilibrium]:
     """The search takes its scales from the start and from `x`, which is listed if it `is_root`."""
-    with checks.on_host(), np.errstate(all="ignore"):
+    with platforms.on_host(), np.errstate(all="ignore"):
         packing = Packing(dict(x), active_states(model))
         signed, infected = packing.mask(model.signed), packing.mask(model.infected)
         x0, main = (np.concatenate([np.ravel(y[k]) for k in packing.names]) for y in (model.initial, x))

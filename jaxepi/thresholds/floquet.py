@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
-from ..base import checks
 from ..model.equations import State
 from ..model.model import Model, altered, cast, coefficients
 from ..model.roots import Packing
@@ -174,7 +174,7 @@ def plain_mean_growth(
     model: Model, free: DiseaseFree, *, full: float = 0.0, divisor: float = 1.0, noisy: float = 1.0
 ) -> Invasion:
     """For a model of plain numbers, on the host."""
-    with checks.on_host():
+    with platforms.on_host():
         settings = [np.array(setting, float) for setting in (full, divisor, noisy)]
         return jax.device_get(_quick_mean_growth(model, free, *settings, np.int32(BUDGET)))
 

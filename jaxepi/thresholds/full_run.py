@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import checks
+from ..backend import platforms
 from ..base.errors import JaxepiError, silently
 from ..ensemble.simulate import simulate
 from ..model.model import Model, calls_of, cast, start, structure_of, timeline_of
@@ -38,7 +38,7 @@ def _scheme(model: Model) -> str:
 
 def _event_frequencies(model: Model) -> tuple[float, float]:
     """Return the total rate of the random events at the start, and the longest period of those that repeat."""
-    with checks.on_host():
+    with platforms.on_host():
         plain = cast(model)
         calls, x = [calls_of(plain, event) for event in structure_of(model).events], start(plain)
         rates = [float(each.rate(jnp.zeros(()), x).sum()) for each in calls if each.event.rate]

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..backend import devices
+from ..backend import devices, platforms
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.progress import progress_bar
@@ -48,6 +49,7 @@ def _assessed(models: list[Model], key: Any, paths: int) -> list[Assessment | Ja
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def invasion_grid(
     model: Model,
     *,
@@ -67,7 +69,7 @@ def invasion_grid(
     key = seed_words(seed)
     if design.points > MOST_POINTS:
         raise JaxepiError(f"The grid has {design.points:,} points, and the limit is {MOST_POINTS:,}. Use fewer.")
-    precision = checks.float_type(dtype)
+    precision = platforms.float_type(dtype)
 
     together = max((devices.capacity().paths - _FEW_LANES) // (8 * count), 1)
     batches = (range(i, min(i + together, design.points)) for i in range(0, design.points, together))

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -99,7 +101,7 @@ _short_run = jit_quickly(short_run, static_argnums=2)
 
 
 def _opinion(model: Model, inspection: Inspection) -> Opinion:
-    with checks.on_host():
+    with platforms.on_host():
         return jax.device_get(_short_run(large_population(model), inspection.free, inspection.plan.unbounded))
 
 
@@ -110,7 +112,7 @@ def _trial_gaps(model: Model, free: DiseaseFree) -> Array:
 
 def _failed_trials(model: Model, free: DiseaseFree) -> dict[str, float]:
     """Give the doubt of each trial on real cases that fails, with its gap."""
-    with checks.on_host():
+    with platforms.on_host():
         doubts = [] if free.slopes.steep else trial_doubts(model)
         gaps = _trial_gaps(large_population(model), free) if doubts else []
     return {doubt: float(gap) for doubt, gap in zip(doubts, gaps) if gap}
@@ -231,6 +233,7 @@ def checked_under_grad(model: Model, inspection: Inspection) -> list[str]:
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any = None) -> Estimate:
     """The almost sure growth rate of ln(infected) while the infected are few.
 
@@ -247,7 +250,7 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
     require_model(model, infected_for="invasion_rate")
     count = checks.count(paths, "paths", 2, 2**30)
     key = seed_words(seed)
-    with checks.precision(checks.float_type(dtype)):
+    with checks.precision(platforms.float_type(dtype)):
         model = large_population(model)
         inspection = inspect(model)
         if is_plain(model) and not checks.is_traced((key, jnp.zeros(()))):

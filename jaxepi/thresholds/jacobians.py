@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..base import checks
+from ..backend import platforms
 from ..base.errors import JaxepiError
 from ..model.equations import State
 from ..model.model import Model, calls_of, cast, coefficients, equations_of, is_plain, start, structure_of
@@ -45,7 +45,7 @@ def require_forward_mode(model: Model) -> None:
     """Refuse equations that JAX cannot differentiate in forward mode, as each Jacobian here needs."""
     need = "Thresholds take forward-mode derivatives of the drift and the noise, and JAX has none for"
     try:
-        with checks.on_host() if is_plain(model) else contextlib.nullcontext():
+        with platforms.on_host() if is_plain(model) else contextlib.nullcontext():
             primitives = primitives_in(jax.make_jaxpr(_slopes_of_terms)(model))
     except (ValueError, NotImplementedError) as error:
         what = "a callback, such as jax.pure_callback" if "callback" in str(error).lower() else "one of their parts"

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..backend import platforms
 from ..base import checks
 from ..model.equations import Named, Noise, State
 from ..model.events import Calls, Event, Function
@@ -105,7 +106,7 @@ def _needs_infection(model: Model, event: Event, reads: _Reads) -> bool:
     regimes = reads.rate.intersection(structure.held).difference(model.infected)
     if not is_plain(model) or structure.depends_on_time or regimes:
         return False
-    with checks.on_host():
+    with platforms.on_host():
         plain = cast(model)
         rate = _WithoutInfection(lambda t, x, p: Calls(event, 0, p).rate(t, x), model.infected)
         states = plain.initial, generic_state(plain.initial)
@@ -118,7 +119,7 @@ def _moves_one(model: Model, event: Event) -> bool:
     def increments(x: State, t: Array, p: Mapping[str, Any]) -> State:
         return typical_jump(Calls(event, 0, p), t, x).increments
 
-    with checks.on_host():
+    with platforms.on_host():
         x, p = ({name: np.ones(np.shape(own[name])) for name in own} for own in (model.initial, model.params))
         staged = Staged(increments, x, 0.0, p)
         if event.laws or any(staged.reads().values()):

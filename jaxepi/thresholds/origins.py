@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..base import checks
 from ..model.equations import Named, State
 from ..model.events import Calls
@@ -39,7 +40,7 @@ def _infections_by_events(model: Model, x: Named, p: Named) -> set[tuple[str, st
     for event in structure_of(model).events:
         homes, infected = (set(event.sets).intersection(names) for names in (_homes(model), model.infected))
         if event.recurs and homes and infected:
-            with checks.on_host():
+            with platforms.on_host():
                 many = generic_state(cast(dict(x)))
                 states = [many | {name: share * many[name] for name in model.infected} for share in (1e-6, 0)]
                 calls, t = Calls(event, timeline_of(model).start, cast(dict(p))), jnp.asarray(0.37)

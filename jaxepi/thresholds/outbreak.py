@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
@@ -197,7 +198,7 @@ def _environment_notes(model: Model) -> list[str]:
     """Say so if the model has noise that the branching process leaves out."""
     own = [name for name in people_of(model).noises if not name.startswith("flow ")]
     if own and is_plain(model):
-        with checks.on_host():
+        with platforms.on_host():
             x = generic_state(start(cast(model)))
             terms = coefficients(cast(model), 0.37, x)[1](x)
             own = [name for name in own if any(np.any(term) for term in terms[name].values())]
@@ -218,7 +219,7 @@ def _checked(model: Model, origins: np.ndarray, free: DiseaseFree) -> _Checked:
     _require_branching(model, free)
     if not may_have_triggers(model):
         return _Checked(False, _environment_notes(model))
-    with checks.on_host():
+    with platforms.on_host():
         near, far = _plain_triggers(model, origins, free)
     if near and not can_be_simulated(model):
         raise JaxepiError(
@@ -239,7 +240,7 @@ def plain_outbreak(model: Model, inspection: Inspection) -> tuple[Estimate, list
     assert free is not None
     _require_cases(model)
     is_simulated, notes = _checked(model, origins, free)
-    with checks.on_host():
+    with platforms.on_host():
         if is_simulated:
             found, hosts_rest = jax.device_get(_plain_simulation(model, origins, free))
         else:
@@ -278,7 +279,7 @@ def outbreak_probability(model: Model, *, dtype: Any = None) -> Estimate:
     require_model(model, infected_for="outbreak_probability")
     model = large_population(model)
     _require_cases(model)
-    with checks.precision(checks.float_type(dtype)):
+    with checks.precision(platforms.float_type(dtype)):
         plan, origins, free = inspection = inspect(model)
         if is_plain(model):
             found, notes = plain_outbreak(model, inspection)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..backend import platforms
 from ..backend.compiling import jit_quickly
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
@@ -149,7 +150,7 @@ def reproduction_numbers(model: Model, free: DiseaseFree) -> Numbers:
     """For a model of plain numbers."""
     require_process(model, free, invariant=False)
     _require_no_chance(model)
-    with checks.on_host():
+    with platforms.on_host():
         split, initial = jax.device_get(_plain_splits(model, free, bool(free.hosts.cycles)))
         if free.slopes.steep:
             doubt = "R0 is not a finite positive number: a term of the infected has an infinite slope at zero."
@@ -229,7 +230,7 @@ def r0(model: Model, *, dtype: Any = None) -> Array:
         )
     model = large_population(model)
     _require_no_chance(model)
-    with checks.precision(checks.float_type(dtype)):
+    with checks.precision(platforms.float_type(dtype)):
         plan, origins, free = inspect(model)
         if free is not None:
             numbers = reproduction_numbers(without_derivatives(model), free)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base import checks
+from ..backend import platforms
 from ..model.model import Model, structure_of
 from ..model.stages import shown_states, spread_evenly
 from .disease_free import plain_seasons
@@ -45,7 +45,7 @@ def scattered_starts(model: Model, run: "xr.Dataset", whole: tuple[str, ...]) ->
     first = vector(model.initial)
     absent = vector({name: ~values.any((0, -1)) for name, values in paths.items()}) & (first == 0)
     unsigned = vector({name: np.full(np.shape(model.initial[name]), name not in model.signed) for name in names})
-    with checks.on_host():
+    with platforms.on_host():
         seasons, _ = plain_seasons(model)
     roots = sorted(roots_near(model, seasons, model.initial, False), key=lambda root: not root.stable)
     targets = [target for root in roots if not (target := vector(spread_evenly(model, root.state)))[absent].any()][

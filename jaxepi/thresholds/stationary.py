@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..backend import platforms
 from ..base import checks
 from ..base.errors import silently, suggests_keywords, warn
 from ..ensemble.simulate import simulate
@@ -59,7 +60,7 @@ def _period_of_pulses(model: Model) -> float:
     """With which they and any seasons repeat; 0 without them."""
     if not pulses(model):
         return 0.0
-    with checks.on_host():
+    with platforms.on_host():
         cycle = plain_seasons(model)[0].cycle
     return 0.0 if cycle is None else float(cycle.times[-1] - cycle.times[0])
 
@@ -131,7 +132,7 @@ def stationary(
 
     require_model(model, untraced_for="stationary")
     require_forward_mode(model)
-    with checks.on_host():
+    with platforms.on_host():
         rate = float(starting_rate(model))
     count = checks.count(paths, "paths", 2)
     timeline = timeline_of(model)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.mapping import tells_of_fallbacks
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -111,6 +112,7 @@ def _outbreak(model: Model, inspection: Inspection) -> tuple[Estimate | None, li
 
 
 @suggests_keywords
+@tells_of_fallbacks
 def threshold(model: Model, *, paths: int = PATHS, seed: int = 0, dtype: Any = None) -> Threshold:
     """The invasion rate, the verdict, reproduction numbers and equilibria; for a paper's model, its theorems too."""
     require_model(model, infected_for="threshold", untraced_for="threshold", instead="r0 or invasion_rate")

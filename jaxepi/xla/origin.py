@@ -77,8 +77,11 @@ def _against(value: Value, far: Wide) -> Any:
 
 def _rearranged(equation: Any, parts: Sequence[Wide]) -> Wide:
     if all(isinstance(part, np.ndarray) for part in parts):
-        with checks.on_host():
-            return np.asarray(bind(equation, [np.array(part) for part in parts])[0])
+        arrays = [np.asarray(part) for part in parts]  # JAX moves only their indices, since a device may lack float64
+        firsts = np.cumsum([0, *(array.size for array in arrays)])
+        indices = [np.arange(a, b, dtype=np.int32).reshape(x.shape) for a, b, x in zip(firsts, firsts[1:], arrays)]
+        with jax.core.eval_context():
+            return np.asarray(np.concatenate(arrays, None)[np.asarray(bind(equation, indices)[0])])
     pairs = [wide.add(part, wide.Pair(jnp.zeros(()), jnp.zeros(()))) for part in parts]
     return wide.Pair(*(bind(equation, side)[0] for side in zip(*pairs)))
 

@@ -1,8 +1,12 @@
 """Arithmetic on the halves of a float's digits, whose products are exact on every device."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+_LEAST_CORRECTED = 2.0**-78  # below this, parts of a float32 remainder underflow
 
 
 def halves(x: Array) -> tuple[Array, Array]:
@@ -23,6 +27,19 @@ def rounded_quotient(a: Array, b: Array, divisor: Array) -> Array:
     (a1, a2), (b1, b2), (q1, q2), (d1, d2) = map(halves, (a, b, guess, divisor))
     remainder = (((a1 * b1 - q1 * d1) + (a1 * b2 - q1 * d2)) + (a2 * b1 - q2 * d1)) + (a2 * b2 - q2 * d2)
     return guess + remainder / divisor
+
+
+def quotient(top: Array, bottom: Array) -> Array:
+    """Return `top / bottom` in float32, correctly rounded even where the device's division is some units off.
+
+    So a / a is 1, and a quotient that is a whole number is exact. Only one within a millionth of a unit of a tie
+    can be rounded the other way.
+    """
+    guess = top / bottom
+    (q1, q2), (d1, d2) = halves(guess), halves(bottom)
+    corrected = guess + ((((top - q1 * d1) - q1 * d2) - q2 * d1) - q2 * d2) / bottom
+    least = functools.reduce(jnp.minimum, map(jnp.abs, (top, bottom, guess)))
+    return jnp.where((least > _LEAST_CORRECTED) & jnp.isfinite(corrected), corrected, guess)
 
 
 def whole_and_rest(n: Array, p: Array) -> tuple[Array, Array]:

@@ -13,7 +13,8 @@ from helpers import EXAMPLES, WHOLE_SIS
 from references import sis_passage
 
 import jaxepi
-from jaxepi.cli import cluster, doctor
+from jaxepi.backend import platforms
+from jaxepi.cli import doctor
 from jaxepi.ensemble.design import make_design
 from jaxepi.ensemble.pilot import step_note
 
@@ -176,7 +177,7 @@ def test_the_doctor_tells_a_sound_device_from_a_wrong_one(command, monkeypatch):
 def test_idle_gpus_under_slurm_are_named(monkeypatch):
     monkeypatch.setenv("SLURM_GPUS_ON_NODE", "4")
     monkeypatch.setenv("SLURM_STEP_NUM_NODES", "1")
-    assert "JAX_LOCAL_DEVICE_IDS=0,1,2,3" in cluster._idle_gpus_note()
+    assert "JAX_LOCAL_DEVICE_IDS=0,1,2,3" in platforms.idle_devices_note()
 
 
 @pytest.mark.slow

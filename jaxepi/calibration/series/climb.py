@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base import checks
+from ...backend import platforms
 from .evaluations import Likelihood, Points
 
 _FIRST_RATE, _LAST_RATE = 0.1, 0.02
@@ -28,14 +28,14 @@ def climb(likelihood: Likelihood, theta: np.ndarray, most: int, known: np.ndarra
     import optax  # here, so that only a fit waits for the import
 
     adam, unknowns, rate = optax.scale_by_adam(b1=0.6, b2=0.9), likelihood.unknowns, _FIRST_RATE
-    with checks.on_host():
+    with platforms.on_host():
         state = adam.init(theta)
     last = likelihood.repeated(theta)
     summit = Summit(theta, last, last.typical_value)
     for _ in range(most if np.isfinite(summit.value) else 0):
         steps, before = last, theta
         for _ in range(_STAGE):
-            with checks.on_host():
+            with platforms.on_host():
                 direction, state = adam.update(last.finite.gradient.mean(0), state)
             trial = likelihood.repeated(theta + rate * unknowns.scale.sizes(theta) * np.asarray(direction))
             if np.isfinite(trial.value).all():

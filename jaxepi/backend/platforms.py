@@ -1,0 +1,62 @@
+"""Which devices JAX computes on, and what they can do."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import checks
+from ..base.errors import JaxepiError
+
+
+def default_devices() -> list[Any]:
+    """Return the local devices, or the one that `jax.default_device` has chosen."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None:
+        return list(jax.local_devices())
+    return list(jax.local_devices(backend=chosen)) if isinstance(chosen, str) else [chosen]
+
+
+def float_type(dtype: Any) -> str:
+    """Return `"float32"` or `"float64"`, by default JAX's own setting, if the default device can compute in it."""
+    name = None
+    with contextlib.suppress(TypeError):
+        name = np.dtype(jnp.result_type(float) if dtype is None else dtype).name
+    if name not in ("float32", "float64"):
+        raise JaxepiError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+    if name == "float64" and default_devices()[0].platform == "tpu":  # its compiler cannot take a float64's bits
+        raise JaxepiError(
+            "A TPU cannot run jaxepi in float64. Use dtype='float32', or run on the host: "
+            "inside `with jax.default_device('cpu')`, or with JAX_PLATFORMS=cpu."
+        )
+    return name
+
+
+def host_device() -> Any:
+    """Return the CPU, or None if JAX may not use it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return None
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Run small computations at once, in float64 and on the CPU, even inside a trace."""
+    with jax.core.eval_context(), checks.precision("float64"), jax.default_device(host_device()):
+        yield
+
+
+def idle_devices_note() -> str | None:
+    """Return a warning if the job leaves GPUs idle. Under Slurm, JAX gives each task only one."""
+    gpus, nodes = (os.environ.get(name, "") for name in ("SLURM_GPUS_ON_NODE", "SLURM_STEP_NUM_NODES"))
+    if not (gpus.isdecimal() and nodes.isdecimal()) or jax.device_count() >= int(gpus) * int(nodes):
+        return None
+    return (
+        f"The job has {int(gpus) * int(nodes)} GPUs but uses {jax.device_count()} devices. Start one task for each GPU "
+        f"(--ntasks-per-node={gpus}), or set JAX_LOCAL_DEVICE_IDS={','.join(map(str, range(int(gpus))))}."
+    )
