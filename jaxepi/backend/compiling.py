@@ -1,22 +1,48 @@
 """`jax.jit` for code that runs about once, so that compiling it takes longer than running it."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
+
+from .mapping import map_rows
+
+
+@contextlib.contextmanager
+def collecting_later() -> Iterator[None]:
+    """Put off the collection of garbage. Tracing makes many objects and little garbage, so it would take a third longer."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def jit_quickly(function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()) -> Any:
-    """Compile a function with few optimisations. It gives NumPy's arrays, and may not be called while tracing."""
+    """Compile a function with few optimisations. It gives NumPy's arrays, and may not be called while tracing.
+
+    It becomes the kernel of a single row, which compiles several times sooner than XLA's program would.
+    """
     settings: dict[str, Any] = {"xla_backend_optimization_level": 0}
     if jax.__version_info__ < (0, 11):  # the older emitters, which later releases lack, take a third of the time
         settings |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    compiled = jax.jit(function, compiler_options=settings, static_argnums=static_argnums)
+
+    @functools.wraps(function)
+    def as_row(*args: Any) -> Any:
+        return map_rows(lambda _: function(*args), np.zeros(1, np.int32))
+
+    compiled = jax.jit(as_row, compiler_options=settings, static_argnums=static_argnums)
 
     @functools.wraps(function)
     def run(*args: Any) -> Any:
-        return jax.device_get(compiled(*args))
+        with collecting_later():
+            return jax.tree.map(lambda rows: np.asarray(rows)[0, ...], compiled(*args))
 
     run.clear_cache = compiled.clear_cache  # type: ignore[attr-defined]
     return run

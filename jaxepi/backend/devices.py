@@ -18,6 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ..base import checks, resources
 from ..base.threads import DaemonPool, result_unless_stopped
 from . import fallbacks, mapping, platforms
+from .compiling import collecting_later
 from .kernel import runtime
 
 Item = TypeVar("Item")
@@ -171,7 +172,8 @@ class DeviceThreads:
         key = local()[0], program
         with self._compiling.setdefault(key, threading.Lock()):
             if key not in self._compiled:
-                yield
+                with collecting_later():
+                    yield
                 self._compiled.add(key)
                 return
         yield

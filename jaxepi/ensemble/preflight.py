@@ -9,6 +9,7 @@ from jax import Array
 
 from ..backend import platforms
 from ..backend.compiling import jit_quickly
+from ..backend.mapping import map_elements
 from ..base.errors import JaxepiError
 from ..model.equations import State
 from ..model.model import Model, assign, cast, coefficients, require_signs, start, structure_of
@@ -50,7 +51,7 @@ def _starts(model: Model, varied: State, points: Array) -> dict[str, _Start]:
 
         return {name: _Start(x[name], f[name], variance(name)) for name in x}
 
-    return jax.vmap(at_point)(varied, points)
+    return map_elements(at_point, varied, points)
 
 
 def _require_finite(name: str, first: _Start, varied: dict[str, np.ndarray], dtype: str) -> None:

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ..backend.compiling import jit_quickly
+from ..backend.mapping import map_elements
 from ..backend.platforms import on_host
 from ..base.errors import JaxepiError
 from .equations import Equations, along, elementwise_slope
@@ -72,7 +73,7 @@ def _try(equations: Equations, noises: tuple[Brownian, ...], points: _Points) ->
         bracket = [half_bracket(0), half_bracket(1)] if several else []
         return Trial(drift(x), g, bracket, {noise.name: own_slopes(noise.name) for noise in noises if noise.shape})
 
-    return jax.vmap(at)(points)
+    return map_elements(at, points)
 
 
 def _points(

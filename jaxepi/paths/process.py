@@ -10,6 +10,7 @@ from jax import Array
 
 from ..backend import platforms
 from ..backend.compiling import jit_quickly
+from ..backend.mapping import map_elements
 from ..base import checks
 from ..base.errors import JaxepiError
 from ..model.equations import Named, State
@@ -140,7 +141,7 @@ def _rates_per_head(model: Model, varied: State, points: Array) -> dict[str, Arr
                 leaving[flow.source] = leaving.get(flow.source, 0) + flow.leaving(rate) / jnp.maximum(x[flow.source], 1)
         return leaving
 
-    return jax.tree.map(jnp.max, jax.vmap(at_point)(varied, points))
+    return jax.tree.map(jnp.max, map_elements(at_point, varied, points))
 
 
 def fastest_exit(model: Model, varied: dict[str, np.ndarray]) -> tuple[str, float]:

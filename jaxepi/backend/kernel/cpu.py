@@ -27,9 +27,18 @@ def register_lanes() -> int:
     return 16 if features.get("avx512f") else 8 if features.get("avx") else 4
 
 
+def _effort(program: Program) -> llvm.Effort:
+    """A function that reads no row of its own runs only once."""
+    if program.grid.lanes is not None:
+        return "usual"
+    return "vectorising" if any(any(program.axes_of(value).batch) for value in program.operands) else "least"
+
+
 def _target(program: Program, width: int | None) -> Target:
     """Give a short step several registers for each value, since one would leave the processor waiting."""
     lanes = program.grid.lanes
+    if _effort(program) == "least":
+        return Target(1, 1, 1, 1, _STACK_BYTES)
     if lanes is None:
         return Target(1, _UNROLLED, 1, 4, _STACK_BYTES, vectorises=True)
     operations, carried = program.hot_operations()
@@ -91,7 +100,7 @@ def call(
     if os.environ.get("DUMP"):
         name = f"{os.environ['DUMP']}{len(runtime._KERNELS)}"; own = llvm.host_machine(); print(name, source.scratch_bytes, text.count("\n"), target)
         open(name + ".ll", "w").write(text); open(name + ".s", "w").write(own.emit_assembly(llvm.optimised(text, own, "vectorising" if target.vectorises else "usual")))
-    kernel = runtime.kernel_of(text, "vectorising" if target.vectorises else "usual")
+    kernel = runtime.kernel_of(text, _effort(program))
     keep(kernel)
     numbers = sum(value.size for value in (*program.operands, *program.root.results))
     grain = 1 if grid.lanes else max(_WORTH_A_THREAD // max(numbers, 1), 1)
