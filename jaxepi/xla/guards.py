@@ -86,9 +86,13 @@ def root(x: Array) -> Array:
 root.defjvps(lambda change, value, _: change * (0.5 * reciprocal(value)))
 
 
+# A model has one of these for each of its flows. Under `jit`, they and their derivatives are traced only once.
+_traced_divide, _traced_root = jax.jit(divide), jax.jit(root)
+
+
 def _divide_rule(operands: Sequence[Any], varies: Sequence[bool]) -> Array:
     top, bottom = map(jnp.asarray, operands)
-    return divide(top, bottom) if varies[1] else top * (1 / bottom)
+    return _traced_divide(top, bottom) if varies[1] else top * (1 / bottom)
 
 
 def _power_rule(operands: Sequence[Any], _: Sequence[bool]) -> Array:
@@ -101,7 +105,7 @@ def _power_rule(operands: Sequence[Any], _: Sequence[bool]) -> Array:
 
 RULES: dict[str, Rule] = {
     "div": _divide_rule,
-    "sqrt": lambda operands, _: root(operands[0]),
+    "sqrt": lambda operands, _: _traced_root(operands[0]),
     "pow": _power_rule,
 }
 
