@@ -21,7 +21,7 @@ class Workload(NamedTuple):
         return sum(map(np.size, self.model.initial.values()))
 
 
-def age_groups(count, demographic):
+def age_groups(count, demographic, **others):
     """An SEIR with 100,000 people in each group; with one noise on recovery, or with one for each flow and group."""
     contacts = 0.3 * np.eye(count) + np.random.default_rng(0).uniform(0, 2 / count, (count, count))
     model = jaxepi.from_flows(
@@ -30,6 +30,7 @@ def age_groups(count, demographic):
         initial=dict(S=np.full(count, 99_800.0), E=100, I=100, R=0),
         infected=["E", "I"],
         **(dict(demographic_noise=True) if demographic else dict(noise={"B": {"gamma": "sigma"}})),
+        **others,
     )
     per_case = np.float32(0.4 * contacts / 1e5)
 
