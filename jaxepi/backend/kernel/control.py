@@ -8,7 +8,8 @@ from . import arithmetic
 from .code import Scalar, constant
 from .emitter import Emitter
 from .graph import Node, Region, Value
-from .memory import Array, View
+from .memory import Array, Buffer, View
+from .schedule import schedule
 
 
 def _passed_through(node: Node, place: int) -> Value | None:
@@ -59,6 +60,56 @@ def _within_mask(emitter: Emitter, flag: Scalar) -> Scalar:
     return flag if emitter.mask is None else arithmetic.apply(emitter.code, "and", flag, emitter.mask)
 
 
+class _DoubleBuffer:
+    """Two places for an array that a loop carries. They swap their roles at each turn, which spares a copy."""
+
+    def __init__(self, emitter: Emitter, home: View) -> None:
+        self.emitter, self.home, code = emitter, home, emitter.code
+        self.spare = emitter.memory.allocate(home.shape, home.buffer.dtype, home.buffer.varies)
+        self.variables = [code.name("%pointer") for _ in range(2)]
+        code.allocations += [f"{variable} = alloca ptr" for variable in self.variables]
+        self.set(home, self.spare)
+
+    def set(self, *views: View) -> None:
+        self.emitter.code.lines += [f"store ptr {a.buffer.pointer}, ptr {b}" for a, b in zip(views, self.variables)]
+
+    def get(self) -> list[View]:
+        """Return the place that has the array, and the other one."""
+        home, pointers = self.home.buffer, [self.emitter.code.impure(f"load ptr, ptr {own}") for own in self.variables]
+        return [Buffer(own, home.dtype, home.varies, home.size, home.pitch).view(self.home.shape) for own in pointers]
+
+    def bring_home(self) -> None:
+        emitter, current = self.emitter, self.get()[0]
+        with emitter.code.when(emitter.code.pure(f"icmp ne ptr {current.buffer.pointer}, {self.home.buffer.pointer}")):
+            emitter.memory.copy([(self.home, self.spare)], emitter.target.together)
+        emitter.memory.free_if_unused(self.spare.buffer)
+
+
+def _outliving(body: Region) -> list[bool]:
+    """Tell for each of a loop's parameters whether it is still read after its next value has been made."""
+    steps = schedule(body)
+    made = {value: i for i, step in enumerate(steps) for node in step.nodes for value in node.outputs}
+    last_read = {value: i for i, step in enumerate(steps) for value in step.last_reads}
+
+    def origin(value: Value) -> Value:
+        earlier = _continued(value)
+        return value if earlier is None or earlier.region is not body else origin(earlier)
+
+    pairs = zip(body.parameters, body.results[1:])
+    return [made.get(origin(result), len(steps)) < last_read.get(parameter, -1) for parameter, result in pairs]
+
+
+def _double_buffers(
+    emitter: Emitter, body: Region, places: list[View], is_kept: list[bool]
+) -> dict[int, _DoubleBuffer]:
+    target = emitter.target
+    in_memory = [place.buffer.size > target.unrolled and place.buffer.pitch == target.width > 1 for place in places]
+    if not any(in_memory):
+        return {}
+    wanted = zip(in_memory, is_kept, _outliving(body))
+    return {i: _DoubleBuffer(emitter, places[i]) for i, (a, kept, b) in enumerate(wanted) if a and b and not kept}
+
+
 def loop(emitter: Emitter, node: Node) -> list[Array]:
     code, memory, (body,) = emitter.code, emitter.memory, node.regions
     ends_vary = node.inputs[0].varies or body.results[0].varies
@@ -72,17 +123,21 @@ def loop(emitter: Emitter, node: Node) -> list[Array]:
         for value, place in zip(initial, places):
             if emitter.holds(value, place):
                 emitter.release(value)
+        doubled = _double_buffers(emitter, body, places, is_kept)
         with code.when(code.any_lane(go)), code.repeat() as again:
-            active = memory.load(going)
-            for parameter, result, place, kept in zip(body.parameters, body.results[1:], places, is_kept):
-                emitter.define(parameter, place)
-                place.buffer.readers += kept
-                direct_to(emitter, body, result, place)
+            active, sources, targets = memory.load(going), list(places), list(places)
+            for i, both in doubled.items():
+                sources[i], targets[i] = both.get()
+                both.set(targets[i], sources[i])
+            for i, (parameter, result) in enumerate(zip(body.parameters, body.results[1:])):
+                emitter.define(parameter, sources[i])
+                places[i].buffer.readers += is_kept[i]
+                direct_to(emitter, body, result, targets[i])
 
             def finish() -> None:
                 go = emitter.scalar(body.results[0])
                 go = arithmetic.apply(code, "and", go, active) if ends_vary else go
-                emitter.assign(places, body.results[1:], [active if kept else None for kept in is_kept])
+                emitter.assign(targets, body.results[1:], [active if kept else None for kept in is_kept])
                 memory.store(going, (), go)
                 again.append(code.any_lane(go))
 
@@ -90,6 +145,8 @@ def loop(emitter: Emitter, node: Node) -> list[Array]:
                 emitter.run(body, finish)
             for place, kept in zip(places, is_kept):
                 place.buffer.readers -= kept
+        for both in doubled.values():
+            both.bring_home()
     return list(places)
 
 

@@ -71,10 +71,14 @@ class Program:
         analysis.remove_dead_code(self.root)
         self._recipes, self._large_constants = translator.recipes, translator.large_constants
         self._axes = dict(zip(self._arguments, grid.operands))
+        self.operands = [value for value in (*self._arguments, *translator.precomputed) if value.is_live and value.size]
+        needed = set(self.operands)
+        for value, recipe in reversed(self._recipes.items()):
+            needed.update(recipe.operands if value in needed else ())
+        self._recipes = {value: recipe for value, recipe in self._recipes.items() if value in needed}
         for value, recipe in self._recipes.items():
             batches = [self.axes_of(operand).batch for operand in recipe.operands]
             self._axes[value] = Axes(tuple(any(batch[i] for batch in batches) for i in range(len(grid.batch))), False)
-        self.operands = [value for value in (*self._arguments, *translator.precomputed) if value.is_live and value.size]
         with_lanes = [*self.root.results, *(value for value in self.operands if not value.is_shared)]
         sizes = [value.size for value in self.operands] + [value.size * (grid.lanes or 1) for value in with_lanes]
         if max(sizes, default=0) > _MOST_ELEMENTS:
@@ -88,12 +92,8 @@ class Program:
         """Return the kernel's operands: the arguments that it reads, and the shared work that is left to XLA."""
         given = dict(zip(self._arguments, arguments)) | self._large_constants
         known = {value: keys.words(array, -2 if self.axes_of(value).lanes else -1) for value, array in given.items()}
-        needed = set(self.operands)
-        for value, recipe in reversed(self._recipes.items()):
-            needed.update(recipe.operands if value in needed else ())
         done: dict[Any, Sequence[Any]] = {}
-        for value in filter(needed.__contains__, self._recipes):
-            equation, operands, place = self._recipes[value]
+        for value, (equation, operands, place) in self._recipes.items():
             if (key := (id(equation), *operands)) not in done:
                 function: Any = functools.partial(keys.bind_on_words, equation)
                 for i in reversed(range(len(self.grid.batch))):
@@ -102,6 +102,13 @@ class Program:
                 done[key] = function(*(known.get(operand, operand.constant) for operand in operands))
             known[value] = done[key][place]
         return [known[value] for value in self.operands]
+
+    def in_place(self) -> dict[int, int]:
+        """Return the operands that share their memory with a result: rows, such as histograms, that are added to."""
+        rows = {value: i for i, value in enumerate(self.operands) if self.axes_of(value) == self.grid.of_results}
+        nodes = [result.node for result in self.root.results] if self.grid.lanes is None else []
+        scatters = [(node.inputs[0], j) for j, node in enumerate(nodes) if node is not None and node.op == "scatter"]
+        return {rows[value]: j for value, j in scatters if value in rows and value.size > 1}
 
     def _external(self, emitter: Emitter, name: str, value: Value, axes: Axes, *, is_result: bool) -> View:
         """Return this tile's part of an operand or a result."""
@@ -123,12 +130,14 @@ class Program:
         if target.width > 1:
             analysis.mark_varying(self.root, [value for value in self._arguments if self._axes[value].lanes])
         names = [f"%p{i}" for i in range(len(self.operands) + len(results))]
-        for name, value in zip(names, self.operands):
-            emitter.define(value, self._external(emitter, name, value, self.axes_of(value), is_result=False))
         places = [
             self._external(emitter, name, value, self.grid.of_results, is_result=True)
             for name, value in zip(names[len(self.operands) :], results)
         ]
+        in_place = self.in_place()
+        for i, (name, value) in enumerate(zip(names, self.operands)):
+            own = self._external(emitter, name, value, self.axes_of(value), is_result=False)
+            emitter.define(value, places[in_place[i]] if i in in_place else own)
         for value, place in zip(results, places):
             if _is_record(value):
                 control.direct_to(emitter, self.root, value, place)

@@ -14,7 +14,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from ...base import resources
 from . import llvm
 
 TARGET = "jaxepi_kernel"
+_MOST_UNUSED = 128  # kernels that are kept though no program has them
 _SLOTS = 2**16  # far more kernels than a process can map into its memory
 _DIRECTORY = np.zeros((_SLOTS, 2), np.uint64)  # the key and the address of each kernel, as a hash table
 _FIELDS_BEFORE_FUNCTIONS = 6  # words of the table of XLA's functions
@@ -70,38 +71,52 @@ def _registered() -> Any:
     llvm.define_symbol("jaxepi_yield", ctypes.cast(pause, ctypes.c_void_p).value)
     llvm.define_symbol("jaxepi_cores", ctypes.addressof(_CORES.for_kernel))
     llvm.define_symbol("jaxepi_kernels", _DIRECTORY.ctypes.data)
-    text = string.Template(Path(__file__).with_name("handler.ll").read_text(encoding="utf-8")).substitute(_interface(), SLOTS=_SLOTS)
+    text = string.Template(Path(__file__).with_name("handler.ll").read_text(encoding="utf-8")).substitute(
+        _interface(), SLOTS=_SLOTS
+    )
     compiled = llvm.for_host(text, "handler", effort="least")
     jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(compiled.address)))
     return compiled
 
 
+class _Loaded(NamedTuple):
+    compiled: llvm.Compiled
+    entry: np.ndarray  # in the directory
+    users: weakref.WeakSet["Kernel"]
+
+
+_KERNELS: dict[int, _Loaded] = {}  # by their keys, the latest used last
+
+
+def _unload_oldest() -> None:
+    """Free the kernels that no program has any more, but for the latest. A dropped program may still be running."""
+    unused = [key for key, loaded in _KERNELS.items() if not loaded.users]
+    if len(unused) > 2 * _MOST_UNUSED and all(array.is_deleted() or array.is_ready() for array in jax.live_arrays()):
+        for key in unused[:-_MOST_UNUSED]:
+            compiled, entry, _ = _KERNELS.pop(key)
+            entry.fill(0)
+            compiled.engine.close()
+
+
 class Kernel:
-    """A compiled kernel, which can be called for as long as this object lives.
+    """A module that defines `@run`, compiled. It can be called for as long as this object lives.
 
     A program names it by a digest of its text, not by its address, so that JAX's persistent cache can keep the program.
     """
 
     def __init__(self, text: str, effort: llvm.Effort) -> None:
         self.key = int.from_bytes(hashlib.blake2b(text.encode(), digest_size=7).digest()) + 1
-        self._compiled = llvm.for_host(text, "run", effort)
-        slots = ((self.key + i) % _SLOTS for i in range(_SLOTS))
-        entry = next(_DIRECTORY[slot] for slot in slots if not _DIRECTORY[slot, 0])
-        entry[1], entry[0] = self._compiled.address, self.key
-        weakref.finalize(self, entry.fill, 0)
+        with llvm.LOCK:
+            _registered()
+            if (loaded := _KERNELS.pop(self.key, None)) is None:
+                _unload_oldest()
+                slots = ((self.key + i) % _SLOTS for i in range(_SLOTS))
+                entry = next(_DIRECTORY[slot] for slot in slots if not _DIRECTORY[slot, 0])
+                loaded = _Loaded(llvm.for_host(text, "run", effort), entry, weakref.WeakSet())
+                entry[1], entry[0] = loaded.compiled.address, self.key
+            _KERNELS[self.key] = loaded
+            loaded.users.add(self)
 
     def header(self, heap_bytes: int, tiles: int, grain: int) -> np.ndarray:
         """Return the first operand of a call. A thread takes `grain` tiles at a time."""
         return np.array([self.key, heap_bytes + 64, tiles, grain], np.uint64).view(np.uint32)
-
-
-_KERNELS: weakref.WeakValueDictionary[str, Kernel] = weakref.WeakValueDictionary()
-
-
-def kernel_of(text: str, effort: llvm.Effort) -> Kernel:
-    """Return the kernel for a module that defines `@run`. It is compiled unless another program has it already."""
-    with llvm.LOCK:
-        _registered()
-        if (kernel := _KERNELS.get(text)) is None:
-            kernel = _KERNELS[text] = Kernel(text, effort)
-        return kernel
