@@ -4,6 +4,7 @@ The functions here mean what `vmap` means. Each traces its function once, and bi
 that is run is decided for each platform when the caller is compiled.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -23,6 +24,7 @@ from ..xla.calls import evaluate, opened
 from . import fallbacks, platforms, trial
 from .accuracy import REPLACEMENTS, accurate_on
 from .kernel import cpu, cuda
+from .kernel.graph import Unsupported
 from .kernel.program import Axes, Grid, Program
 from .kernel.translation import NESTED_MAP
 
@@ -229,7 +231,8 @@ def _lower(platform: str, context: Any, *operands: Any, function: Any, grid: Gri
     run = None
     is_empty = not math.prod(grid.batch) or grid.lanes == 0
     if choice.backend == "kernel" and not (is_empty or context.module_context.lowering_parameters.for_export):
-        with fallbacks.noting_unsupported():
+        # Only the loop over paths is slow enough without a kernel to be worth a word.
+        with contextlib.suppress(Unsupported) if grid.lanes is None else fallbacks.noting_unsupported():
             run = _KERNELS[platform](context, function, grid, choice.width)
     plain = functools.partial(_plain_map, function=function, grid=grid, choice=choice)
     return mlir.lower_fun(run or accurate_on(platform, plain))(context, *operands)

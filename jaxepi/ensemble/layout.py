@@ -17,6 +17,7 @@ _FULL_VECTORS = 64  # paths
 _LONG_ROWS = 256  # paths, whose sums are much cheaper than those of fewer
 _LEAST_WINDOW = 4  # saved times, for which it is worth putting the paths aside
 _MOST_GROUPS = 64
+_USUAL_PATHS = 4096
 _MOST_COUNTS = 2**26  # in the histograms of one tile
 
 
@@ -88,12 +89,15 @@ def make_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
     brief = max(capacity.work // job.work // _FULL_VECTORS, 1) * _FULL_VECTORS  # paths
     paths = min(job.paths, chunk_paths or job.paths, brief)
     most = min(all_points * paths, brief, math.ceil(all_points * job.paths / threads))
+    room_for = paths
+    if capacity.memory is None and all_points == 1 and job.work <= _A_MOMENT // _USUAL_PATHS:
+        room_for = most = max(paths, _USUAL_PATHS)  # so that all small runs share their code
     if job.quantiles:  # they need the values of all paths, and histograms are cheaper for many at once
-        points, lanes = _tile(job, paths, most, times * _time_bytes(job))
+        points, lanes = _tile(job, room_for, most, times * _time_bytes(job))
         return Layout(1, points, lanes, min(paths, lanes), times, times)
     fitting = capacity.cache // _time_bytes(job)  # paths times saved times
     width = max(fitting // times, min(fitting // _LEAST_WINDOW, _LONG_ROWS), _FULL_VECTORS)
-    points, lanes = _tile(job, paths, min(most, _floor_power(width)), _LEAST_WINDOW * _time_bytes(job))
+    points, lanes = _tile(job, room_for, min(most, _floor_power(width)), _LEAST_WINDOW * _time_bytes(job))
     window = (
         times if points * lanes * times <= 2 * fitting else math.gcd(times, _floor_power(fitting / (points * lanes)))
     )
