@@ -1,8 +1,14 @@
 """Tables of measurements over time: read, checked, and matched to a model."""
 
-from collections.abc import Collection
+import functools
+import hashlib
+import os
+import pickle
+from collections.abc import Collection, Hashable
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..base.errors import JaxepiError, hint
@@ -211,3 +217,31 @@ def match_cases(model: Model, table: Table, fitted: Collection[str] = ()) -> Cas
         if observables[name].counters or observables[name].marks:
             notes += _about_changes(model, cases, records, time, name)
     return cases._replace(notes=[*time.notes, *notes])
+
+
+def _fingerprint(source: Any) -> bytes | None:
+    """Return a digest of a table's whole content, or None if that cannot be had."""
+    try:
+        if isinstance(source, str | os.PathLike):
+            source = os.fspath(source), Path(source).is_file() and Path(source).read_bytes()
+            if not source[1]:
+                return None
+        return hashlib.sha256(pickle.dumps(source)).digest()
+    except Exception:  # pickling raises whatever a cell's class does; reading the table will name any real fault
+        return None
+
+
+@functools.lru_cache(8)
+def _remembered(key: Hashable) -> list[Cases]:
+    """Return the place for one table's cases. It is empty at first."""
+    return []
+
+
+def cases_for(model: Model, source: Any) -> Cases:
+    """Read and match a table, unless that was just done. An optimiser passes the same one with each set of values."""
+    leaves, tree = jax.tree.flatten(model)
+    fingerprint = _fingerprint(source)
+    place = _remembered((fingerprint, tree, *map(np.shape, leaves))) if fingerprint else []
+    if not place:
+        place.append(match_cases(model, read_for(model, source)))
+    return place[0]

@@ -72,7 +72,7 @@ def about_particles(problem: Problem, result: Result, paths: int) -> Iterator[st
             f"as a log likelihood below {IMPOSSIBLE:g}, and the error is infinite. Check the value; or allow for "
             "imports or for wider errors, or use more paths."
         )
-    elif structure_of(problem.model).is_random and np.isfinite(stderr := float(result.stderr)):
+    elif structure_of(problem.model).is_random and np.isfinite(stderr := float(result.estimate.stderr)):
         least = np.where(observed, effective, np.inf)
         if least.min() < _FEW or stderr > LARGE_ERROR:
             yield (

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..base.estimate import Estimate
 from ..model.equations import State
 from ..model.model import Model, assign, cast
 from ..paths.process import Process
@@ -38,12 +39,14 @@ class Result(NamedTuple):
     gradient: State
 
     @property
-    def log_likelihood(self) -> Array:
-        return self.stops.log_likelihood.sum()
+    def estimate(self) -> Estimate:
+        """The log likelihood of all the cohorts together."""
+        return Estimate(*_totals(self.stops.log_likelihood, self.stops.effective, self.variance))
 
-    @property
-    def stderr(self) -> Array:
-        return jnp.where((self.stops.effective > 0).all(), jnp.sqrt(self.variance.sum()), jnp.inf)
+
+@jax.jit
+def _totals(log_likelihood: Array, effective: Array, variance: Array) -> tuple[Array, Array]:
+    return log_likelihood.sum(), jnp.where((effective > 0).all(), jnp.sqrt(variance.sum()), jnp.inf)
 
 
 def _map_cohorts(function: Callable[[Schedule, Array], Result], schedule: Schedule, together: int) -> Result:
@@ -116,4 +119,4 @@ def differenced(inputs: Filter, wanted: Wanted, result: Result, layout: Layout, 
         moved = _all_cohorts(inputs._replace(model=assign(inputs.model, values)), layout, (), None)
         return moved.stops.log_likelihood.sum(1)
 
-    return by_differences(filter_at, wanted, result.stops.log_likelihood.sum(1), result.stderr, least)
+    return by_differences(filter_at, wanted, result.stops.log_likelihood.sum(1), result.estimate.stderr, least)

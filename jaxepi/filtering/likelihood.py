@@ -13,7 +13,8 @@ from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
 from ..extinction.doubts import staircase_note, without_slope
-from ..model.model import Model, cast, followers, is_plain
+from ..model.equations import State
+from ..model.model import Model, followers, is_plain
 from ..paths.cost import cost_note
 from ..paths.edges import reaches_from_edges
 from ..paths.noise import seed_words
@@ -21,7 +22,7 @@ from ..paths.refusals import for_means, without_false_slopes
 from ..paths.switches import series_note
 from ..xla.forward_mode import moving_tangents, refusing_derivatives
 from . import doubts
-from .cases import match_cases, read_for
+from .cases import cases_for
 from .conditions import behind_rounded_sizes
 from .launch import Result
 from .problem import Problem, particles_for, require_observables
@@ -33,7 +34,21 @@ def _told(problem: Problem, paths: int, result: Result) -> Estimate:
     if not checks.is_traced(result):
         for note in doubts.about_particles(problem, result, paths):
             warn(note)
-    return Estimate(result.log_likelihood, result.stderr)
+    return result.estimate
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _change(gradient: State, tangents: State, refused: tuple[str, ...]) -> Array:
+    """Return the derivative along the `tangents`, from each cohort's `gradient`."""
+    slopes = {name: jnp.where(name in refused, jnp.nan, of_cohorts.sum(0)) for name, of_cohorts in gradient.items()}
+    return sum(((slopes[name] * tangents[name]).sum() for name in slopes), jnp.zeros(()))
+
+
+def _in_precision(leaf: Any, dtype: str) -> Any:
+    """Plain numbers stay on the host, and others as they are if they can: each operation here slows a plain call."""
+    if not isinstance(leaf, jax.Array):
+        return np.asarray(leaf, dtype)
+    return leaf if leaf.dtype == dtype and not jax.typeof(leaf).weak_type else jnp.asarray(leaf, dtype)
 
 
 def _differentiable(problem: Problem, model: Model, key: Array, paths: int) -> Estimate:
@@ -55,13 +70,12 @@ def _differentiable(problem: Problem, model: Model, key: Array, paths: int) -> E
             warn(doubts.about_rounded_sizes(rounded))
         with checks.precision(problem.dtype):
             result = refusing_derivatives(_SECOND_DERIVATIVES, functools.partial(run, tuple(moving)))(*primals)
-            slopes = {name: jnp.where(name in refused, jnp.nan, own.sum(0)) for name, own in result.gradient.items()}
-            change = sum(((slopes[name] * moving[name]).sum() for name in slopes), jnp.zeros(()))
+            change = _change(result.gradient, moving, tuple(refused))
             return _told(problem, paths, result), Estimate(change, jnp.zeros(()))
 
     names = [*model.params, *model.initial]
     estimate.defjvp(jvp, symbolic_zeros=True)
-    return estimate(cast(model), key)
+    return estimate(jax.tree.map(lambda leaf: _in_precision(leaf, problem.dtype), model), key)
 
 
 @suggests_keywords
@@ -98,7 +112,7 @@ def log_likelihood(
         -12
     """
     require_observables(model, "log_likelihood")
-    cases = match_cases(model, read_for(model, observations))
+    cases = cases_for(model, observations)
     problem = Problem.make(model, cases, scheme, dt, dtype)
     notes = [*cases.notes, series_note(model, problem.t_end), *(doubts.about_steps(problem) if is_plain(model) else ())]
     count = particles_for(model, paths)

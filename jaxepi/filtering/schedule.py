@@ -61,7 +61,9 @@ def _steps(ends: np.ndarray, dt: float | None) -> tuple[np.ndarray, np.ndarray, 
     """Equal steps from each of the `ends` to the next: their numbers, their times and their lengths."""
     widths = np.diff(ends)
     # A time that a table has rounded to a few digits should not cost a step.
-    counts = np.array([width > 0 if dt is None else step_count(width * (1 - 1e-3), dt) for width in widths], int)
+    distinct, places = np.unique(widths, return_inverse=True)
+    counts = np.array([width > 0 if dt is None else step_count(width * (1 - 1e-3), dt) for width in distinct], int)
+    counts = counts[places]
     if counts.sum() > MOST_STEPS:
         raise JaxepiError(f"A series has {counts.sum():,} steps, and the limit is {MOST_STEPS:,}. Use a larger dt.")
     lengths = np.repeat(widths / np.maximum(counts, 1), counts)
