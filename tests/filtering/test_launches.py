@@ -1,5 +1,7 @@
 """How a filter is laid out on a device changes its results only by rounding."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,3 +100,13 @@ def test_a_difference_uses_the_places_that_have_a_likelihood():
     assert difference(places, values, np.ones(3)) == 2
     assert difference(places, values, np.array([np.inf, 1, 1])) == 3
     assert np.isnan(difference(places, values, np.full(3, np.nan)))
+
+
+@pytest.mark.slow
+def test_a_filter_outlives_its_jitted_function():
+    def value(seed):
+        return jaxepi.log_likelihood(linear(), COHORTS, dt=0.01, scheme="euler", paths=10_000, seed=seed).value
+
+    running = jax.jit(lambda seed: value(seed))(0)
+    gc.collect()
+    assert running == jax.jit(value)(0)

@@ -13,7 +13,6 @@ from series import FADING, LINEAR, LONG, assert_exact, assert_mean, kalman, line
 
 import jaxepi
 from jaxepi import JaxepiError, JaxepiWarning
-from jaxepi.backend import mapping
 
 EXACT = dict(dt=1, scheme="exact", paths=4000)
 EULER = dict(dt=0.25, scheme="euler", paths=4000)
@@ -52,7 +51,8 @@ def test_kalmans_likelihood_and_score_and_an_honest_error():
 
 
 @pytest.mark.slow
-def test_columns_set_values_for_their_cohorts_on_the_plain_back_end_in_float64():
+def test_columns_set_values_for_their_cohorts_on_the_plain_back_end_in_float64(as_accelerator):
+    as_accelerator()
     first, second = series.linear_series(1, 10), series.linear_series(2, 6)
     rows = pd.concat(
         [
@@ -64,8 +64,7 @@ def test_columns_set_values_for_their_cohorts_on_the_plain_back_end_in_float64()
     def exact(level, sigma):
         return kalman(first, 0.25, level=2, sigma=sigma)[0] + kalman(second, 0.25, X=-1, level=level, sigma=sigma)[0]
 
-    with mapping.choice(mapping.Choice("scan")):
-        assert_exact(linear(), rows, {"level": 1.0, "sigma": 0.8}, exact, dtype="float64", **EULER)
+    assert_exact(linear(), rows, {"level": 1.0, "sigma": 0.8}, exact, dtype="float64", **EULER)
 
 
 @pytest.mark.slow

@@ -91,9 +91,9 @@ def call(
     if os.environ.get("DUMP"):
         name = f"{os.environ['DUMP']}{len(runtime._KERNELS)}"; own = llvm.host_machine(); print(name, source.scratch_bytes, text.count("\n"), target)
         open(name + ".ll", "w").write(text); open(name + ".s", "w").write(own.emit_assembly(llvm.optimised(text, own, "vectorising" if target.vectorises else "usual")))
-    kernel = runtime.kernel_of(text, "vectorising" if target.vectorises else "usual")
-    keep(kernel)
+    claim = runtime.claim_kernel(text, "vectorising" if target.vectorises else "usual")
+    keep(claim)
     numbers = sum(value.size for value in (*program.operands, *program.root.results))
     grain = 1 if grid.lanes else max(_WORTH_A_THREAD // max(numbers, 1), 1)
-    header = kernel.header(_heap_offsets(source)[-1], math.prod(grid.batch) * tiles, grain)
+    header = claim.kernel.header(_heap_offsets(source)[-1], math.prod(grid.batch) * tiles, grain)
     return jax.ffi.ffi_call(runtime.TARGET, results)(header, count, *program.operand_arrays(arguments))

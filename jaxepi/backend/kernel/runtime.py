@@ -25,6 +25,7 @@ from . import llvm
 TARGET = "jaxepi_kernel"
 _SLOTS = 2**16  # far more kernels than a process can map into its memory
 _DIRECTORY = np.zeros((_SLOTS, 2), np.uint64)  # the key and the address of each kernel, as a hash table
+_GRACE = 64  # kernels that are compiled between the end of the last claim on one and its release
 _FIELDS_BEFORE_FUNCTIONS = 6  # words of the table of XLA's functions
 
 
@@ -89,19 +90,38 @@ class Kernel:
         entry = next(_DIRECTORY[slot] for slot in slots if not _DIRECTORY[slot, 0])
         entry[1], entry[0] = self._compiled.address, self.key
         weakref.finalize(self, entry.fill, 0)
+        self.claims: weakref.WeakSet[Claim] = weakref.WeakSet()
+        self.idle = 0  # how many kernels have been compiled since it had a claim
 
     def header(self, heap_bytes: int, tiles: int, grain: int) -> np.ndarray:
         """Return the first operand of a call. A thread takes `grain` tiles at a time."""
         return np.array([self.key, heap_bytes + 64, tiles, grain], np.uint64).view(np.uint32)
 
 
-_KERNELS: weakref.WeakValueDictionary[str, Kernel] = weakref.WeakValueDictionary()
+class Claim:
+    """Keeps a kernel for a program. JAX drops it with the program's object, though a call may still be running."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        kernel.claims.add(self)
+        kernel.idle = 0
 
 
-def kernel_of(text: str, effort: llvm.Effort) -> Kernel:
-    """Return the kernel for a module that defines `@run`. It is compiled unless another program has it already."""
+_KERNELS: dict[str, Kernel] = {}
+
+
+def _release_idle_kernels() -> None:
+    for text, kernel in list(_KERNELS.items()):
+        kernel.idle = 0 if kernel.claims else kernel.idle + 1
+        if kernel.idle > _GRACE:
+            del _KERNELS[text]
+
+
+def claim_kernel(text: str, effort: llvm.Effort) -> Claim:
+    """Claim the kernel for a module that defines `@run`. It is compiled unless another program has had it already."""
     with llvm.LOCK:
         _registered()
-        if (kernel := _KERNELS.get(text)) is None:
-            kernel = _KERNELS[text] = Kernel(text, effort)
-        return kernel
+        if text not in _KERNELS:
+            _release_idle_kernels()
+            _KERNELS[text] = Kernel(text, effort)
+        return Claim(_KERNELS[text])
