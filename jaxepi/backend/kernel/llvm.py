@@ -2,15 +2,20 @@
 
 import functools
 import threading
-from typing import Any, Literal, NamedTuple
+import weakref
+from typing import Any, Literal
 
 LOCK = threading.RLock()
 Effort = Literal["least", "usual", "vectorising"]
 
 
-class Compiled(NamedTuple):
-    address: int
-    engine: Any  # the code lives as long as this does
+class Compiled:
+    """A function's machine code, which lives as long as this does."""
+
+    def __init__(self, address: int, engine: Any, module: Any) -> None:
+        self.address = address
+        # Left alone, llvmlite frees the module's context before the engine that still uses it, and can crash.
+        weakref.finalize(self, lambda _: engine.close(), module).atexit = False
 
 
 @functools.cache
@@ -64,6 +69,7 @@ def host_machine(effort: Effort = "usual") -> Any:
 def for_host(text: str, function: str, effort: Effort) -> Compiled:
     """Compile a module for this processor, and return the address of one of its functions."""
     own = host_machine(effort)
-    engine = _binding().create_mcjit_compiler(optimised(text, own, effort), own)
+    module = optimised(text, own, effort)
+    engine = _binding().create_mcjit_compiler(module, own)
     engine.finalize_object()
-    return Compiled(engine.get_function_address(function), engine)
+    return Compiled(engine.get_function_address(function), engine, module)
