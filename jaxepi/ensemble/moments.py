@@ -54,7 +54,8 @@ def pooled(a: Sums, a_count: Array, b: Sums, b_count: Array, kind: Kind) -> Sums
     centre, scale = a.centre + (b.centre - a.centre) * (counts[1] / sum(counts)), jnp.maximum(a.scale, b.scale)
     deviations = squares = jnp.zeros(())
     for own, count in zip((a, b), counts):
-        gap, ratio = (own.centre - centre) * (1 / scale), own.scale * (1 / scale)
+        gap = (own.centre - centre) / scale
+        ratio = jnp.where(own.scale == scale, 1, own.scale / scale)  # any rounding of 1 would compound over the tiles
         deviations += count * gap + ratio * own.deviations
         squares += count * gap * gap + ratio * (2 * gap * own.deviations + ratio * own.squares)
     return Sums(shift, centre, scale, deviations, squares)
