@@ -14,7 +14,7 @@ from .mapping import map_rows
 
 @contextlib.contextmanager
 def collecting_later() -> Iterator[None]:
-    """Put off the collection of garbage. Tracing makes many objects and little garbage, so it would take a third longer."""
+    """Put off the collection of garbage, which slows tracing: that makes many objects and little garbage."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

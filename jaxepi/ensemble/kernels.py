@@ -72,7 +72,7 @@ class Totals(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Tile:
-    """The paths of a chunk that follow the first `done`, at the points whose values `varied` has along its first axis."""
+    """A chunk's paths after the first `done`, at the points whose values `varied` has along its first axis."""
 
     model: Model
     process: Process

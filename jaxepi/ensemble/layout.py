@@ -22,7 +22,7 @@ _MOST_COUNTS = 2**26  # in the histograms of one tile
 
 
 class Layout(NamedTuple):
-    """A chunk is at most `groups` × `points` grid points with `paths` paths each. It runs in tiles of `points` × `lanes`.
+    """A chunk is at most `groups` × `points` grid points with `paths` paths each, in tiles of `points` × `lanes`.
 
     Its code has room for more saved times than the study's, so that other studies can use it too.
     """

@@ -84,7 +84,7 @@ def _task_work(job: Job, threads: int) -> float:
 def _whole_blocks(totals: RunningTotals, layout: Layout, most: int) -> list[Task]:
     """Tasks that have all paths of their points, so that no histogram reaches the main thread or the network.
 
-    That pays where the host would lag, behind a device with its own memory and among processes, for points with little work.
+    For points with little work, that pays behind a device with its own memory, and among processes.
     """
     job, capacity = totals.job, devices.capacity()
     lags = capacity.memory is not None or jax.process_count() > 1

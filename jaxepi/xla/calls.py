@@ -1,4 +1,4 @@
-"""Jaxprs, and the operations that hold other jaxprs, in the forms of each release of JAX. No other module knows those."""
+"""Jaxprs, and the operations that hold other jaxprs, in the forms that each release of JAX gives them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any

@@ -51,7 +51,7 @@ def test_kalmans_likelihood_and_score_and_an_honest_error():
 
 
 @pytest.mark.slow
-def test_columns_set_values_for_their_cohorts_in_the_accelerators_shape_and_float64(as_accelerator):
+def test_columns_set_values_for_their_cohorts_on_the_plain_back_end_in_float64(as_accelerator):
     as_accelerator()
     first, second = series.linear_series(1, 10), series.linear_series(2, 6)
     rows = pd.concat(
