@@ -1,6 +1,5 @@
 """What makes two runs the same study, so that one may go on from the other's checkpoint."""
 
-import functools
 import hashlib
 import re
 from typing import Any
@@ -65,7 +64,7 @@ def _event_terms(model: Model, t: Any, x: State) -> list[Array]:
     for i, event in enumerate(structure_of(model).events):
         calls, word = calls_of(model, event), jnp.uint32(0)
         kind = [trigger is not None for trigger in (event.every, event.rate, event.when)] + [event.once]
-        new, _ = calls.new_values(t, x, functools.partial(Dice, on_cpu=False), Stream((word, word), word, owner(i)))
+        new, _ = calls.new_values(t, x, Dice, Stream((word, word), word, owner(i)))
         marked = [(1 + model.states.index(name)) * value for name, value in new.items()]
         terms += [jnp.dot(np.array(kind, float), 2.0 ** np.arange(4)), *calls.trigger(t, x), *marked]
     return terms

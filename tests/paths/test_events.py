@@ -180,16 +180,14 @@ def test_many_random_events_in_one_step_have_their_law(scheme):
 
 
 @pytest.mark.slow
-def test_both_loop_shapes_meet_the_same_events(as_accelerator):
+def test_a_path_meets_the_same_events_in_other_chunks_and_alone():
+    model = culled().replace(kept=0.7, nu=2)
     settings = {"t_end": 2, "dt": 0.25, "paths": 512, "extinct_below": 0.2, "check_step": True, "quantiles": ()}
     with quietly():
-        on_cpu = jaxepi.simulate(culled().replace(kept=0.7, nu=2), **settings)
-        in_chunks = jaxepi.simulate(culled().replace(kept=0.7, nu=2), chunk_paths=256, **settings)
-        as_accelerator()
-        assert_same_result(jaxepi.simulate(culled().replace(kept=0.7, nu=2), **settings), on_cpu, 1e-3)
-        assert_same_result(in_chunks, on_cpu, 1e-3)
-        path = jaxepi.integrate(culled().replace(kept=0.7, nu=2), t_end=2, dt=0.25, key=0)
-    np.testing.assert_allclose(path["X"], on_cpu.X_paths[:, 0], rtol=1e-4)
+        result = jaxepi.simulate(model, **settings)
+        assert_same_result(jaxepi.simulate(model, chunk_paths=150, **settings), result, 1e-3)
+        path = jaxepi.integrate(model, t_end=2, dt=0.25, key=0)
+    np.testing.assert_allclose(path["X"], result.X_paths[:, 0], rtol=1e-4)
 
 
 def test_a_condition_fires_each_time_that_it_turns_true_or_once():
@@ -320,7 +318,6 @@ def test_an_event_that_goes_wrong_is_named():
         assert np.isfinite(result.Y_mean).values.tolist() == [True, False]
 
 
-@pytest.mark.slow
 def test_a_checkpoint_knows_the_events(tmp_path):
     def model(time):
         return from_flows(equations={"X": "1"}, events={"reset": {"at": time, "set": {"X": 0}}}, initial={"X": 0})
