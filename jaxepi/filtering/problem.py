@@ -27,6 +27,7 @@ MOST_PATHS = 2**24
 _SHARP = 0.03  # a share of effective particles
 _MOST_FOR_LESS_NOISE = 16  # values in which differences are taken only because they are less noisy
 _WORKING_COPIES = 4  # of the particles, while they are resampled and moved
+_COPIES_WITH_HISTORY = 7  # a backward pass also sums and moves their adjoints
 _MOST_AT_ONCE = 32  # filters in one launch
 
 
@@ -96,7 +97,8 @@ class Problem:
         return 3 + 2 * self._state_size if keeps_history else 0
 
     def _particle_bytes(self, paths: int, rows: int) -> int:
-        numbers = self.schedule.intervals.first.shape[1] * rows + _WORKING_COPIES * (4 + self._state_size)
+        copies = _COPIES_WITH_HISTORY if rows else _WORKING_COPIES
+        numbers = self.schedule.intervals.first.shape[1] * rows + copies * (6 + self._state_size)
         return lanes_for(paths) * numbers * np.dtype(self.dtype).itemsize
 
     def require_memory(self, paths: int, rows: int) -> None:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..paths.readings import Weight
-from .rows import UNITS, sums_by_group, total
+from .rows import sums_by_group, total
 
 IMPOSSIBLE = -690.0  # the log likelihood of an observation that no particle can explain
+_PLACES = 2**30
 
 
 class Weighed(NamedTuple):
@@ -38,7 +39,7 @@ def weighed(weights: Weight, paths: int) -> Weighed:
 
 def parents_of(shares: Array, paths: int, uniform: Array) -> Array:
     """Resample systematically. The sums are of integers, so that a particle without weight gets no copy."""
-    running = jnp.cumsum((shares * UNITS).astype(jnp.int32), dtype=jnp.int32)
+    running = jnp.cumsum((shares * _PLACES).astype(jnp.int32), dtype=jnp.int32)
     ends = jnp.floor(running.astype(float) * (paths / running[-1].astype(float)) + uniform).astype(jnp.int32)
     ends = jnp.where(running == running[-1], len(shares), jnp.minimum(ends, paths))
     before = jnp.zeros(len(shares), jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from ..backend.mapping import map_rows
 
-UNITS = 2**30  # into which a whole is divided, so that its parts add up exactly in int32
 _BLOCK = 2**13  # terms that are added in one run
 
 
@@ -33,9 +32,10 @@ def counts_by_group(groups: Array, counts: Array) -> Array:
 
 
 def sums_by_group(groups: Array, values: Array) -> Array:
-    """Return the same for floats, each of which is rounded to 2⁻³⁰ of the sum of their sizes."""
-    unit = jnp.maximum(total(jnp.abs(values)), 1e-20) / UNITS
-    return counts_by_group(groups, jnp.rint(values * (1 / unit)).astype(jnp.int32)) * unit
+    """Return the same for floats. They are added as integers of their own width, in units that cannot overflow."""
+    unit = jnp.maximum(total(jnp.abs(values)), 1e-20) / 2.0 ** (8 * values.dtype.itemsize - 2)
+    units = jnp.rint(values * (1 / unit)).astype(f"int{8 * values.dtype.itemsize}")
+    return counts_by_group(groups, units).astype(values.dtype) * unit
 
 
 def running_sums(groups: Array, values: Array, count: Array) -> Array:
