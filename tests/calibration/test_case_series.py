@@ -167,3 +167,12 @@ def test_the_commands_go_on_after_an_interruption_and_carry_a_fit_into_a_forecas
     assert "Give a study and its observations" in command("forecast", "sis.toml")[2]
     (tmp_path / "whole/fit.json").write_text("[]")
     assert "not the summary of a fit" in command("forecast", "whole")[2]
+
+
+@pytest.mark.slow
+def test_a_derivative_that_fails_is_replaced_by_differences(monkeypatch):
+    answer = Likelihood._answer
+    monkeypatch.setattr(Likelihood, "_answer", lambda *call: [*answer(*call)[:2], np.nan])
+    with pytest.warns(JaxepiWarning, match="differences"):
+        fit = jaxepi.calibrate(sis(), table(FADING), fit=["beta"], dt=1, scheme="exact")
+    assert_like_the_profile(fit, "beta", lambda beta: sis_forward(FADING, beta)[0], sis_forward(FADING, 0.8332)[0])
