@@ -66,7 +66,8 @@ def _try(equations: Equations, noises: tuple[Brownian, ...], points: _Points) ->
             return half
 
         def own_slopes(noise: str) -> tuple[Values, Values]:
-            return dict(along(diffusion, x, g[noise])[noise]), elementwise_slope(diffusion, x, noise, g[noise])
+            own = diffusion.only(noise)
+            return dict(along(own, x, g[noise])[noise]), elementwise_slope(own, x, noise, g[noise])
 
         # The bracket of two random mixtures of the noises is zero only if every pair commutes.
         several = len(noises) > 1 or any(noise.shape for noise in noises)

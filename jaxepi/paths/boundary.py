@@ -4,6 +4,7 @@ import functools
 import operator
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,9 +21,14 @@ def any_negative(values: Sequence[Array]) -> Array:
     return functools.reduce(operator.or_, [(value < 0).any() for value in lowest.values()])
 
 
+@jax.jit
+def _not_negative(value: Array) -> Array:
+    # Not a plain 0, so that a path that has reached -inf still counts as failed.
+    return jnp.where(value < 0, lax.stop_gradient(value - value), value)
+
+
 def held_at_zero(y: State, names: Sequence[str]) -> State:
-    # y - y rather than 0, so that a path that has reached -inf still counts as failed.
-    return {**y, **{name: jnp.where(y[name] < 0, lax.stop_gradient(y[name] - y[name]), y[name]) for name in names}}
+    return {**y, **{name: _not_negative(y[name]) for name in names}}
 
 
 def left_empty(y: State, were_clipped: State) -> tuple[State, State]:
@@ -42,18 +48,25 @@ def without_overdraft(before: State, after: State, pool: Pool) -> State:
     less than the overdraft, so no state is pushed below its value in `before`.
     """
 
-    def total(values: State) -> Array:
-        return functools.reduce(operator.add, [v if pool.elementwise else v.sum() for v in values.values()])
+    def joined(x: State) -> Array:
+        values = [x[name] for name in pool.states]
+        return jnp.stack(values) if pool.elementwise else jnp.concatenate(list(map(jnp.ravel, values)))
 
     def positive(value: Array) -> Array:
         return jnp.where(value > 0, value, 0)
 
-    change = {name: after[name] - before[name] for name in pool.states}
-    gains = {name: positive(value) for name, value in change.items()}
-    overdraft = total({name: positive(-after[name]) for name in pool.states})
-    available = total(gains) + positive(-total(change))
+    new = joined(after)
+    change = new - joined(before)
+    gains, overdraft = positive(change), positive(-new).sum(0)
+    available = gains.sum(0) + positive(-change.sum(0))
     share = guards.ratio(overdraft > 0, overdraft, jnp.where(available > overdraft, available, overdraft), 0)
-    return {**after, **{name: after[name] - share * gains[name] for name in pool.states}}
+    repaid = new - share[None] * gains
+    parts = jnp.unstack(repaid) if pool.elementwise else lax.split(repaid, [after[name].size for name in pool.states])
+    return {**after, **{name: part.reshape(after[name].shape) for name, part in zip(pool.states, parts)}}
+
+
+def _total(value: Array) -> Array:
+    return value.sum() if value.ndim else value
 
 
 def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Pool]) -> State:
@@ -63,9 +76,10 @@ def rebalanced(raw: State, x: State, infected: Sequence[str], pools: Sequence[Po
     keeps the kicks of one sign only, which would bias a small outbreak more the smaller the step.
     The people that the scaling moves come from, or go to, their pool's first healthy state.
     """
-    wanted, present = (functools.reduce(operator.add, [own[name].sum() for name in infected]) for own in (raw, x))
+    wanted, present = (functools.reduce(operator.add, [_total(own[name]) for name in infected]) for own in (raw, x))
     factor = guards.ratio(wanted != present, jnp.where(wanted > 0, wanted, 0), present, 1)
-    scaled = x | {name: x[name] * jnp.where(factor < 1, factor, 1) for name in infected}
+    shrinkage = jnp.where(factor < 1, factor, 1)
+    scaled = x | {name: x[name] * shrinkage for name in infected}
     for pool in pools:
         ill = [name for name in pool.states if name in infected]
         healthy = next((name for name in pool.states if name not in infected), None)

@@ -158,6 +158,18 @@ class Staged:
             known.update(zip(outputs, apply(equation, read(inputs), [isinstance(v, _Slot) for v in inputs])))
         return jax.tree.unflatten(self._tree, read(self._outputs))
 
+    def only(self, key: Hashable) -> "Staged":
+        """Return the function that gives just this entry of the dict of results, without the work for the others."""
+        part = copy.copy(self)
+        part._outputs, part._tree = jax.tree.flatten({key: jax.tree.unflatten(self._tree, self._outputs)[key]})
+        needed, part._operations = {value for value in part._outputs if isinstance(value, _Slot)}, []
+        for operation in reversed(self._operations):
+            if not needed.isdisjoint(operation.outputs):
+                needed.update(value for value in operation.inputs if isinstance(value, _Slot))
+                part._operations.append(operation)
+        part._operations.reverse()
+        return part
+
     def parted(self, first_late: int) -> "Parts":
         """For the arguments' leaves before number `first_late`, and those from it on."""
         late = set(self._inputs[first_late:])
