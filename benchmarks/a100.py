@@ -91,9 +91,10 @@ class Lowered(NamedTuple):
     turns: tuple[int, ...] = ()  # of the nested time loops in one launch of the stepping kernel
     unknown_turns: int = 1  # of XLA's own loop, if its length is not in the program
 
-    def work(self):
+    def work(self, *, has_machine_code=True):
+        """Count the program's work. Without XLA's own machine code, that is much quicker."""
         with tempfile.TemporaryDirectory() as folder:
-            options = {"xla_dump_to": folder, "xla_dump_emitter_re": "llvm|ptx"}
+            options = {"xla_dump_to": folder} | ({"xla_dump_emitter_re": "llvm|ptx"} if has_machine_code else {})
             text = self.program.compile(compiler_options=options).as_text()
             assert "callback" not in text and "f64[" not in text
             return pd.DataFrame(work_of(text, folder, self.turns, self.unknown_turns))
@@ -181,10 +182,10 @@ def schemes(device):
     for scheme, has_events in itertools.product(SCHEMES, (False, True)):
         model = doctor.outbreak(has_events=has_events, has_whole_people=SCHEMES[scheme].whole)
         chunk = engine(device, model, scheme=scheme)
-        intervals_run = particle_filter(device, model, doctor.CASES, intervals, 100, dt=0.01, scheme=scheme)
+        intervals_run = particle_filter(device, model, doctor.CASES, intervals, 20, dt=0.05, scheme=scheme)
         row = rows[scheme + ", with events" * has_events] = {}
         for name, lowered, count in [("a chunk", chunk, 1), ("an interval", intervals_run, intervals)]:
-            work = lowered.work()
+            work = lowered.work(has_machine_code=False)
             assert work.launches[work.is_stepping].sum() == count
             row[name, "stepping"] = work.launches[work.is_stepping].sum() / count
             row[name, "other"] = work.launches[~work.is_stepping].sum() / count

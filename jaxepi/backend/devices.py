@@ -5,15 +5,15 @@ import contextlib
 import math
 import queue
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax import Array, lax
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 from ..base import checks, resources
 from ..base.threads import DaemonPool, result_unless_stopped
@@ -80,29 +80,48 @@ def fetched(array: Array, length: int) -> np.ndarray:
     return np.asarray(array)[..., :length] if is_on_host else np.asarray(array[..., :length])
 
 
-def summed_over(among: Sequence[Device], function: Callable[..., Array], *arguments: Any) -> Array:
-    """Return the sum of `function(i, *arguments)` on the i-th of the devices; with none, one call where it is made."""
-    if not among:
+def mesh_for(inputs: Any) -> Mesh | AbstractMesh | None:
+    """Return the mesh over which a pure function should spread its paths, or None if it should run where it is called.
+
+    That is the user's own from `jax.set_mesh`, unless a `pmap` or a `shard_map` has already divided it. Otherwise it
+    is all local devices, if the `inputs` are known to be free to go there. Under `jit` that cannot be known.
+    """
+    if not (users := jax.sharding.get_abstract_mesh()).empty:
+        return None if users.manual_axes or users.size == 1 else users
+    if len(local()) == 1:
+        return None
+    mesh = Mesh(np.array(local()), ("paths",))
+
+    def is_free(leaf: Any) -> bool:
+        value = lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf  # under `grad` alone, this is a plain array
+        if checks.is_traced(value):
+            return False
+        return not getattr(value, "committed", False) or getattr(value.sharding, "mesh", None) == mesh
+
+    return mesh if all(map(is_free, jax.tree.leaves((inputs, lax.iota(np.int32, 1))))) else None
+
+
+def summed_over(mesh: Mesh | AbstractMesh | None, function: Callable[..., Array], *arguments: Any) -> Array:
+    """Return the sum of `function(i, *arguments)` on the mesh's i-th device; with no mesh, of one call."""
+    if mesh is None:
         return function(jnp.int32(0), *arguments)
 
-    def on_device(shard: Array, arguments: Any) -> Array:
-        return function(shard[0], *arguments)[None]
+    def on_device(*arguments: Any) -> Array:
+        return lax.psum(function(lax.axis_index(mesh.axis_names), *arguments), mesh.axis_names)
 
-    mesh, split = Mesh(np.array(among), ("paths",)), PartitionSpec("paths")
-    run = jax.shard_map(on_device, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
-    return run(jnp.arange(len(among), dtype=jnp.int32), arguments).sum(0)
+    whole = PartitionSpec()
+    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*arguments)
 
 
 def thread_devices() -> list[Device]:
-    """The device of each thread that feeds one.
+    """Return the device of each thread that feeds one.
 
-    Each core of a CPU gets a thread, so that its results are read from its own cache. An accelerator gets two, so
-    that one has a chunk queued while the other reads its results.
+    Each core of a CPU gets a thread, so that its results are read from its own cache. They all use one of JAX's CPU
+    devices, which has every core, so that a program is compiled once. An accelerator gets two threads, so that one has
+    a chunk queued while the other reads its results.
     """
     devices = local()
-    if devices[0].platform != "cpu":
-        return devices * 2
-    return [devices[i % len(devices)] for i in range(max(resources.cores(), len(devices)))]
+    return devices[:1] * resources.cores() if devices[0].platform == "cpu" else devices * 2
 
 
 def side_by_side() -> int:
@@ -168,8 +187,13 @@ class DeviceThreads:
 
     @contextlib.contextmanager
     def compiling_once(self, program: Hashable) -> Iterator[None]:
-        """Around a jitted call inside `work`: while one thread compiles `program` for a device, the others wait."""
-        key = local()[0], program
+        """Wrap a jitted call inside `work`, so that the other threads wait while one compiles `program`.
+
+        JAX's persistent cache gives one GPU's code to all of its kind. Without it the devices compile side by side.
+        """
+        (device,) = local()
+        is_shared = device.platform == "gpu" and _has_persistent_cache()
+        key = device.device_kind if is_shared else device, program
         with self._compiling.setdefault(key, threading.Lock()):
             if key not in self._compiled:
                 with collecting_later():
@@ -177,6 +201,11 @@ class DeviceThreads:
                 self._compiled.add(key)
                 return
         yield
+
+
+def _has_persistent_cache() -> bool:
+    settings = jax.config.values
+    return bool(settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"])
 
 
 def described(devices: Iterable[Device]) -> str:

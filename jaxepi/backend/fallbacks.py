@@ -77,7 +77,6 @@ def watched(kind: Hashable) -> Iterator[Run]:
     token = current.set(run)
     try:
         yield run
-        tell_if_long()
     finally:
         current.reset(token)
         with _LOCK:

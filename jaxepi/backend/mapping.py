@@ -27,6 +27,7 @@ from .kernel import cpu, cuda
 from .kernel.graph import Unsupported
 from .kernel.program import Axes, Grid, Program
 from .kernel.translation import NESTED_MAP
+from .varying import array_type
 
 F = TypeVar("F", bound=Callable[..., Any])
 Kernel = Callable[..., Sequence[Array]]  # of the count and the arguments
@@ -78,7 +79,9 @@ def tells_of_fallbacks(function: F) -> F:
         platform = platforms.default_devices()[0].platform
         settings = str(keywords.get("scheme")), str(keywords.get("dtype")), backend(), platform
         with fallbacks.watched((function, equations, shapes, settings)):
-            return function(model, *arguments, **keywords)
+            result = function(model, *arguments, **keywords)
+            fallbacks.tell_if_long()
+        return result
 
     return cast(F, watched)
 
@@ -152,14 +155,12 @@ def _plain_nested(*operands: Array, function: Any, is_mapped: tuple[bool, ...]) 
 
 
 def _map_types(*_: Any, function: Any, grid: Grid, choice: Choice) -> list[Any]:
-    return [
-        jax.core.ShapedArray(grid.shape(grid.of_results, own.aval.shape), own.aval.dtype) for own in function.outvars
-    ]
+    return [array_type(grid.shape(grid.of_results, own.aval.shape), own.aval.dtype) for own in function.outvars]
 
 
 def _nested_types(*operands: Any, function: Any, is_mapped: tuple[bool, ...]) -> list[Any]:
     length = next(itertools.compress(operands, is_mapped)).shape[0]
-    return [jax.core.ShapedArray((length, *own.aval.shape), own.aval.dtype) for own in function.outvars]
+    return [array_type((length, *own.aval.shape), own.aval.dtype) for own in function.outvars]
 
 
 def _batched_map(operands: Sequence[Any], places: Sequence[Any], *, grid: Grid, **params: Any) -> Any:

@@ -50,7 +50,7 @@ def _epidemic(contacts: Array, beta: Array, number: Array) -> tuple[Array, ...]:
     start = jnp.full(_GROUPS, 0.1, jnp.float32), number + 1
     (infected, word), records = lax.scan(step, start, jnp.arange(_STEPS, dtype=jnp.float32))
     turns = lax.while_loop(lambda state: (state[0] > 1) & (state[1] < 200), collatz, (number, jnp.int32(0)))[1]
-    return records, infected.sum(), word, turns, turns > 20
+    return records, infected.sum(), word, turns, turns > 20, 1 / (1 / number.astype(jnp.float32))
 
 
 def _compare_with_plain_loop() -> None:

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..backend import platforms
 from ..backend.mapping import tells_of_fallbacks
+from ..backend.varying import accepts_varying_values
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -135,6 +136,7 @@ def _notes(problem: _Problem, found: _Moments, t_end: float, dt: float, key: Arr
 
 @suggests_keywords
 @tells_of_fallbacks
+@accepts_varying_values
 def extinction_probability(
     model: Model,
     *,
@@ -172,7 +174,8 @@ def extinction_probability(
     count = checks.count(paths, "paths", high=MOST_PATHS)
     steps = step_count(t_end, checks.number(dt, "dt", positive=True))
     method, precision, key = find_scheme(scheme), platforms.float_type(dtype), seed_words(seed)
-    problem = _Problem(model, method, count, place(count, len(ordered)), precision, steps, t_end)
+    placement = place(count, len(ordered), inputs=(model, extinct_below, key))
+    problem = _Problem(model, method, count, placement, precision, steps, t_end)
     notes = [series_note(model, t_end)]
     with checks.precision(precision):
         prepared, walker = for_extinction(model, method, extinct_below, steps)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from ..backend.mapping import map_paths, map_rows
 from ..model.equations import State
-from ..xla.loops import counted_loop, row
+from ..xla.loops import counted_loop, empty, row
 from .adjoints import Pullback
 from .forward import Stops, first_particles
 from .layout import Layout
@@ -105,7 +105,7 @@ def gradient(system: ParticleSystem, schedule: Schedule, layout: Layout, stops: 
             adjoints, derivatives = map_paths(functools.partial(of_ancestor, offset), everyone[:at_once], count=left)
             return lax.dynamic_update_slice_in_dim(found[0], adjoints, offset, 1), found[1] + _sums(derivatives, left)
 
-        room = lax.empty((back.adjoints.size, lanes + -lanes % at_once), carry.adjoints.dtype)
+        room = empty((back.adjoints.size, lanes + -lanes % at_once), carry.adjoints.dtype)
         adjoints, sums = counted_loop(0, -(-ancestry.count // at_once), next_batch, (room, jnp.zeros(back.size)))
         lasting, timed = jnp.split(sums, [back.lasting.size])
         step = row(intervals.first, i)

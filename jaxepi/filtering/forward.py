@@ -94,7 +94,7 @@ def run_filter(
     def next_interval(carry: _Carry, i: Array) -> tuple[_Carry, Stops]:
         one_particle = functools.partial(propagated, i, carry.particles)
         particles, weights, seen = map_paths(one_particle, carry.parents, everyone, count=jnp.int32(paths))
-        stop, genealogy = as_one_kernel(functools.partial(resampled, i), weights, carry.genealogy)
+        stop, genealogy = as_one_kernel(resampled, i, weights, carry.genealogy)
         kept = stop._replace(parents=stop.parents if history or look else None, seen=seen)
         return _Carry(particles, stop.parents, genealogy), kept._replace(particles=particles if history else None)
 

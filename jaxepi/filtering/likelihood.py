@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..backend.mapping import tells_of_fallbacks
+from ..backend.varying import accepts_varying_values
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -80,6 +81,7 @@ def _differentiable(problem: Problem, model: Model, key: Array, paths: int) -> E
 
 @suggests_keywords
 @tells_of_fallbacks
+@accepts_varying_values
 def log_likelihood(
     model: Model,
     observations: Any,

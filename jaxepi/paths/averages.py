@@ -31,14 +31,15 @@ class Placement(NamedTuple):
     """How paths are laid over devices."""
 
     width: int  # the paths of a tile, which run at once
-    devices: tuple[Any, ...]  # none for wherever the call is made
+    mesh: Any  # None for wherever the call is made
     batches: bool = False  # the members of a `vmap` run side by side, as they have too few paths to fill a device
 
 
-def place(paths: int, times: int = 1, *, sharded: bool = True) -> Placement:
-    local = devices.local() if sharded else []
-    width = devices.capacity().tile(-(-paths // max(len(local), 1)), 4 * _CHANNELS * times)
-    return Placement(width, tuple(local) if len(local) > 1 else ())
+def place(paths: int, times: int = 1, *, sharded: bool = True, inputs: Any = ()) -> Placement:
+    """Lay out the paths of a function whose `inputs` may be traced, or bound to a device."""
+    mesh = devices.mesh_for(inputs) if sharded else None
+    shards = 1 if mesh is None else mesh.size
+    return Placement(devices.capacity().tile(-(-paths // shards), 4 * _CHANNELS * times), mesh)
 
 
 class PathRange(NamedTuple):
@@ -73,7 +74,7 @@ def _channel_sums(width: int, arguments: tuple[Model, Walker, Clock], paths: Pat
 
 def _sums(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRange) -> Array:
     """Return the sums over all the paths. The devices take the tiles in turn."""
-    shards, width = max(len(placement.devices), 1), placement.width
+    shards, width = 1 if placement.mesh is None else placement.mesh.size, placement.width
 
     def on_device(shard: Array, arguments: Any, paths: PathRange) -> Array:
         @jax.jit
@@ -93,7 +94,7 @@ def _sums(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRa
         return counted_loop(0, own_tiles, add, (zeros, zeros))[0]
 
     paths = PathRange(*map(jnp.asarray, paths[:2]), jnp.asarray(paths.count, jnp.int32))
-    return devices.summed_over(placement.devices, on_device, arguments, paths)
+    return devices.summed_over(placement.mesh, on_device, arguments, paths)
 
 
 def means_of(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRange) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..backend import platforms
+from ..backend.varying import accepts_varying_values
 from ..base import checks
 from ..base.errors import JaxepiError, require_known, suggests_keywords, warn
 from ..model.equations import Named
@@ -127,6 +128,7 @@ def _require_numbers(model: Model, scheme: Scheme, key: Any, increments: Any) ->
 
 
 @suggests_keywords
+@accepts_varying_values
 def integrate(
     model: Model,
     *,

@@ -12,6 +12,7 @@ from jax import Array, lax
 from ..backend import platforms
 from ..backend.compiling import jit_quickly
 from ..backend.mapping import tells_of_fallbacks
+from ..backend.varying import accepts_varying_values
 from ..base import checks
 from ..base.errors import suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -204,7 +205,7 @@ def assess(model: Model, inspection: Inspection, key: Array, paths: int, *, shar
     if plan.route == "integrated":
         found, full = (floquet.plain_mean_growth(model, free, full=full) for full in (0, 1))
         return _compared(model, free, found, full)
-    placement = place(paths, sharded=sharded)
+    placement = place(paths, sharded=sharded, inputs=(model, key))
     run = functools.partial(simulated, model, free, key, unbounded=plan.unbounded, placement=placement)
     return _compared(model, free, *_simulated_twice(run, paths, np.zeros((), np.int32)))
 
@@ -234,6 +235,7 @@ def checked_under_grad(model: Model, inspection: Inspection) -> list[str]:
 
 @suggests_keywords
 @tells_of_fallbacks
+@accepts_varying_values
 def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any = None) -> Estimate:
     """The almost sure growth rate of ln(infected) while the infected are few.
 
@@ -258,9 +260,8 @@ def invasion_rate(model: Model, *, paths: int = PATHS, seed: Any = 0, dtype: Any
             doubts, estimate = assessment.doubts, Estimate(*map(cast, assessment.rate))
         else:
             doubts = [] if inspection.free is None else checked_under_grad(without_derivatives(model), inspection)
-            estimate = _traced(
-                with_roots_verified(model), inspection.origins, key, count, inspection.plan, place(count)
-            )
+            placement = place(count, inputs=(model, key))
+            estimate = _traced(with_roots_verified(model), inspection.origins, key, count, inspection.plan, placement)
             estimate = without_false_slopes(model, None, rough_sizes(model), estimate)
     for doubt in doubts + left_out(model):
         warn(doubt)

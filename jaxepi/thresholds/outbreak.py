@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..backend import platforms
 from ..backend.compiling import jit_quickly
+from ..backend.varying import accepts_varying_values
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..base.estimate import Estimate
@@ -259,6 +260,7 @@ def plain_outbreak(model: Model, inspection: Inspection) -> tuple[Estimate, list
 
 
 @suggests_keywords
+@accepts_varying_values
 def outbreak_probability(model: Model, *, dtype: Any = None) -> Estimate:
     """The chance that the initial infected start a major outbreak, by a branching process.
 

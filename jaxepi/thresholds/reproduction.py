@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..backend import platforms
 from ..backend.compiling import jit_quickly
+from ..backend.varying import accepts_varying_values
 from ..base import checks
 from ..base.errors import JaxepiError, suggests_keywords, warn
 from ..model.equations import State
@@ -213,6 +214,7 @@ def _traced(model: Model, origins: Array, plan: Plan, cycles: bool) -> Array:
 
 
 @suggests_keywords
+@accepts_varying_values
 def r0(model: Model, *, dtype: Any = None) -> Array:
     """The spectral radius of the next-generation matrix F V⁻¹ at the disease-free state.
 

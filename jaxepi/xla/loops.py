@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 T = TypeVar("T")
 
@@ -29,6 +30,12 @@ def row(rows: Array, i: Array) -> Array:
     return lax.dynamic_index_in_dim(rows, i, 0, keepdims=False, allow_negative_indices=False)
 
 
+def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Return `lax.empty` on the user's mesh, if one is set. Unlike other arrays, it would not be there by itself."""
+    is_on_mesh = bool(jax.sharding.get_abstract_mesh().explicit_axes)
+    return lax.empty(shape, dtype, out_sharding=jax.sharding.PartitionSpec() if is_on_mesh else None)
+
+
 def empty_rows(count: int, like: T) -> T:
     """Return room for so many rows of each leaf. What they hold is unspecified until they are written."""
-    return jax.tree.map(lambda leaf: lax.empty((count, *leaf.shape), leaf.dtype), like)
+    return jax.tree.map(lambda leaf: empty((count, *leaf.shape), leaf.dtype), like)

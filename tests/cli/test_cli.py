@@ -13,7 +13,7 @@ from helpers import EXAMPLES, WHOLE_SIS
 from references import sis_passage
 
 import jaxepi
-from jaxepi.backend import platforms
+from jaxepi.backend import mapping, platforms
 from jaxepi.cli import doctor
 from jaxepi.ensemble.design import make_design
 from jaxepi.ensemble.pilot import step_note
@@ -165,11 +165,23 @@ def test_the_demo_passes_its_own_check():
 
 
 @pytest.mark.slow
-def test_the_doctor_tells_a_sound_device_from_a_wrong_one(command, monkeypatch):
-    monkeypatch.setattr(doctor, "_speed", lambda: 1e6)
+def test_the_doctor_checks_and_times_both_back_ends(command, monkeypatch):
+    monkeypatch.setattr(doctor, "WORKLOADS", {"filter": doctor.WORKLOADS["the filter"]})
     status, printed, errors = command("doctor")
-    assert (status, errors) == (0, "") and printed.count(" ok ") == 3 and jax.__version__ in printed
-    monkeypatch.setattr(doctor, "CHECKS", {"skewed": lambda dtype: [np.array(1.003 if dtype == "float32" else 1)]})
+    assert (status, errors) == (0, "") and jax.__version__ in printed
+    assert re.search(r"kernel +scan\n.*\nfilter( +\S+e-0\d +[\d,]+){2}  ok\n", printed)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "advice"), [(["kernel"], "JAXEPI_BACKEND=scan"), (mapping.BACKENDS, "JAX_PLATFORMS")]
+)
+def test_the_doctor_tells_a_wrong_kernel_from_a_wrong_device(wrong, advice, command, monkeypatch):
+    def skewed(dtype, paths):
+        return [np.array(1.003 if dtype == "float32" and mapping.backend() in wrong else 1)]
+
+    monkeypatch.setattr(doctor, "WORKLOADS", {"skewed": doctor.Workload(skewed)})
+    status, printed, _ = command("doctor")
+    assert status == 1 and "MISMATCH" in printed and advice in printed
     status, printed, _ = command("doctor", "--json")
     assert status == 1 and json.loads(printed)["differences"] == {"skewed": pytest.approx(0.003)}
 

@@ -26,10 +26,23 @@ CALL = "__gpu$xla.gpu.ptx"
 ENTRY = "jaxepi_paths"
 BLOCK = 128  # threads: a warp for each of a multiprocessor's four schedulers
 MOST_SHARED = 32  # elements; each thread would repeat larger shared work, and spend registers on its results
-_TARGET = Target(width=1, unrolled=64, together=4, accumulators=8, stack_bytes=math.inf)
+_TARGET = Target(width=1, unrolled=64, together=4, accumulators=8, stack_bytes=math.inf, alignment=16)
 _MOST_BUFFERS = 511  # beside the count, since a kernel's parameters may take 4,096 bytes
 _MOST_LOCAL_BYTES = 2**14  # the driver reserves this for each thread that a GPU can hold, outside XLA's own memory
 _ATTRIBUTES = 'nounwind "denormal-fp-math-f32"="preserve-sign,preserve-sign"'
+# The driver's correctly rounded reciprocal is one step of Newton's method from the hardware's guess, behind a branch
+# for extreme operands. With subnormal numbers flushed, the guess itself is right for those, so a selection will do.
+_RECIPROCAL = re.compile(r"(?m)^\s*rcp\.rn\.ftz\.f32\s+(?P<result>%\w+), (?P<operand>%\w+);")
+_RECIPROCAL_WITHOUT_BRANCH = r"""{
+    .reg .f32 guess, negated, residual, refined;
+    .reg .pred is_extreme;
+    rcp.approx.ftz.f32 guess, \g<operand>;
+    neg.ftz.f32 negated, \g<operand>;
+    fma.rn.ftz.f32 residual, negated, guess, 0f3F800000;
+    fma.rn.ftz.f32 refined, guess, residual, guess;
+    setp.nan.f32 is_extreme, residual, residual;
+    selp.f32 \g<result>, guess, refined, is_extreme;
+}"""
 
 Buffers = list[list[int]]  # for each buffer, the numbers of the arrays that lie in it, one after another
 
@@ -99,7 +112,7 @@ def assembled(text: str) -> str:
     """Return a module's PTX. It is written for an old GPU, since the driver compiles it for any later one."""
     with llvm.LOCK:
         machine = llvm.machine("nvptx64-nvidia-cuda", "sm_60", "+ptx70")
-        return str(machine.emit_assembly(llvm.optimised(text, machine)))
+        return _RECIPROCAL.sub(_RECIPROCAL_WITHOUT_BRANCH, machine.emit_assembly(llvm.optimised(text, machine)))
 
 
 def compiled(program: Program) -> Kernel:
@@ -112,7 +125,7 @@ def compiled(program: Program) -> Kernel:
     results = [jax.ShapeDtypeStruct(grid.shape(grid.of_results, v.shape), v.dtype) for v in program.root.results]
     is_packed = len(operands) + len(results) > _MOST_BUFFERS
     inputs, outputs = _buffers(operands, is_packed=is_packed), _buffers(results, is_packed=is_packed)
-    source = program.source(_TARGET, f"alwaysinline {_ATTRIBUTES}")
+    source = program.source(_TARGET._replace(alignment=1) if is_packed else _TARGET, f"alwaysinline {_ATTRIBUTES}")
     _require_room(source.scratch_bytes)
     ptx = assembled(source.text + _entry(grid, operands, results, inputs, outputs))
     _require_room(sum(map(int, re.findall(r"__local_depot\d+\[(\d+)\]", ptx))))

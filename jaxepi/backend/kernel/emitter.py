@@ -22,6 +22,7 @@ class Target(NamedTuple):
     accumulators: int  # sums of a matrix product that fit in the registers
     stack_bytes: float
     vectorises: bool = False  # LLVM will vectorise the loops over elements, and may reorder their sums
+    alignment: int = 1  # bytes, of the operands; it lets LLVM read neighbouring elements together
 
 
 Rule = Callable[["Emitter", Node], Sequence[Array]]

@@ -40,6 +40,7 @@ class Buffer:
     is_scratch: bool = False  # it is aligned, and others may have its memory once it is free
     readers: int = 0  # how many live values are views of it
     reservations: int = 0  # how many loops and branches keep their results in it
+    alignment: int = 1  # bytes, of the pointer
 
     def view(self, shape: Shape) -> "View":
         return View(self, shape, dense_strides(shape, self.pitch))
@@ -158,7 +159,9 @@ class Memory:
             arguments = f"{pointers} {pointer}, i32 {stored.itemsize}, {mask} splat (i1 true), {own_type} poison"
             value = Scalar(code.impure(f"call {function}({arguments})"), stored, True)
         else:
-            value = Scalar(code.impure(f"load {own_type}, ptr {pointer}, align {stored.itemsize}"), stored, varies)
+            known, rest = self.moved(array.offset, indices, array.strides)
+            alignment = max(math.gcd(buffer.alignment, known * stored.itemsize) if rest is None else 1, stored.itemsize)
+            value = Scalar(code.impure(f"load {own_type}, ptr {pointer}, align {alignment}"), stored, varies)
         value = code.cast("trunc", value, BOOL) if buffer.dtype == BOOL else value
         if loaded is not None:
             loaded[pointer] = value

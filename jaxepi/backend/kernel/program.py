@@ -122,6 +122,8 @@ class Program:
             members *= length
         pointer = code.pure(f"getelementptr [{value.dtype.itemsize} x i8], ptr {name}, i64 {offset}")
         buffer = Buffer(pointer, value.dtype, axes.lanes and code.width > 1, value.size, pitch, is_writable=is_result)
+        if not axes.lanes:
+            buffer.alignment = math.gcd(emitter.target.alignment, any(axes.batch) * value.size * value.dtype.itemsize)
         return buffer.view(value.shape)
 
     def source(self, target: Target, attributes: str) -> Source:
