@@ -119,7 +119,7 @@ def particle_filter(device, model, observations, intervals, steps, **settings):
 
     with as_on_an_a100():
         program = jax.jit(value).lower(abstract(np.uint32(0), device))
-    return Lowered(program, 2**17 * intervals * steps, (steps // 2, steps), intervals)
+    return Lowered(program, 2**17 * intervals * steps, (steps // 2, steps))
 
 
 def dacca_filter(device):
@@ -186,6 +186,7 @@ def schemes(device):
         row = rows[scheme + ", with events" * has_events] = {}
         for name, lowered, count in [("a chunk", chunk, 1), ("an interval", intervals_run, intervals)]:
             work = lowered.work(has_machine_code=False)
+            work = work[np.maximum(work.launches, work.trips) >= count]  # not a filter's start and end
             assert work.launches[work.is_stepping].sum() == count
             row[name, "stepping"] = work.launches[work.is_stepping].sum() / count
             row[name, "other"] = work.launches[~work.is_stepping].sum() / count

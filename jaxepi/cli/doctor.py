@@ -28,7 +28,7 @@ from .options import flags
 CASES = {"time": [1, 2, 3, 4], "seen": [14, 22, 25, 24]}  # for `outbreak`
 _LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "equinox", "xarray")
 _CHECKED_PATHS = 2**14
-_TIMED_SECONDS = 0.25
+_TIMED_SECONDS = 0.2
 _ENSEMBLE_STEPS = 200
 
 
@@ -117,7 +117,7 @@ WORKLOADS = {
 
 
 class Finding(NamedTuple):
-    difference: float  # from the host's plain loop in float64, on the same noise
+    difference: float  # from the host in float64, on the same noise
     paths_per_second: float
     lacking: list[str]  # what kept the kernel compiler from the workload
 
@@ -141,7 +141,7 @@ def _speed(workload: Workload) -> float:
 
 def _examined(workload: Workload, backends: tuple[str, ...]) -> dict[str, Finding]:
     paths, findings = _CHECKED_PATHS // workload.cost, {}
-    with jax.default_device(platforms.host_device()), mapping.choice(mapping.Choice("scan")):
+    with jax.default_device(platforms.host_device()), mapping.choice(mapping.Choice("kernel")):
         expected = workload.run("float64", paths)
     for backend in backends:
         with mapping.choice(mapping.Choice(backend)), fallbacks.watched((workload, backend)) as run:
@@ -203,7 +203,7 @@ def doctor(json: bool) -> None:
     machine, backends, table = _machine(), mapping.available_backends(), {}
     say(", ".join(f"{name} {version}" for name, version in machine["versions"].items()))
     say(f"Devices: {machine['devices']}. The host has {machine['cores']} cores and {machine['memory_gb']} GB.")
-    say("The default device in float32, against the CPU's plain loop in float64 on the same noise:\n")
+    say("The default device in float32, against the CPU in float64 on the same noise:\n")
     say(" " * 32 + "".join(f"{backend:>26}" for backend in backends))
     say(" " * 32 + f"{'differs by':>12}{'paths/s':>14}" * len(backends))
     with output.shown_warnings() as warned, silently():
