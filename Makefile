@@ -2,13 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo figure test test-slow lint benchmark notebooks
+# The tests that run many paths, of every scheme and through every public function.
+BOTH_WAYS := tests/paths tests/ensemble tests/extinction tests/filtering tests/language tests/generated \
+	tests/test_released.py tests/thresholds/test_thresholds.py tests/thresholds/test_with_events.py \
+	tests/calibration/test_calibration.py
+
+.PHONY: demo figure test test-plain test-slow lint benchmark notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxepi run examples/noise_extinction.toml --out results/demo --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-plain: $(VENV)/.dev
+	JAXEPI_BACKEND=scan $(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(BOTH_WAYS)
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow

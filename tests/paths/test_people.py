@@ -72,12 +72,11 @@ def test_leaps_have_their_own_law_and_measure_their_bias():
 
 @pytest.mark.slow
 @both
-def test_a_path_depends_on_nothing_but_its_seed_and_number(scheme, as_accelerator):
+def test_a_path_depends_on_nothing_but_its_seed_and_number(scheme):
     model = whole_sir(I=3)
     result = sir(scheme, 3, 3 / 1600, I=3)
     path = jaxepi.integrate(model, t_end=3, dt=3 / 1600, key=0, scheme=scheme, save_at=[0.01, 0.77, 1.5, 3])
     assert path["I"].dtype == np.int32 and path["I"][2:].tolist() == result.I_paths[:, 0].values.tolist()
-    as_accelerator()
     other = run(model, scheme, 3, 3 / 1600, paths=24, chunk_paths=16, grid={"N": [90, 200]}).sel(N=200)
     assert (other.I_paths == result.I_paths[:, :24]).all("time").sum() >= 23  # rounding may tip a draw
 
