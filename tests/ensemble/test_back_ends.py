@@ -37,7 +37,7 @@ def results(scheme):
         study = jaxepi.simulate(
             model, t_end=2, save_at=[0.9, 2], grid={"beta": [0.8, 1.2, 2]}, quantiles=(), **settings
         )
-        return study, jaxepi.extinction_probability(model, times=[0.9, 2], **settings).value
+        return study, np.asarray(jaxepi.extinction_probability(model, times=[0.9, 2], **settings).value)
 
 
 @contextlib.contextmanager

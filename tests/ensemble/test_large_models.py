@@ -46,18 +46,38 @@ def test_long_sums_and_products_are_numpys(scheme, shape):
 
 
 def test_one_program_serves_other_paths_horizons_and_times_and_clipping():
-    """Only a run whose paths do not fill a tile has a narrower one."""
+    """Beyond 4,096 paths, a run may get wider tiles."""
 
     def run(sigma=0.1, **settings):
-        return jaxepi.simulate(models.sis(sigma=sigma), **dict(t_end=1, dt=0.01, paths=20_000) | settings)
+        return jaxepi.simulate(models.sis(sigma=sigma), **dict(t_end=1, dt=0.01, paths=300) | settings)
 
     run()
     compiled = kernels.run_chunk._cache_size()
-    for settings in (dict(paths=15_001), dict(paths=50_000), dict(t_end=7), dict(t_end=0.03), dict(save_at=[0.2, 0.5])):
+    for settings in (dict(paths=3), dict(paths=4000), dict(t_end=7), dict(t_end=0.03), dict(save_at=[0.2, 0.5])):
         run(**settings)
     with quietly():
         assert run(sigma=3, dt=0.5).clipped > 0
     assert kernels.run_chunk._cache_size() == compiled
+
+
+@pytest.mark.parametrize(("times", "paths", "chunk_paths"), [(512, 777, None), (701, 333, 50)])
+def test_windows_of_saved_times_and_odd_layouts_change_no_path(times, paths, chunk_paths, monkeypatch):
+    """Only a run without quantiles has windows. Most of its times lie between steps, and the last is not the end."""
+    plans, run_chunk = [], kernels.run_chunk
+    monkeypatch.setattr(kernels, "run_chunk", lambda *inputs: plans.append(inputs[-1]) or run_chunk(*inputs))
+    model = jaxepi.from_flows(
+        equations={"I": "r * I"},
+        noise={"B": {"I": "0.3 * I"}},
+        observe={"rise": "normal(change(I), 0.01)"},
+        params={"r": 0.1},
+        initial={"I": 1},
+        infected=["I"],
+    )
+    settings = dict(t_end=2, dt=0.01, save_at=np.linspace(0, 1.9, times), grid={"r": [0, 0.1, 0.2, 0.3, 0.4]})
+    settings |= dict(paths=paths, keep_paths=300, extinct_below=0.7, outcomes=True, dtype="float64")
+    in_windows = jaxepi.simulate(model, quantiles=(), chunk_paths=chunk_paths, **settings)
+    assert plans[0].window < times
+    assert_same_result(in_windows, jaxepi.simulate(model, quantiles=(0.5,), **settings)[list(in_windows)], rtol=1e-8)
 
 
 def test_a_run_that_gets_code_of_its_own_size_has_the_exact_quantiles():
