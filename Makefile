@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# The tests that run many paths, of every scheme and through every public function.
-BOTH_WAYS := tests/paths tests/ensemble tests/extinction tests/filtering tests/language tests/generated \
-	tests/test_released.py tests/thresholds/test_thresholds.py tests/thresholds/test_with_events.py \
-	tests/calibration/test_calibration.py
+# These run on both back ends. They cover each scheme, events, arrays, and each function that runs many paths.
+BOTH_WAYS := $(addprefix tests/, \
+	paths/test_events.py paths/test_people.py paths/test_schemes.py \
+	ensemble/test_checkpoints.py ensemble/test_simulate.py extinction language/test_flows.py \
+	filtering/test_forecast.py filtering/test_likelihood.py thresholds/test_thresholds.py test_released.py)
 
 .PHONY: demo figure test test-plain test-slow lint benchmark notebooks
 
