@@ -55,8 +55,10 @@ def _even_share(total: int, most: int) -> int:
 
 
 def _time_room(job: Job) -> int:
-    """For more than the job's saved times. Unused room is filled with zeros, which only a large study notices."""
+    """Return room for more than the job's saved times. Only a large study notices what is unused."""
     times = len(job.span.times)
+    if devices.capacity().memory is not None:  # such a device sums the unused rows too
+        return times + 1
     is_large = job.design.points * job.paths * job.size * _USUAL_TIMES > 16 * _A_MOMENT
     few_times, many_steps = (64, 2048) if job.quantiles else (16, 256)  # quantiles need room for each path
     is_negligible = times > few_times or (job.effort >= many_steps and job.paths >= 256)
