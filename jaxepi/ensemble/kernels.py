@@ -47,8 +47,8 @@ class Chunk(NamedTuple):
 
     first: Array | np.ndarray  # two words
     count: Array | np.int32  # type: ignore[assignment]
-    groups: Array | np.int32
-    times: Array | np.int32  # that are saved
+    groups: Any
+    times: Any  # that are saved
 
 
 class Summary(NamedTuple):

@@ -111,9 +111,8 @@ class OnePath:
             return self._stacked("timed", values), noted(model, self.process, self._coarse(walk), t)
 
         sources = sources_of(walker, model, self.key, self.number)
-        walk, (stacked, notes) = time_loop(
-            functools.partial(walker.advance, model), look, progress.walk, clock, sources
-        )
+        walk, records = time_loop(functools.partial(walker.advance, model), look, progress.walk, clock, sources)
+        stacked, notes = records
         if progress.marks is None:
             return Progress(walk, None), stacked
         arrange = functools.partial(self._stacked, "observed")

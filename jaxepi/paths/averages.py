@@ -93,7 +93,7 @@ def _sums(of_tile: TileSums, placement: Placement, arguments: Any, paths: PathRa
         zeros = jnp.zeros(tile_sums.eval_shape(jnp.int32(0)).shape)
         return counted_loop(0, own_tiles, add, (zeros, zeros))[0]
 
-    paths = PathRange(*map(jnp.asarray, paths[:2]), jnp.asarray(paths.count, jnp.int32))
+    paths = PathRange(jnp.asarray(paths.key), jnp.asarray(paths.first), jnp.asarray(paths.count, jnp.int32))
     return devices.summed_over(placement.mesh, on_device, arguments, paths)
 
 

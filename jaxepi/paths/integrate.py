@@ -68,7 +68,7 @@ def _integrate(
     sources = sources_of(process, model, key, number)
     if increments is not None:
         sources = Supplied(increments.astype(dt.dtype) / jnp.sqrt(dt))
-    walk = with_strong_types(process.begin(model, path_key(key, number)))
+    walk: Any = with_strong_types(process.begin(model, path_key(key, number)))
     draws = jax.tree.map(lambda request: request.example(), process.requests(model))
     # What depends only on the parameters is worked out before the loop.
     advance = Staged(functools.partial(process.advance, model), walk, dt, dt, draws, for_loop=True)

@@ -90,7 +90,8 @@ def time_loop(
     start = carry, empty_rows(clock.room, look.eval_shape(carry, dt))
     if clock.blocks is not None:
         return lax.fori_loop(0, len(clock.first), jax.checkpoint(take_segment), start)
-    return counted_loop(*(clock.span or (0, len(clock.first))), take_segment, start)
+    first_segment, end = clock.span or (0, len(clock.first))
+    return counted_loop(first_segment, end, take_segment, start)
 
 
 def sources_of(walker: Walker, model: Model, key: Array, number: PathNumber) -> Sources:

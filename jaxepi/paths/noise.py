@@ -165,7 +165,8 @@ class Generated:
 
     def pair(self, pair: Array, root_h: Array) -> Callable[[Array], Array]:
         """Return a function that gives the numbers of step 0 or 1 of this pair of steps."""
-        shared = self.law.shared(*threefry(self.keys, self.path, pair.astype(u32)), root_h)
+        a, b = threefry(self.keys, self.path, pair.astype(u32))
+        shared = self.law.shared(a, b, root_h)
         return lambda odd: self.law.of_step(*shared, odd.astype(u32), root_h.dtype)
 
     def block(self, step: Array, steps: int, root_h: Array) -> Array:

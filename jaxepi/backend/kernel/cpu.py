@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from .program import Grid, Program, Source
 MOST_SHARED = 512  # elements; larger work that all paths share is done once by XLA, and not once for each tile
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" "probe-stack"="inline-asm"'
 _UNROLLED = 4
+_CHAINS = 4  # independent vector instructions that keep a processor busy
 _STACK_BYTES = 2**17
 _WORTH_A_THREAD = 2**15  # numbers in the rows that a thread takes at a time
 
@@ -35,17 +35,19 @@ def _effort(program: Program) -> llvm.Effort:
 
 
 def _target(program: Program, width: int | None) -> Target:
-    """Give a short step several registers for each value, since one would leave the processor waiting."""
+    """Give a short step several registers for each value, since one would leave the processor waiting.
+
+    More lanes make longer code, and more of them wait in a loop that each path ends by itself.
+    """
     lanes = program.grid.lanes
     if _effort(program) == "least":
         return Target(1, 1, 1, 1, _STACK_BYTES)
-    if lanes is None:
-        return Target(1, _UNROLLED, 1, 4, _STACK_BYTES, vectorises=True)
-    operations, carried = program.hot_operations()
-    registers = 4 if carried <= 16 and operations <= 1500 else 2 if carried <= 24 and operations <= 3000 else 1
-    registers = int(os.environ.get("REGS", registers))
-    if os.environ.get("SHOW"): print("ops", operations, "carried", carried, "regs", registers)
-    return Target(math.gcd(lanes, width or registers * register_lanes()), _UNROLLED, int(os.environ.get("TOG", 4)) // registers or 1, 8 // registers, _STACK_BYTES)
+    if lanes is None or 1 in (lanes, width):
+        return Target(1, _UNROLLED, 1, _CHAINS, _STACK_BYTES, vectorises=lanes is None)
+    operations, carried, diverges = program.hot_operations()
+    registers = 4 if carried <= 16 and operations <= 1000 and not diverges else 2 if operations <= 1500 else 1
+    width = math.gcd(lanes, width or registers * register_lanes())
+    return Target(width, _UNROLLED, max(_CHAINS // registers, 1), register_lanes() // registers, _STACK_BYTES)
 
 
 def _entry(source: Source, grid: Grid, width: int) -> str:
@@ -57,13 +59,14 @@ def _entry(source: Source, grid: Grid, width: int) -> str:
     for i, offset in enumerate(_heap_offsets(source)[:-1]):
         lines.append(f"%h{i} = getelementptr i8, ptr %heap, i64 {offset}")
         arguments.append(f"ptr %h{i}")
+    loads = "\n  ".join(lines)
     return f"""
 define void @run(ptr %addresses, ptr %heap, i64 %first, i64 %stop) {_ATTRIBUTES} {{
 entry:
   %at_count = load ptr, ptr %addresses
   %short_count = load i32, ptr %at_count
   %count = sext i32 %short_count to i64
-  {os.linesep.join(lines)}
+  {loads}
   br label %next
 next:
   %tile = phi i64 [%first, %entry], [%following, %done]
@@ -97,13 +100,12 @@ def call(
     source = program.source(target, f"noinline {_ATTRIBUTES}")
     tiles = (grid.lanes or 1) // target.width
     text = source.text + _entry(source, grid, target.width)
-    if os.environ.get("DUMP"):
-        name = f"{os.environ['DUMP']}{len(runtime._KERNELS)}"; own = llvm.host_machine(); print(name, source.scratch_bytes, text.count("\n"), target)
-        open(name + ".ll", "w").write(text); open(name + ".s", "w").write(own.emit_assembly(llvm.optimised(text, own, "vectorising" if target.vectorises else "usual")))
     kernel = runtime.Kernel(text, _effort(program))
     keep(kernel)
     numbers = sum(value.size for value in (*program.operands, *program.root.results))
     grain = 1 if grid.lanes else max(_WORTH_A_THREAD // max(numbers, 1), 1)
     header = kernel.header(_heap_offsets(source)[-1], math.prod(grid.batch) * tiles, grain)
     aliases = {2 + operand: result for operand, result in program.in_place().items()}
-    return jax.ffi.ffi_call(runtime.TARGET, results, input_output_aliases=aliases)(header, count, *program.operand_arrays(arguments))
+    return jax.ffi.ffi_call(runtime.TARGET, results, input_output_aliases=aliases)(
+        header, count, *program.operand_arrays(arguments)
+    )

@@ -150,11 +150,16 @@ class Program:
         text = "\n".join([*code.globals, *lines, "ret void", "}"])
         return Source(text, len(names), list(heap.values()), emitter.memory.bytes)
 
-    def hot_operations(self) -> tuple[int, int]:
-        """Return how many operations on scalars the loops have, and the most elements that one of them carries."""
+    def hot_operations(self) -> tuple[int, int, bool]:
+        """Return how many operations on scalars the loops have, and the most elements that one of them carries.
+
+        The last tells whether the paths differ in how long a loop runs.
+        """
+        analysis.mark_varying(self.root, [value for value in self._arguments if self._axes[value].lanes])
         loops = [node for node in self.root.all_nodes() if node.op == "while"]
         carried = [sum(value.size for value in node.outputs if not _is_record(value)) for node in loops]
-        return _operations(self.root, in_loop=not loops), max(carried, default=0)
+        diverges = any(node.regions[0].results[0].varies for node in loops)
+        return _operations(self.root, in_loop=not loops), max(carried, default=0), diverges
 
 
 def _operations(region: Region, *, in_loop: bool) -> int:
