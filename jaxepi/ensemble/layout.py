@@ -103,7 +103,7 @@ def make_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
     window = (
         times if points * lanes * times <= 2 * fitting else math.gcd(times, _floor_power(fitting / (points * lanes)))
     )
-    room = capacity.bytes // (points * times * _time_bytes(job) * (5 + min(job.keep_paths, lanes)))
+    room = capacity.bytes // (4 * points * times * _time_bytes(job) * (5 + min(job.keep_paths, lanes)))
     groups = min(brief // (points * paths), room, math.ceil(all_points / points) // (4 * threads), _MOST_GROUPS)
     return Layout(_floor_power(groups), points, lanes, paths, times, window)
 

@@ -1,1 +1,1 @@
-"""All that reads a jaxpr or leans on the compiler; devices and their threads."""
+"""Passes over the jaxprs of users' functions, and arithmetic that keeps its digits."""

@@ -1,7 +1,4 @@
-"""Exponential and logarithm in a few instructions, for corrections that need only a few digits.
-
-XLA's own are three times as long, and each gets a loop and an array of its own.
-"""
+"""Exponential and logarithm in a few instructions, for corrections that need only a few digits."""
 
 import math
 

@@ -24,7 +24,7 @@ def _is_zero(x: Array) -> Array:
 
 
 def _inverse(x: Array) -> Array:
-    """`1 / x`: +∞ at either zero, and 0 for a subnormal. The tests come first, where a CPU's division hides them."""
+    """`1 / x`: +∞ at either zero, and 0 for a subnormal."""
     return 1 / jnp.where(x == 0, 0, jnp.where(_is_zero(x), jnp.inf, x))
 
 
@@ -68,11 +68,7 @@ _quotient.defjvps(
 
 
 def ratio(applies: Array, top: Array, bottom: Array, otherwise: float) -> Array:
-    """`top / bottom` where it `applies` and `bottom` is positive.
-
-    The division comes last, because XLA stores a quotient. Anything cheaper it works out again for each use, together
-    with all the sums that lead to it.
-    """
+    """Return `top / bottom` where it `applies` and `bottom` is positive, with a derivative that stays finite."""
     applies &= bottom >= jnp.finfo(bottom.dtype).tiny
     return _quotient(jnp.where(applies, top, otherwise), jnp.where(applies, bottom, 1))
 

@@ -1,4 +1,4 @@
-"""Elementary functions as short series in plain arithmetic, which fuse into their callers' loops and vectorise.
+"""Elementary functions as short series in plain arithmetic, which give the same numbers on every device.
 
 Unlike those of `fast_math`, they are good to the last digits of float32.
 """

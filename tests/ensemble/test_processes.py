@@ -79,7 +79,7 @@ def test_a_run_survives_signals_and_goes_on_with_more_devices(tmp_path):
             process.send_signal(number)
             errors = process.communicate(timeout=60)[1]
         assert process.returncode == status and "Traceback" not in errors and not (tmp_path / "result.nc").exists()
-    paths = done(tmp_path) // 2 + 30_001
+    paths = int(np.load(tmp_path / "checkpoint" / "checkpoint.npz")["done"].max()) + 30_001
     with started(*FLAGS, "--paths", paths, "--out", tmp_path, devices=4) as process:
         assert process.wait(120) == 0
     whole = jaxepi.simulate(models.sis(), t_end=4, dt=0.01, paths=paths, grid={"sigma": [0.4, 0.8]}, extinct_below=0.05)
