@@ -24,6 +24,11 @@ def collecting_later() -> Iterator[None]:
             gc.enable()
 
 
+def is_quick(program: str) -> bool:
+    """Tell whether the name that JAX reports for a program is that of one from `jit_quickly`."""
+    return program == "jit(run_once)"
+
+
 def jit_quickly(function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()) -> Any:
     """Compile a function with few optimisations. It gives NumPy's arrays, and may not be called while tracing.
 
@@ -33,11 +38,10 @@ def jit_quickly(function: Callable[..., Any], static_argnums: int | tuple[int, .
     if jax.__version_info__ < (0, 11):  # the older emitters, which later releases lack, take a third of the time
         settings |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
-    @functools.wraps(function)
-    def as_row(*args: Any) -> Any:
+    def run_once(*args: Any) -> Any:
         return map_rows(lambda _: function(*args), np.zeros(1, np.int32))
 
-    compiled = jax.jit(as_row, compiler_options=settings, static_argnums=static_argnums)
+    compiled = jax.jit(run_once, compiler_options=settings, static_argnums=static_argnums)
 
     @functools.wraps(function)
     def run(*args: Any) -> Any:

@@ -8,8 +8,14 @@ from typing import Any
 
 import jax
 
+from ..backend.compiling import is_quick
+
 _LOWERED = "/jax/core/compile/jaxpr_to_mlir_module_duration"  # JAX reports this just before it compiles
 _FOR_RESULTS = ("xarray", "h5netcdf", "matplotlib.figure", "matplotlib.backends.backend_agg")
+
+
+def _starts_compiler(event: str, details: dict[str, Any]) -> bool:
+    return event == _LOWERED and not is_quick(details.get("fun_name", ""))
 
 
 def import_while_compiling() -> None:
@@ -22,8 +28,8 @@ def import_while_compiling() -> None:
 
     thread, once = threading.Thread(target=import_all), threading.Lock()
 
-    def start(event: str, duration_secs: float, **_: Any) -> None:
-        if event == _LOWERED and once.acquire(blocking=False):
+    def start(event: str, duration_secs: float, **details: Any) -> None:
+        if _starts_compiler(event, details) and once.acquire(blocking=False):
             thread.start()
 
     jax.monitoring.register_event_duration_secs_listener(start)
@@ -34,8 +40,8 @@ def compiling() -> Iterator[threading.Event]:
     """An event that is set when the compiler starts, or when the block ends."""
     started = threading.Event()
 
-    def note(event: str, duration_secs: float, **_: Any) -> None:
-        if event == _LOWERED:
+    def note(event: str, duration_secs: float, **details: Any) -> None:
+        if _starts_compiler(event, details):
             started.set()
 
     jax.monitoring.register_event_duration_secs_listener(note)
