@@ -8,7 +8,8 @@ from jax.extend import core
 
 Traced = Any  # a jaxpr, with the values of its constants if it has any
 
-_BODIES = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr"}  # the last is jax.checkpoint
+_CLOSED_CALL = core.primitives.closed_call_p.name  # "eval_jaxpr" from JAX 0.12
+_BODIES = {"jit": "jaxpr", _CLOSED_CALL: "call_jaxpr", "remat2": "jaxpr"}  # the last is jax.checkpoint
 _BODIES_WITH_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 CONTROL_FLOW = ("cond", "scan", "while")
 # Functions of `jax.numpy` that are read as wholes, by the names that their calls have in a jaxpr.
