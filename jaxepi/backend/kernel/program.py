@@ -110,6 +110,11 @@ class Program:
         scatters = [(node.inputs[0], j) for j, node in enumerate(nodes) if node is not None and node.op == "scatter"]
         return {rows[value]: j for value, j in scatters if value in rows and value.size > 1}
 
+    def _mark_varying(self) -> None:
+        """Mark what differs between the lanes, unless that has been done."""
+        if unmarked := [value for value in self._arguments if self._axes[value].lanes and not value.varies]:
+            analysis.mark_varying(self.root, unmarked)
+
     def _external(self, emitter: Emitter, name: str, value: Value, axes: Axes, *, is_result: bool) -> View:
         """Return this tile's part of an operand or a result."""
         code, pitch = emitter.code, self.grid.lanes if axes.lanes and self.grid.lanes else 1
@@ -130,7 +135,7 @@ class Program:
         """Write the code. This can be done only once."""
         emitter, results = Emitter(target, RULES), self.root.results
         if target.width > 1:
-            analysis.mark_varying(self.root, [value for value in self._arguments if self._axes[value].lanes])
+            self._mark_varying()
         names = [f"%p{i}" for i in range(len(self.operands) + len(results))]
         places = [
             self._external(emitter, name, value, self.grid.of_results, is_result=True)
@@ -155,7 +160,7 @@ class Program:
 
         The last tells whether the paths differ in how long a loop runs.
         """
-        analysis.mark_varying(self.root, [value for value in self._arguments if self._axes[value].lanes])
+        self._mark_varying()
         loops = [node for node in self.root.all_nodes() if node.op == "while"]
         carried = [sum(value.size for value in node.outputs if not _is_record(value)) for node in loops]
         diverges = any(node.regions[0].results[0].varies for node in loops)
