@@ -164,6 +164,20 @@ def test_a_count_gives_the_first_paths_and_skips_the_tiles_after_them(width):
         assert results[:count].tolist() == [int(n).bit_length() - 1 for n in numbers[:count]]
 
 
+@pytest.mark.parametrize("form", kernels.FORMS)
+def test_the_parts_of_a_concatenation_are_stored_as_if_at_once(form):
+    """The parts are read from the array that they overwrite, and the window's place differs between the paths."""
+
+    def function(x):
+        whole, start = x + jnp.arange(48.0).reshape(4, 12), x.astype(np.int32) % 5
+        swapped = jnp.concatenate([whole[:2, 5:], jnp.full((2, 1), x), whole[:2, :2]], 1)
+        row = jnp.concatenate([whole[3, 6:], jnp.concatenate([whole[0, :5], x[None]])])
+        last, rows = lax.scan(lambda own, _: (jnp.concatenate([own[7:], own[:7] + 1]),) * 2, row, length=3)
+        return lax.dynamic_update_slice(whole, swapped, (start, start)).at[start % 4].set(row), last, rows
+
+    kernels.assert_means_vmap(function, np.arange(32, dtype=np.float32), forms=[form])
+
+
 def test_a_long_chain_of_shared_work_is_left_to_xla():
     def call(rate, paths):
         def function(x):

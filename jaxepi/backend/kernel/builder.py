@@ -23,6 +23,21 @@ def _equals(value: Value, number: int) -> bool:
     return value.constant is not None and value.size == 1 and value.constant.item() == number
 
 
+def _concatenated(value: Value) -> tuple[int, list[tuple[Shape, Value]]]:
+    """Return the axis along which a value was joined, and its parts with their shapes in it.
+
+    This sees through a new first axis of length 1, which a row gets before it is stored.
+    """
+    node = value.node
+    added: Shape = ()
+    if node is not None and node.op == "view" and value.shape == (1, *node.inputs[0].shape):
+        in_order = all(axis == (i, 1) or value.shape[i + 1] == 1 for i, axis in enumerate(node.params.axes[1:]))
+        node, added = node.inputs[0].node if in_order else None, (1,)
+    if node is None or node.op != "concatenate":
+        return 0, [(value.shape, value)]
+    return len(added) + node.params, [((*added, *part.shape), part) for part in node.inputs]
+
+
 class GraphBuilder:
     def __init__(self) -> None:
         self.root = self.region = Region()
@@ -115,8 +130,26 @@ class GraphBuilder:
         axes = tuple(Axis(i, 1) for i in range(1, len(rows.shape)))
         return self.view(rows, rows.shape[1:], Layout((0,) * len(rows.shape), axes), [index])
 
+    def update(self, whole: Value, new: Value, starts: Sequence[Value]) -> Value:
+        """Return an array with a window replaced, which is known to lie inside it.
+
+        The parts of a concatenation go straight to their places, which spares a copy.
+        """
+        axis, parts = _concatenated(new)
+        if len(parts) == 1:
+            return self.add("update", [whole, new, *starts], whole.shape, whole.dtype)
+        starts = list(starts)
+        for shape, part in parts:
+            whole = self.update(whole, self.reshape(part, shape), starts)
+            starts[axis] = self._later(starts[axis], shape[axis])
+        return whole
+
+    def _later(self, index: Value, by: int) -> Value:
+        return self.scalar("add", index, by) if index.constant is None else self.constant(index.constant + by, INDEX)
+
     def with_row(self, rows: Value, index: Value, new: Value) -> Value:
-        return self.add("update", [rows, self.reshape(new, (1, *new.shape)), index], rows.shape, rows.dtype)
+        starts = [index, *[self.constant(0, INDEX)] * len(new.shape)]
+        return self.update(rows, self.reshape(new, (1, *new.shape)), starts)
 
     def scalar(self, op: str, *operands: Value | int, dtype: Any = INDEX) -> Value:
         """Return the result of an operation on scalars. Plain numbers take the type of the first operand."""

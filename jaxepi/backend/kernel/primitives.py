@@ -89,7 +89,7 @@ def _dynamic_slice(graph: GraphBuilder, _: Any, result: Any, whole: Value, *star
 def _update(graph: GraphBuilder, _: Any, result: Any, whole: Value, new: Value, *starts: Value) -> Value:
     if new.shape == whole.shape or not new.size:
         return new if new.size else whole
-    return graph.add("update", [whole, new, *_clamped(graph, starts, whole, new.shape)], *_typed(result))
+    return graph.update(whole, new, _clamped(graph, starts, whole, new.shape))
 
 
 def _slice(graph: GraphBuilder, equation: Any, result: Any, whole: Value) -> Value:
