@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,25 +135,33 @@ class Code:
         self._begin(after)
 
     @contextlib.contextmanager
-    def repeat(self) -> Iterator[list[str]]:
-        """Run the code that is written inside, and again while the condition holds that it appends to the list."""
-        inside, after = self.name("loop"), self.name("end")
-        self.lines.append(f"br label %{inside}")
+    def repeat(self, condition: Callable[[], str]) -> Iterator[None]:
+        """Run the code that is written inside for as long as the condition holds, whose code is written first.
+
+        A second test before the loop would make LLVM copy every carried value that is not in a register.
+        """
+        test, inside, after = self.name("test"), self.name("loop"), self.name("end")
+        self.lines.append(f"br label %{test}")
+        self._begin(test)
+        self.lines.append(f"br i1 {condition()}, label %{inside}, label %{after}")
         self._begin(inside)
-        again: list[str] = []
         with self._scope():
-            yield again
-        self.lines.append(f"br i1 {again[0]}, label %{inside}, label %{after}")
+            yield
+        self.lines.append(f"br label %{test}")
         self._begin(after)
 
     @contextlib.contextmanager
     def counted(self, stop: int, step: int) -> Iterator[Scalar]:
         """Run the code that is written inside for each number of `range(0, stop, step)`, which is not empty."""
-        before, index = self._block, self.name("%i")
-        with self.repeat() as again:
-            place = len(self.lines)
-            self.lines.append("")
+        before, index, inside, after = self._block, self.name("%i"), self.name("loop"), self.name("end")
+        self.lines.append(f"br label %{inside}")
+        self._begin(inside)
+        place = len(self.lines)
+        self.lines.append("")
+        with self._scope():
             yield Scalar(index, INDEX)
-            following = self.impure(f"add nuw nsw i32 {index}, {step}")
-            self.lines[place] = f"{index} = phi i32 [0, %{before}], [{following}, %{self._block}]"
-            again.append(self.impure(f"icmp slt i32 {following}, {stop}"))
+        following = self.impure(f"add nuw nsw i32 {index}, {step}")
+        self.lines[place] = f"{index} = phi i32 [0, %{before}], [{following}, %{self._block}]"
+        again = self.impure(f"icmp slt i32 {following}, {stop}")
+        self.lines.append(f"br i1 {again}, label %{inside}, label %{after}")
+        self._begin(after)

@@ -124,7 +124,7 @@ def loop(emitter: Emitter, node: Node) -> list[Array]:
             if emitter.holds(value, place):
                 emitter.release(value)
         doubled = _double_buffers(emitter, body, places, is_kept)
-        with code.when(code.any_lane(go)), code.repeat() as again:
+        with code.repeat(lambda: code.any_lane(memory.load(going))):
             active, sources, targets = memory.load(going), list(places), list(places)
             for i, both in doubled.items():
                 sources[i], targets[i] = both.get()
@@ -139,7 +139,6 @@ def loop(emitter: Emitter, node: Node) -> list[Array]:
                 go = arithmetic.apply(code, "and", go, active) if ends_vary else go
                 emitter.assign(targets, body.results[1:], [active if kept else None for kept in is_kept])
                 memory.store(going, (), go)
-                again.append(code.any_lane(go))
 
             with _in_lanes(emitter, active):
                 emitter.run(body, finish)

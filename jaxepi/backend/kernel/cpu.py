@@ -44,8 +44,9 @@ def _target(program: Program, width: int | None) -> Target:
         return Target(1, 1, 1, 1, _STACK_BYTES)
     if lanes is None or 1 in (lanes, width):
         return Target(1, _UNROLLED, 1, _CHAINS, _STACK_BYTES, vectorises=lanes is None)
-    operations, carried, diverges = program.hot_operations()
-    registers = 4 if carried <= 16 and operations <= 1000 and not diverges else 2 if operations <= 1500 else 1
+    load = program.load()
+    is_short = load.carried <= 16 and load.operations <= 1000 and load.divergent <= load.operations / 4
+    registers = 4 if is_short else 2 if load.operations <= 1500 else 1
     width = math.gcd(lanes, width or registers * register_lanes())
     return Target(width, _UNROLLED, max(_CHAINS // registers, 1), register_lanes() // registers, _STACK_BYTES)
 

@@ -143,7 +143,7 @@ class Emitter:
         if not self.target.vectorises or term.dtype.kind != "f" or op not in ("add", "max", "min"):
             after = arithmetic.apply(self.code, op, before, term)
         elif op == "add":
-            after = self.code.binary("fadd reassoc", before, term)
+            after = self.code.binary("fadd reassoc contract", before, term)
         else:
             after = self.code.intrinsic(f"{op}imum", before, term)
         self.memory.store(total, (), after)

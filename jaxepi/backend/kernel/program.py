@@ -13,7 +13,7 @@ from ...xla.calls import parts_of
 from . import analysis, control, keys
 from .arrays import RULES
 from .emitter import Emitter, Target
-from .graph import Region, Unsupported, Value, has_known_type
+from .graph import Node, Unsupported, Value, has_known_type
 from .memory import Buffer, View
 from .translation import Translator
 
@@ -53,6 +53,14 @@ class Source(NamedTuple):
     pointers: int  # to operands and results
     heap: list[int]  # bytes
     scratch_bytes: int  # on the stack and the heap together
+
+
+class Load(NamedTuple):
+    """The work of a program's loops, by which its width is chosen."""
+
+    operations: int  # on scalars
+    divergent: int  # those of them in a loop that each path ends by itself
+    carried: int  # the most elements that one loop carries
 
 
 class Program:
@@ -155,21 +163,20 @@ class Program:
         text = "\n".join([*code.globals, *lines, "ret void", "}"])
         return Source(text, len(names), list(heap.values()), emitter.memory.bytes)
 
-    def hot_operations(self) -> tuple[int, int, bool]:
-        """Return how many operations on scalars the loops have, and the most elements that one of them carries.
-
-        The last tells whether the paths differ in how long a loop runs.
-        """
+    def load(self) -> Load:
+        """Count the work of the loops."""
         self._mark_varying()
         loops = [node for node in self.root.all_nodes() if node.op == "while"]
         carried = [sum(value.size for value in node.outputs if not _is_record(value)) for node in loops]
-        diverges = any(node.regions[0].results[0].varies for node in loops)
-        return _operations(self.root, in_loop=not loops), max(carried, default=0), diverges
+        divergent = [node for node in loops if node.regions[0].results[0].varies]
+        operations = _scalar_operations(loops or self.root.nodes)
+        return Load(operations, _scalar_operations(divergent), max(carried, default=0))
 
 
-def _operations(region: Region, *, in_loop: bool) -> int:
-    inner = [_operations(own, in_loop=in_loop or node.op == "while") for node in region.nodes for own in node.regions]
-    return sum(inner) + in_loop * sum(math.prod(node.outputs[0].shape) == 1 for node in region.nodes)
+def _scalar_operations(nodes: Sequence[Node]) -> int:
+    """Count the operations on scalars among the nodes and inside them, each once."""
+    inner = {own for node in nodes for region in node.regions for own in region.all_nodes()}
+    return sum(node.outputs[0].size == 1 for node in inner.union(nodes))
 
 
 def _is_record(value: Value) -> bool:

@@ -42,12 +42,13 @@ class _Cores:
 
     def __init__(self) -> None:
         self._lock, self._busy = threading.Lock(), 0
+        self._all = functools.cache(resources.cores)  # reading the limits takes as long as a short task
         self.for_kernel = ctypes.c_int32()
 
     def add(self, threads: int) -> None:
         with self._lock:
             self._busy += threads
-            self.for_kernel.value = resources.cores() - max(self._busy - 1, 0)
+            self.for_kernel.value = self._all() - max(self._busy - 1, 0)
 
 
 _CORES = _Cores()
