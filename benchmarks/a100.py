@@ -244,7 +244,7 @@ def host(_):
         with (
             as_on_an_a100(),
             mock.patch.object(kernels, "run_chunk", without_work(kernels.run_chunk, 6, with_few_paths)),
-            mock.patch.object(histograms, "fit_scales", without_work(histograms.fit_scales, (1, 2))),
+            mock.patch.object(histograms, "fit_scales", without_work(histograms.fit_scales, (1, 2, 3))),
             mock.patch.object(histograms, "no_counts", functools.partial(kept_zeros, histograms.no_counts, {})),
             mock.patch.object(histograms, "add_paths", lambda counts, *_: counts),
             mock.patch.object(histograms, "find_places", without_work(histograms.find_places)),

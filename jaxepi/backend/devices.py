@@ -74,10 +74,11 @@ def capacity() -> Capacity:
     return accelerator_capacity(int((device.memory_stats() or {}).get("bytes_limit", 2**32)))
 
 
-def fetched(array: Array, length: int) -> np.ndarray:
-    """Return the first `length` elements along the last axis, on the host. No others leave an accelerator."""
+def fetched(array: Array, rows: int, length: int) -> np.ndarray:
+    """Split the last axis into rows, and return the first `length` elements of each. No others leave an accelerator."""
     is_on_host = next(iter(array.devices())).platform == "cpu"
-    return np.asarray(array)[..., :length] if is_on_host else np.asarray(array[..., :length])
+    source = np.asarray(array) if is_on_host else array
+    return np.asarray(source.reshape(*array.shape[:-1], rows, -1)[..., :length])
 
 
 def mesh_for(inputs: Any) -> Mesh | AbstractMesh | None:

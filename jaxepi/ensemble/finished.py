@@ -25,6 +25,8 @@ class Finished(NamedTuple):
 
     def _joined(self, array: Array | np.ndarray, point_axis: int) -> np.ndarray:
         """Return the points of all groups along the `point_axis` of one group's array."""
+        if self.plan.has_one_tile:
+            return np.asarray(array)
         used = np.moveaxis(np.asarray(array)[: math.ceil(self.points / self.plan.points)], 0, point_axis)
         return used.reshape(*used.shape[:point_axis], -1, *used.shape[point_axis + 2 :])
 
@@ -47,7 +49,7 @@ class Finished(NamedTuple):
         """Return [point, row, path] for the first `paths` paths of a chunk that has one tile in each group."""
 
         def of_stack(values: Array) -> np.ndarray:
-            own = self._joined(devices.fetched(values, paths), 2)[: self.stacking.times]
+            own = self._joined(devices.fetched(values, self.plan.points, paths), 2)[: self.stacking.times]
             return own if own.dtype.kind == "f" else np.where(own < 0, np.nan, own)
 
         return self.stacking.by_row(list(map(of_stack, self.totals.values)), self.points)

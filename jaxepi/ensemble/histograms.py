@@ -24,7 +24,7 @@ def add_paths(
     """Count the first `paths` of `Totals.values`. For each stack, `counts` is [time × element × point, bin]."""
 
     def of_stack(counts: Array, values: Array, scale: Array, kind: Kind) -> Array:
-        weights = (jnp.arange(values.shape[-1], dtype=jnp.int32) < paths).astype(counts.dtype)
+        weights = (jnp.arange(values.size // len(counts), dtype=jnp.int32) < paths).astype(counts.dtype)
 
         def of_row(counts: Array, values: Array, scale: Array) -> Array:
             bins = bin_index(jnp, as_float(values), Scale(*scale), kind)
@@ -36,10 +36,14 @@ def add_paths(
     return list(map(of_stack, counts, values, scales, kinds))
 
 
-@functools.partial(jax.jit, static_argnames=("kinds", "paths"))
-def fit_scales(chunks: list[list[Array]], kinds: tuple[Kind, ...], paths: tuple[int, ...]) -> list[Array]:
+@functools.partial(jax.jit, static_argnames=("kinds", "points", "paths"))
+def fit_scales(chunks: list[list[Array]], kinds: tuple[Kind, ...], points: int, paths: tuple[int, ...]) -> list[Array]:
     """For each stack [time, element, point, field of `Scale`], from the first `paths` of some chunks' values."""
-    stacks = [jnp.concatenate([own[0, ..., :count] for own, count in zip(parts, paths)], -1) for parts in zip(*chunks)]
+
+    def first(values: Array, count: int) -> Array:
+        return values.reshape(*values.shape[:-1], points, -1)[..., :count]
+
+    stacks = [jnp.concatenate(list(map(first, parts, paths)), -1) for parts in zip(*chunks)]
     return [jnp.moveaxis(fit_scale(jnp, as_float(values), kind), 0, -1) for values, kind in zip(stacks, kinds)]
 
 

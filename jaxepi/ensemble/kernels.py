@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     points: int  # of a group
     lanes: int  # paths of each of those points in a tile
     window: int  # saved times
-    has_one_tile: bool  # in each group
+    has_one_tile: bool  # and so one group
     stacks: tuple[Stack, ...]
     returned: int  # how many of the last tile's paths come back whole
     check_step: bool
@@ -55,11 +55,14 @@ class Summary(NamedTuple):
     """Of one stack."""
 
     sums: Array  # [time, element, point, field of `moments.Sums`]
-    values: Array | None  # [time, element, point, path], if the stack is distributed and paths are returned
+    values: Array | None  # [time, element, point × path], if the stack is distributed and paths are returned
 
 
 class Totals(NamedTuple):
-    """The results of one group, or of a chunk's groups along a first axis. Beyond those in use they mean nothing."""
+    """The results of one group, or of a chunk's groups along a first axis. Beyond those in use they mean nothing.
+
+    A chunk of one tile has no such axis. Its values are as the kernel wrote them, since XLA would copy to reshape them.
+    """
 
     summaries: dict[int, Summary]  # by the stack's place
     flags: Array  # [3, point]: the numbers of paths that were clipped, that failed, and that had a handful of cases
@@ -105,73 +108,88 @@ class _Tile:
         places = np.tile(np.arange(plan.lanes, dtype=np.uint32), plan.points)
         return map_paths(of_path, varied, places, *arrays, count=self.count + (plan.points - 1) * plan.lanes)
 
-    def summaries(self, stacked: Stacked, times: Any, before: dict[int, Summary]) -> dict[int, Summary]:
-        """Return the summaries of the first `times` rows of this tile's values, and of the paths `before` it."""
+    def summaries(self, stacked: Stacked, times: Any) -> dict[int, Summary]:
+        """Return the summaries of the first `times` rows of this tile's values."""
         plan, valid, count = self.plan, self.valid, self.count
 
-        def summary(place: int, stack: Stack) -> Summary:
-            def of_row(values: Array, earlier: Array) -> Array:
-                own = moments.sums(values, valid, count, stack.kind)
-                return jnp.stack(moments.pooled(moments.Sums(*earlier), self.done, own, count, stack.kind))
+        def summary(values: Array, stack: Stack) -> Summary:
+            def of_row(values: Array) -> Array:
+                return jnp.stack(moments.sums(values, valid, count, stack.kind))
 
-            values = stacked[place].reshape(*stacked[place].shape[:2], plan.points, plan.lanes)
+            by_point = values.reshape(*values.shape[:2], plan.points, plan.lanes)
             rows = values.reshape(-1, plan.lanes)
-            earlier = before[place].sums.reshape(len(rows), -1)
-            sums = map_rows(of_row, rows, earlier, count=times * (len(rows) // len(values)))
-            kept = values[..., : plan.returned] if stack.distributed and plan.returned else None
-            return Summary(sums.reshape(*values.shape[:-1], -1), kept)
+            sums = map_rows(of_row, rows, count=times * (len(rows) // len(values)))
+            kept = by_point[..., : plan.returned].reshape(*values.shape[:2], -1)
+            return Summary(sums.reshape(*by_point.shape[:-1], -1), kept if stack.distributed and kept.size else None)
 
-        return {place: summary(place, plan.stacks[place]) for place in stacked}
+        return {place: summary(values, plan.stacks[place]) for place, values in stacked.items()}
 
-    def _in_windows(self, clock: Clock, before: dict[int, Summary]) -> tuple[dict[int, Summary], Ending]:
+    def _in_windows(self, clock: Clock) -> tuple[dict[int, Summary], Ending]:
         size, times = self.plan.window, self.chunk.times
 
         def next_window(i: Array, carry: tuple[Progress, dict[int, Summary]]) -> tuple[Progress, dict[int, Summary]]:
             (progress, so_far), first = carry, i * size
             window = clock.window(first, size)
             progress, stacked = self.map(lambda path, own: path.advance(own, window, (first, times)), progress)
-            earlier = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, first, size), so_far)
-            new = self.summaries(stacked, times - first, earlier)
+            new = self.summaries(stacked, times - first)
             return progress, jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), so_far, new)
 
-        timed = {place: own for place, own in before.items() if self.plan.stacks[place].source != "outcome"}
+        stacks = enumerate(self.plan.stacks)
+        timed = {place: _no_summary(self.plan, own, clock.room) for place, own in stacks if own.source != "outcome"}
         windows = lax.div(times, np.int32(size)) + 1  # the steps after the last saved time have a row too
         progress, summaries = counted_loop(0, windows, next_window, (self.map(OnePath.begin), timed))
         return summaries, self.map(lambda path, own: path.end(own, clock.t_end), progress)
 
-    def totals(self, clock: Clock, before: Totals) -> Totals:
-        plan, times, earlier = self.plan, self.chunk.times, before.summaries
+    def totals(self, clock: Clock) -> Totals:
+        """Run the tile's paths, and return their own totals."""
+        plan, times = self.plan, self.chunk.times
 
         def whole_path(path: OnePath) -> tuple[Stacked, Ending]:
             progress, stacked = path.advance(path.begin(), clock, (jnp.int32(0), times))
             return stacked, path.end(progress, clock.t_end)
 
         if plan.window < clock.room:
-            summaries, ending = self._in_windows(clock, earlier)
+            summaries, ending = self._in_windows(clock)
         else:
             stacked, ending = self.map(whole_path)
-            summaries = self.summaries(stacked, times, earlier)
+            summaries = self.summaries(stacked, times)
 
         def by_point(values: Array, otherwise: float) -> Array:
             return jnp.where(self.valid[None, None], values.reshape(-1, plan.points, plan.lanes), otherwise)
 
-        flags, faults = by_point(ending.flags, 0).sum(-1, dtype=jnp.int32) + before.flags, None
+        flags, faults = by_point(ending.flags, 0).sum(-1, dtype=jnp.int32), None
         if ending.fault is not None:
             faults = earliest(jnp, jnp.moveaxis(by_point(ending.fault, jnp.inf), 0, -1), 1)
-            faults = earliest(jnp, jnp.stack([before.faults, faults]), 0)  # type: ignore[list-item]
-        return Totals(summaries | self.summaries(ending.outcomes, 1, earlier), flags, faults)
+        return Totals(summaries | self.summaries(ending.outcomes, 1), flags, faults)
+
+    def added_to(self, before: Totals, clock: Clock) -> Totals:
+        """Run the tile's paths, and return their totals together with those of the paths `before` it."""
+        own = self.totals(clock)
+
+        def pooled(place: int, stack: Stack) -> Summary:
+            def at_time(earlier: Array, later: Array) -> Array:
+                a, b = (moments.Sums(*jnp.unstack(sums, axis=-1)) for sums in (earlier, later))
+                return jnp.stack(moments.pooled(a, self.done, b, self.count, stack.kind), -1)
+
+            sums, values = own.summaries[place]
+            return Summary(map_rows(at_time, before.summaries[place].sums, sums, count=self.chunk.times), values)
+
+        summaries = {place: pooled(place, stack) for place, stack in enumerate(self.plan.stacks)}
+        faults = None if own.faults is None else earliest(jnp, jnp.stack([before.faults, own.faults]), 0)  # type: ignore[list-item]
+        return Totals(summaries, before.flags + own.flags, faults)
+
+
+def _no_summary(plan: Plan, stack: Stack, times: int) -> Summary:
+    rows = 1 if stack.source == "outcome" else times, stack.elements
+    sums = jnp.zeros((*rows, plan.points, len(moments.Sums._fields)))
+    values = jnp.zeros((*rows, plan.points * plan.returned), int if stack.kind == "whole" else float)
+    return Summary(sums, values if stack.distributed and plan.returned else None)
 
 
 def _no_totals(plan: Plan, times: int, has_faults: bool) -> Totals:
-    def summary(stack: Stack) -> Summary:
-        rows = 1 if stack.source == "outcome" else times, stack.elements, plan.points
-        values = jnp.zeros((*rows, plan.returned), int if stack.kind == "whole" else float)
-        return Summary(
-            jnp.zeros((*rows, len(moments.Sums._fields))), values if stack.distributed and plan.returned else None
-        )
-
+    summaries = {place: _no_summary(plan, stack, times) for place, stack in enumerate(plan.stacks)}
     faults = jnp.full((plan.points, 2), jnp.inf, float) if has_faults else None
-    return Totals(dict(enumerate(map(summary, plan.stacks))), jnp.zeros((3, plan.points), jnp.int32), faults)
+    return Totals(summaries, jnp.zeros((3, plan.points), jnp.int32), faults)
 
 
 def _with_constants(model: Model, varied: State) -> tuple[Model, State]:
@@ -194,13 +212,13 @@ def run_chunk(model: Model, path: Process, clock: Clock, varied: State, key: Arr
         own = {name: row(values.reshape(-1, plan.points, *values.shape[1:]), group) for name, values in varied.items()}
         return _Tile(model, path, own, key, chunk, done, plan)
 
-    nothing = _no_totals(plan, clock.room, isinstance(path, WholePath) or bool(structure_of(model).events))
     if plan.has_one_tile:
-        return jax.tree.map(lambda own: own[None], tile(zero, zero).totals(clock, nothing))
+        return tile(zero, zero).totals(clock)
+    nothing = _no_totals(plan, clock.room, isinstance(path, WholePath) or bool(structure_of(model).events))
 
     def add_group(group: Array, totals: Totals) -> Totals:
         def add_tile(i: Array, before: Totals) -> Totals:
-            return tile(group, i * lanes).totals(clock, before)
+            return tile(group, i * lanes).added_to(before, clock)
 
         own = counted_loop(0, lax.div(chunk.count + (lanes - 1), lanes), add_tile, nothing)
         return jax.tree.map(lambda rows, new: with_row(rows, group, new), totals, own)

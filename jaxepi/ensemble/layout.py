@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     paths: int
     time_room: int
     window: int  # the saved times that a tile takes at once
+    has_one_tile: bool = False  # so that its code needs no loops over tiles and windows
 
     @property
     def block(self) -> int:
@@ -94,9 +95,10 @@ def make_layout(job: Job, chunk_paths: int | None, threads: int) -> Layout:
     room_for = paths
     if capacity.memory is None and all_points == 1 and job.work <= _A_MOMENT // _USUAL_PATHS:
         room_for = most = max(paths, _USUAL_PATHS)  # so that all small runs share their code
-    if job.quantiles:  # they need the values of all paths, and histograms are cheaper for many at once
+    is_small = all_points == 1 and (chunk_paths or math.inf) * times * _time_bytes(job) <= capacity.bytes
+    if job.quantiles or is_small:  # quantiles need the values of all paths, and histograms are cheaper for many at once
         points, lanes = _tile(job, room_for, most, times * _time_bytes(job))
-        return Layout(1, points, lanes, min(paths, lanes), times, times)
+        return Layout(1, points, lanes, min(paths, lanes), times, times, has_one_tile=True)
     fitting = capacity.cache // _time_bytes(job)  # paths times saved times
     width = max(fitting // times, min(fitting // _LEAST_WINDOW, _LONG_ROWS), _FULL_VECTORS)
     points, lanes = _tile(job, room_for, min(most, _floor_power(width)), _LEAST_WINDOW * _time_bytes(job))

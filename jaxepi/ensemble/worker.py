@@ -107,7 +107,7 @@ class Worker:
             layout.points,
             layout.lanes,
             layout.window,
-            bool(job.quantiles),
+            layout.has_one_tile,
             self.stacking.stacks,
             returned,
             job.check_step,
@@ -136,7 +136,8 @@ class Worker:
         while sum(chunk.paths for chunk in first) < self.job.pilot_paths:
             first.append(next(finished))
         paths = tuple(min(chunk.paths, self.job.pilot_paths - chunk.first) for chunk in first)
-        scales = histograms.fit_scales([chunk.totals.values for chunk in first], self.distributed_kinds, paths)
+        values = [chunk.totals.values for chunk in first]
+        scales = histograms.fit_scales(values, self.distributed_kinds, self.plan.points, paths)
         scale = self.stacking.by_row(jax.device_get(scales), first[0].points)
         return np.moveaxis(scale, -1, 0), itertools.chain(first, finished)
 

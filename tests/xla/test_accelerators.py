@@ -60,7 +60,7 @@ def chunk_of(monkeypatch, model, **settings):
     def binned(model):
         totals = kernels.run_chunk.__wrapped__(model, *inputs, chunk, plan)
         values = totals.values
-        scales = [np.ones((*stack.shape[1:-1], 5), np.float32) for stack in values]
+        scales = [np.ones((*stack.shape[:-1], plan.points, 5), np.float32) for stack in values]
         counts = histograms.no_counts(scales)
         return totals, histograms.add_paths.__wrapped__(counts, values, scales, chunk.count, chunk.times, kinds)
 
