@@ -45,10 +45,7 @@ def _failure_note(totals: RunningTotals, failed: int) -> str:
     point = int(totals.faults[:, 0].argmin())
     time, code = totals.faults[point]
     if not np.isfinite(time):
-        return (
-            f"{lead}: they stopped being finite, and statistics are NaN from then on. "
-            "The model blows up, takes the root of a negative number, or needs a smaller dt."
-        )
+        return f"{lead}: they stopped being finite, and statistics are NaN from then on. {faults.WHY_NOT_FINITE}"
     values = job.design.at(job.model, np.array([point]))
     where = "".join(f", {name} = {value[0]:g}" for name, value in values.items() if value.ndim == 1)
     cause = faults.explained(job.model, int(code), time, job.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 from ..base.errors import silently
 from ..ensemble.simulate import simulate
 from ..model.model import Model, followers, structure_of, timeline_of
+from ..paths.faults import WHY_NOT_FINITE
 from ..paths.headcount import starts_despite
 from ..paths.schemes import Scheme
 from .differences import Slope
@@ -27,7 +28,7 @@ def failure_cause(model: Model, scheme: Scheme, t_end: float, **settings: Any) -
         for note in json.loads(run.attrs["warnings"]):
             if "paths failed" in note:
                 return note.partition("from then on. ")[2]
-    return "They stopped being finite: the model blows up, or needs a smaller dt."
+    return f"They stopped being finite. {WHY_NOT_FINITE}"
 
 
 def without_slope(model: Model, scheme: Scheme, names: list[str]) -> list[str]:

@@ -43,7 +43,7 @@ def _failure(problem: Problem, result: Result, paths: int) -> str:
         np.asarray(result.stops.failed),
         np.asarray(result.fault)[np.abs(result.fault[:, 0]).argmax()],
     )
-    cause = "The model blows up, takes the root of a negative number, or needs a smaller dt."
+    cause = faults.WHY_NOT_FINITE
     if code != faults.NONE:
         cause = faults.explained(problem.model, int(code), float(time), problem.dtype)
     elif problem.scheme.whole or structure_of(problem.model).events:

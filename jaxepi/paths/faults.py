@@ -14,6 +14,10 @@ NONE, BROKEN_START, TOO_MANY_EVENTS, FIRST_FLOW = range(4)
 MOST_IN_A_STEP, MOST_IN_A_REVERSIBLE_STEP = 2**16, 2**12  # of events, other than the random ones of an exact path
 RATE, VALUE, PERIOD, ENDLESS = range(4)  # what may be wrong with an event
 _FIRST_EVENT = 2**20
+WHY_NOT_FINITE = (  # for a failed path that has no code
+    "The model blows up, takes the root of a negative number, or needs a smaller dt. "
+    "Values beyond 3e38 need dtype='float64'."
+)
 
 
 class Fault(NamedTuple):

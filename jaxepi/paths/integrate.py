@@ -88,7 +88,7 @@ def _tell_doubts(model: Model, scheme: Scheme, path: Trajectory, last: Snapshot)
         cause = faults.explained(model, int(last.fault.code), float(last.fault.time), path.dt.dtype.name)
         warn(f"The path failed, and its {'counts are -1' if scheme.whole else 'states are NaN'} from then on. {cause}")
     elif np.asarray(path.failed):
-        warn("The path stopped being finite. The model blows up, or dt is too coarse for it.")
+        warn(f"The path stopped being finite. {faults.WHY_NOT_FINITE}")
     elif np.asarray(path.clipped):
         warn(f"A state went negative and was held at zero (clipped). {clipping_cause(model, scheme)}")
     if last.fewest is not None and np.asarray(last.fewest) < HANDFUL and (note := handful_note(model, scheme)):
