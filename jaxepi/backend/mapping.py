@@ -49,11 +49,30 @@ def _is_debugging() -> bool:
     return bool(jax.config.jax_debug_nans or jax.config.jax_debug_infs)  # type: ignore[attr-defined]
 
 
+def _named_in_environment() -> str:
+    return os.environ.get("JAXEPI_BACKEND", "").strip().lower() or "kernel"
+
+
+class _CompiledCode:
+    """Drops compiled code when `JAXEPI_BACKEND` changes, since JAX would go on using that of the other back end."""
+
+    def __init__(self) -> None:
+        self._backend = _named_in_environment()
+
+    def follow_environment(self) -> None:
+        before, self._backend = self._backend, _named_in_environment()
+        if before != self._backend:
+            jax.clear_caches()
+
+
+_COMPILED = _CompiledCode()
+
+
 def backend() -> str:
     """Return the back end's name. JAX's checks for NaN and infinity need the plain one, which can name their source."""
     if _is_debugging():
         return "scan"
-    name = choice.value.backend or os.environ.get("JAXEPI_BACKEND", "").strip().lower() or "kernel"
+    name = choice.value.backend or _named_in_environment()
     require_known([name], BACKENDS, "back end", "JAXEPI_BACKEND")
     return name
 
@@ -74,6 +93,7 @@ def tells_of_fallbacks(function: F) -> F:
 
     @functools.wraps(function)
     def watched(model: Any, *arguments: Any, **keywords: Any) -> Any:
+        _COMPILED.follow_environment()
         leaves, equations = jax.tree.flatten(model)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         platform = platforms.default_devices()[0].platform

@@ -30,6 +30,9 @@ _LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "equinox", "xarray"
 _CHECKED_PATHS = 2**14
 _TIMED_SECONDS = 0.2
 _ENSEMBLE_STEPS = 200
+# Tolerances, as shares of a quantity's largest value.
+_USUALLY = 5e-4  # a GPU's default matrix products are off by 3e-3
+_AFTER_DECISIONS = 2e-3  # where rounding sends a few paths another way, by a draw, a trigger or resampling
 
 
 def outbreak(*, has_events: bool = False, has_whole_people: bool = False) -> Model:
@@ -98,11 +101,10 @@ def _filter(dtype: str, paths: int) -> list[Any]:
 class Workload(NamedTuple):
     run: Callable[[str, int], list[Any]]  # of a precision and a number of paths
     cost: int = 1  # by which its paths are divided
-    tolerance: float = 5e-4  # of a quantity's largest value; a GPU's default matrix products are off by 3e-3
+    tolerance: float = _USUALLY
     can_grow: bool = True  # more paths need no other code
 
 
-_AFTER_DECISIONS = 2e-3  # where rounding sends a few paths another way, by a draw, a trigger or resampling
 _WHOLE = functools.partial(_moments, has_whole_people=True)
 WORKLOADS = {
     "milstein, extinction, quantiles": Workload(_ensemble),
@@ -180,14 +182,14 @@ def _machine() -> dict[str, Any]:
     }
 
 
-def _summary(table: dict[str, dict[str, Finding]]) -> dict[str, Any]:
+def _summary(table: dict[str, dict[str, Finding]], in_use: str) -> dict[str, Any]:
     first = next(iter(table.values()))
     return {
         "workloads": {
             name: {backend: found._asdict() for backend, found in row.items()} for name, row in table.items()
         },
         "differences": {name: np.max([found.difference for found in row.values()]) for name, row in table.items()},
-        "path_steps_per_second": _ENSEMBLE_STEPS * first.get(mapping.backend(), first["scan"]).paths_per_second,
+        "path_steps_per_second": _ENSEMBLE_STEPS * first[in_use].paths_per_second,
     }
 
 
@@ -201,9 +203,12 @@ def doctor(json: bool) -> None:
         )
     say: Callable[[str], None] = (lambda _: None) if json else click.echo
     machine, backends, table = _machine(), mapping.available_backends(), {}
+    in_use = mapping.backend() if mapping.backend() in backends else "scan"
     say(", ".join(f"{name} {version}" for name, version in machine["versions"].items()))
     say(f"Devices: {machine['devices']}. The host has {machine['cores']} cores and {machine['memory_gb']} GB.")
-    say("The default device in float32, against the CPU in float64 on the same noise:\n")
+    say(f"Runs use the back end `{in_use}`. `kernel` compiles all steps of a path as one; `scan` is the plain loop.")
+    say("The default device in float32 is compared with the CPU in float64, on the same noise. Differences are")
+    say(f"relative, and must be below {_USUALLY:.0e}; or {_AFTER_DECISIONS:.0e} where rounding can change a draw.\n")
     say(" " * 32 + "".join(f"{backend:>26}" for backend in backends))
     say(" " * 32 + f"{'differs by':>12}{'paths/s':>14}" * len(backends))
     with output.shown_warnings() as warned, silently():
@@ -213,6 +218,6 @@ def doctor(json: bool) -> None:
     healthy = all(_is_sound(WORKLOADS[name], findings) for name, findings in table.items())
     say("\n".join(["", *warned, _verdict(table)]))
     if json:
-        click.echo(output.as_json(machine | _summary(table) | {"warnings": warned, "ok": healthy}))
+        click.echo(output.as_json(machine | _summary(table, in_use) | {"warnings": warned, "ok": healthy}))
     if not healthy:
         sys.exit(1)

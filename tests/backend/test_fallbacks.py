@@ -1,6 +1,8 @@
 """A long run names the operation that kept it from the kernel compiler, and a short one is silent."""
 
 import logging
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +75,22 @@ def test_other_models_and_a_chosen_plain_loop_are_not_blamed(monkeypatch):
     assert run({"x": np.ones(16), "y": 1}, dtype="float32").sum() == 32
     with mapping.choice(mapping.Choice("scan")):
         assert run({"x": np.ones(16)}, dtype="float16").sum() == 32
+
+
+def test_a_back_end_named_later_in_the_same_process_takes_effect():
+    """It has a process of its own, since the change drops all compiled code."""
+    program = """
+import os, jax, numpy as np
+from jaxepi.backend import mapping
+
+double = jax.jit(lambda paths: mapping.map_paths(lambda x: 2 * x, paths))
+has_kernel = mapping.tells_of_fallbacks(lambda paths: "jaxepi_kernel" in double.lower(paths).as_text())
+for name in ("kernel", "scan", "kernel"):
+    os.environ["JAXEPI_BACKEND"] = name
+    print(has_kernel(np.ones(16)))
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["True", "False", "True"]
 
 
 @pytest.mark.slow
