@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..model.model import structure_of
 from ..model.stages import shown_states
 from ..paths import faults
 from ..paths.schemes import clipping_cause, handful_note
@@ -52,6 +53,12 @@ def _failure_note(totals: RunningTotals, failed: int) -> str:
     return f"{lead}{where.replace(',', ', first at', 1)}, and statistics are NaN from then on. {cause}"
 
 
+def _negative_without_quantiles(result: "xr.Dataset", job: Job) -> list[str]:
+    """Return the states that only events change, and whose histograms met a negative value."""
+    held = [name for name in structure_of(job.model).held if f"{name}_quantile" in result]
+    return [name for name in held if (result[f"{name}_quantile"].isnull() & result[f"{name}_mean"].notnull()).any()]
+
+
 def doubts(result: "xr.Dataset", totals: RunningTotals) -> list[str]:
     job = totals.job
     notes = []
@@ -65,6 +72,8 @@ def doubts(result: "xr.Dataset", totals: RunningTotals) -> list[str]:
         notes.append(note)
     if unbounded := [str(k) for k in result if str(k).endswith("_quantile_error") and np.isinf(result[k].values).any()]:
         notes.append(f"Some quantiles lie outside the range of the first paths, and have no bound: see {unbounded[0]}.")
+    if negative := _negative_without_quantiles(result, job):
+        notes.append(f"Events make {negative[0]!r} negative, and its quantiles are NaN there. List it in `signed`.")
     if job.check_step and (note := _step_note(result, job)):
         notes.append(note)
     return notes

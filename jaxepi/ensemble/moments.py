@@ -34,9 +34,7 @@ def sums(values: Array, valid: Array, count: Array, kind: Kind) -> Sums:
         shift = jnp.where(valid, values, EMPTY).max()
         values = jnp.exp(values - shift)
     values, share = jnp.where(valid, values, 0), 1 / count.astype(float)
-    centre = values.sum() * share
-    mean_size = jnp.abs(values).sum() * share if kind in ("signed", "whole") else jnp.abs(centre)
-    scale = mean_size + jnp.finfo(values.dtype).tiny * 2**24
+    centre, scale = values.sum() * share, jnp.abs(values).sum() * share + jnp.finfo(values.dtype).tiny * 2**24
     deviation = jnp.where(valid, (values - centre) * (1 / scale), 0)
     return Sums(shift, centre, scale, deviation.sum(), (deviation * deviation).sum())
 

@@ -92,6 +92,8 @@ def fit_scale(xp: Any, values: Any, kind: Kind) -> Any:
         span = xp.maximum(top - low, xp.maximum(8 * info.eps * xp.abs(top), info.tiny * BINS))
     log_slope = xp.where(wide, _SPAN / 2 / xp.maximum(log_range, 1), 0)
     slope = xp.where(wide, _SPAN / 2, _SPAN) / span
+    if kind == "plain":  # its bins cannot hold a negative value, so the row then has no quantiles
+        top = xp.where((values < 0).any(-1), np.nan, top)
     return xp.stack(Scale(top, compressed_top, knee, log_slope, slope)).astype(values.dtype)
 
 
@@ -206,5 +208,5 @@ def from_places(
         whole = np.concatenate([[v.kind == "whole"] * v.size for v in variables])[:, None]
         as_counts = np.stack([np.round(low), np.round(high), np.ceil(lowest), np.floor(highest)])
         low, high, lowest, highest = np.where(whole, as_counts, np.stack([low, high, lowest, highest]))
-        estimate = low + weight * (high - low)
+        estimate = np.where(np.isnan(Scale(*wide).top), np.nan, low + weight * (high - low))
         return np.stack([estimate, np.maximum(estimate - lowest, highest - estimate)])

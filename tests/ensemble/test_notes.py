@@ -1,7 +1,8 @@
 """Warnings about a run name their true cause."""
 
+import numpy as np
 import pytest
-from helpers import among_people
+from helpers import among_people, assert_within
 
 import jaxepi
 from jaxepi.paths.cost import cost_note
@@ -29,3 +30,20 @@ def test_exact_warns_of_a_large_epidemic_but_not_of_a_large_population():
     note = cost_note(model, exact, 300.0, 8)
     assert "about 1e+08" in note and "scheme='binomial'" in note
     assert cost_note(model, exact, 10.0, 8) is None and cost_note(model.replace(beta=0.2), exact, 300.0, 8) is None
+
+
+def test_a_state_that_events_make_negative_has_its_moments_and_no_false_quantiles():
+    """A sign that flips at the rate 1 has the mean exp(-2t)."""
+
+    def flipping(**keywords):
+        events = {"flip": {"rate": 1, "set": {"z": "-z"}}}
+        model = jaxepi.from_flows({"I ->": "(2 + z) * I"}, initial={"I": 1, "z": 1}, events=events, **keywords)
+        return jaxepi.simulate(model, t_end=1, dt=0.1, paths=20_000, save_at=[0, 1], scheme="euler")
+
+    with pytest.warns(jaxepi.JaxepiWarning, match="'z' negative.*signed"):
+        result = flipping()
+    assert_within(result.z_mean[1], np.exp(-2), 20_000**-0.5)
+    np.testing.assert_allclose(result.z_std[1], np.sqrt(1 - result.z_mean[1] ** 2), rtol=1e-4)
+    assert np.isnan(result.z_quantile[1]).all()
+    np.testing.assert_allclose(result.z_quantile[0], 1, rtol=1e-4)
+    np.testing.assert_allclose(flipping(signed=["z"]).z_quantile[1], [-1, -1, 1, 1, 1], atol=0.01)
